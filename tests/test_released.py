@@ -1,6 +1,7 @@
-"""A program written against the first release: it uses every public name, argument and flag. Never take one out."""
+"""Programs written against each release: they use every public name, argument and flag. Never take one out."""
 
 import importlib.util
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import spikeinterface.sorters as ss
 from formats import pinned
 
 import spikeinterface_nss
-from spikeinterface_nss import NSSSorter, OnlineSorter, loihi, sort_waveforms
+from spikeinterface_nss import NSSSorter, OnlineSorter, loihi, read_motion, sort_waveforms
 
 DEFAULTS = {
     "preset": "adaptive", "causal": False, "model": None, "learn": True, "neuron": "tdq", "bit_width": 2,
@@ -154,3 +155,51 @@ def test_the_command(nss, counts, tmp_path):
         ["demo", "-o", "a"],
     ):
         assert "already exists" in nss(*arguments)[1]
+
+
+# What the second release added.
+SECOND_DEFAULTS = {"backend": "host", "motion": True, "min_quality": "mua"}
+VERDICT = ("quality", "quality_reason", "false_positive_rate", "miss_rate", "match_confidence")
+
+
+def test_verdicts_and_motion(short, folder):
+    assert SECOND_DEFAULTS.items() <= NSSSorter.default_params().items()
+    assert set(VERDICT) <= set(ss.read_sorter_folder(folder).get_property_keys())
+    sorter = OnlineSorter(short.fs, 4, model=folder, backend="chip", motion=False, min_quality="noise")
+    assert len(sorter.process(short.traces[:20_000])) and sorter.verdicts.dtype.names == ("unit_id", *VERDICT)
+    assert read_motion(folder=Path(pinned.__file__).parent / "v2" / "moving", group=0).direction == "y"
+    with np.load(folder / "sorter_output/result.npz") as result:
+        assert result["units"].dtype.names[5:10] == VERDICT
+        assert result["motion"].dtype.names == (
+            "segment_index", "group", "sample_index", "axis", "position_um", "displacement_um",
+        )  # fmt: skip
+
+
+def test_the_streaming_network(short, folder, tmp_path):
+    (network,) = loihi.export(source=folder, path=tmp_path / "chip.npz", network="stream", bit_width=8)
+    inputs = network.encode_traces(traces=short.traces[:10_000])
+    run = loihi.simulate(network=network, inputs=inputs, record=True)
+    assert isinstance(network, loihi.StreamNetwork) and isinstance(run, loihi.StreamRun)
+    assert len(run.sample_indices) == len(run.labels) > 0 and len(run.spike_counts) >= 7
+    assert {"neurons", "synapses", "bytes", "neurocores"} <= set(loihi.cost(network=network, inputs=inputs))
+    if importlib.util.find_spec("lava"):
+        assert {"build", "run"} <= set(importlib.import_module("spikeinterface_nss.loihi.processes.stream").__all__)
+
+
+def test_the_second_releases_flags(nss, counts, tmp_path):
+    counts.tofile(data := tmp_path / "data.bin")
+    raw, settings = [*RAW_FLAGS, "--tetrodes"], ["--backend", "host", "--no-motion", "--min-quality", "noise"]
+    for arguments in (
+        ["sort", data, data, "-o", "a", *raw, *settings, "--no-report"],
+        ["sort", data, "-o", "b", *raw, "--motion", "--no-report"],
+        ["export", "b", "-o", "chip.npz", "--network", "stream"],
+        ["inspect", data, *raw, "--plot", "a.png"],
+    ):
+        code, printed = nss(*arguments)
+        assert not code, printed
+    for arguments in (
+        ["sort", data, "-o", "a", "--nwb", "--nwb-metadata", data, "--format", "x"],
+        ["live", data, "-o", "a", "--format", "x", "--motion", *settings],
+    ):
+        assert "No such option" not in nss(*arguments)[1]
+    assert "No such option" not in nss("inspect", data, "--format", "x", "--stream", "x", "--probe", data)[1]

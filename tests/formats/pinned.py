@@ -1,9 +1,11 @@
 """The recordings from which the stored models were learned, and what a frozen model makes of them."""
 
+from unittest import mock
+
 import numpy as np
 from scipy import signal
 
-from benchmarks import scenarios
+from benchmarks import labs, scenarios
 from spikeinterface_nss import OnlineSorter, sort_waveforms
 
 CLEAR = {"fs": 12_000, "seconds": 8, "snr": (12, 20), "rates": (5, 8)}
@@ -11,6 +13,8 @@ CLEAR = {"fs": 12_000, "seconds": 8, "snr": (12, 20), "rates": (5, 8)}
 
 def case_of(name):
     """A recording, and its channels' groups."""
+    if name == "odd":
+        return odd_case(), None
     if name == "dense":
         return scenarios.make("probe32", 20, positions=scenarios._column(12, 30), units=3, **CLEAR), None
     if name == "moving":
@@ -35,3 +39,13 @@ def frozen_spikes(name, path):
         return np.c_[frames, sort_waveforms(waveforms, frames, case.fs, model=path, learn=False)]
     spikes = OnlineSorter(case.fs, case.traces.shape[1], model=path, learn=False).process(case.traces)
     return np.c_[spikes["sample_index"], spikes["unit_id"]]
+
+
+def odd_case():
+    """A Purkinje cell's two kinds of spike and a neuron whose bursts shrink, which need tails and second templates."""
+    with mock.patch.multiple(labs, SECONDS=40, FS=12_000):
+        scene = labs.Scene(np.random.default_rng(20), neurons=False)
+        labs.purkinje(scene)
+        with mock.patch.object(labs, "FREE_CORNER", (-8, -8, 12)):
+            labs.shrinking_bursts(scene)
+        return scene.case()

@@ -14,6 +14,7 @@ from spikeinterface_nss.storage.result import Result
 
 V1, V2 = Path(__file__).parent / "v1", Path(__file__).parent / "v2"
 EXPECTED = dict(np.load(V1 / "expected.npz"))  # what the release that wrote them gave
+SECOND = dict(np.load(V2 / "expected.npz"))
 
 
 @pytest.mark.parametrize(("name", "least"), [("adaptive.nss", 0.9), ("paper.nss", 0.3)])
@@ -108,3 +109,31 @@ def test_exports_of_version_2_compute_what_they_did():
     assert (found.sample_indices.tolist(), found.labels.tolist()) == ([52, 152, 160], [0, 0, 1])
     assert [counts.sum() for counts in found.spike_counts] == [47, 2511, 176, 159, 102, 6, 3]
     assert stream.encode_traces(np.ones((400, 1))).shape[1:] == (1,)
+
+
+@pytest.mark.parametrize("name", ["dense", "odd", "moving", "snippets", "groups", "streaming", "paper"])
+def test_version_2_keeps_its_units_and_its_frozen_spikes(name, tmp_path):
+    old = V2 / ("moving/sorter_output/model.nss" if name == "moving" else f"{name}.nss")
+    OnlineSorter.load(old).save(new := tmp_path / "model.nss")
+    for path in (old, new):
+        sorter, expected = OnlineSorter.load(path), SECOND[f"{name}_spikes"]
+        assert sorter.units.tobytes() == SECOND[f"{name}_units"].tobytes()
+        assert sorter.verdicts.tobytes() == SECOND[f"{name}_verdicts"].tobytes()
+        found = pinned.frozen_spikes("groups" if name in ("streaming", "paper") else name, path)
+        if name in ("groups", "streaming"):  # saved in mid-block: it first learns from the rest, as this release learns
+            same = (np.abs(found[:, None] - expected) <= (1, 0)).all(axis=2).any(axis=0)
+            assert abs(len(found) - len(expected)) <= 2 and same.mean() > 0.98
+        else:
+            assert np.array_equal(found, expected)
+
+
+@pytest.mark.parametrize("name", ["groups", "streaming", "paper"])
+def test_version_2_goes_on_in_mid_block(name):
+    spikes = OnlineSorter.load(V2 / f"{name}.nss").process(pinned.case_of("groups")[0].traces[81_001:89_000])
+    assert np.array_equal(np.c_[spikes["sample_index"], spikes["unit_id"]], SECOND[f"{name}_continued"])
+
+
+def test_a_live_folder_of_version_2_loads_with_its_verdicts_and_its_model():
+    sorting = si.load(V2 / "live")
+    assert len(sorting.to_spike_vector()) == 223 and sorting.get_property("quality").tolist() == ["good"] * 3
+    assert OnlineSorter.load(V2 / "live").units["unit_id"].tolist() == [0, 1, 2]
