@@ -113,7 +113,9 @@ class NSSSorter(BaseSorter):
         def read(segment: int, start: int, stop: int) -> Any:
             return recording.get_traces(segment_index=segment, start_frame=start, end_frame=stop)
 
-        result = sort_recording(model, read, _lengths(recording), list(names_of(recording).values()))
+        result = sort_recording(
+            model, read, _lengths(recording), list(names_of(recording).values()), sorter_output_folder
+        )
         result.sampling_frequency = float(recording.sampling_frequency)
         result.start_times_s = [float(recording.get_start_time(index)) for index in range(len(result.num_samples))]
         if recording is not whole:

@@ -49,7 +49,7 @@ def births(context: Context, seed: int, neuron: int) -> Row:
 def real(context: Context, dataset: str) -> Row:
     snippets = snippets_of(context, dataset, 0)
     labels = sort_waveforms(snippets.waveforms, snippets.frames, 10_000)
-    return {"F1": snippets.f1(labels, 60)[0], "units": int(labels.max()) + 1}
+    return {"F1": snippets.f1(labels, 60)[0], "units": len(set(labels.tolist()) - {-1})}
 
 
 def bit_width(context: Context, dataset: str, neuron: str, seed: int) -> Row:

@@ -13,7 +13,7 @@ from ..matching.scanner import CLEAN, KEPT, Evidence, cut
 from ..matching.shapes import BEFORE, LENGTH, PHASES, REACH, interpolate
 from ..matching.table import Table
 from ..matching.tails import LONGEST_TAIL
-from .units.reservoir import NOTE, Reservoir
+from .pool import Pool
 
 CROWDED = 7  # samples; a spike this close to another may be part of one unknown spike
 #: A spike with under this share of another's energy, within these samples, may be only how that one differs from its
@@ -42,28 +42,28 @@ EVENT = np.dtype([("sample", "i8"), ("channel", "i8"), ("energy", "f8")])
 Clock = Callable[[Array], Array]
 
 
-class Firing(NamedTuple):
-    """All the matches of one entry."""
-
-    times: Array
-    sizes: Array  # relative to the template, without the prior's pull
-    sure: Array  # which of them cannot be hash
-    calm: Array  # which lie outside bouts of noise
+#: What the learner knows of each match. One that ``counts`` is a spike, and no part of another; one that is ``sure``
+#: cannot be hash; one that is ``calm`` lies outside bouts of noise; one that is ``shadowed`` lies in a larger one's
+#: wake. It teaches with its ``weight``, which may be 0.
+SPIKE = np.dtype(
+    [("time", "f8"), ("weight", "f8"), ("counts", "?"), ("sure", "?"), ("calm", "?"), ("shadowed", "?")], align=True
+)
 
 
 class Harvest(NamedTuple):
-    spikes: dict[int, Reservoir]  # those that teach, by entry of the bank
-    firing: dict[int, Firing]  # likewise
-    tails: dict[int, Array]  # likewise: (spikes, width, LONGEST_TAIL), what follows a few of them
-    unexplained: dict[int, Reservoir]  # by site
+    spikes: Array  # SPIKE
+    tails: dict[int, Array]  # by entry of the bank: (spikes, width, LONGEST_TAIL), what follows a few of them
+    unexplained: dict[int, Pool]  # by site
 
 
 def harvest(evidence: Evidence, threshold: float, time_of: Clock, parts: Array, tailed: Array) -> Harvest:
-    """``evidence`` must start at tick 0 and have a trail, which is used up.
+    """``evidence`` must have a trail, which is used up.
 
     ``parts`` marks the entries that are parts of other spikes, and ``tailed`` those whose tails are wanted.
     """
-    bank, matches, trail = evidence.bank, evidence.matches, evidence.trail
+    bank, matches, trail = evidence.bank, evidence.matches.copy(), evidence.trail
+    matches["place"] -= evidence.start * TICK * PHASES
+    evidence = evidence._replace(matches=matches)
     table, energies = bank.table, bank.table.energies[matches["unit"], 0]
     spikes = np.empty(len(matches), EVENT)
     spikes["sample"] = matches["place"] // PHASES + BEFORE
@@ -75,7 +75,7 @@ def harvest(evidence: Evidence, threshold: float, time_of: Clock, parts: Array, 
     seen_through = parts[matches["unit"]] | (
         spikelets := _are_spikelets(spikes, np.ones(len(spikes), np.bool_), REFRACTORY)
     )
-    crowded, suspect, hiding = _crowding(spikes, matches, table.touching, seen_through, doubt)
+    crowded, suspect, hiding, shadowed = _crowding(spikes, matches, table.touching, seen_through, doubt)
     # When a spike was first cut, a later one may have begun within it and not yet been peeled.
     _cut_again(table, trail, matches, np.flatnonzero(~crowded), evidence.waveforms)
     put_back(table, trail, matches[suspect | seen_through], 1.0)
@@ -88,9 +88,9 @@ def harvest(evidence: Evidence, threshold: float, time_of: Clock, parts: Array, 
         & (~spikelets | (matches["amplitude"] > SPIKELET_SIZE))
         & fitting
         & rested
-        & usable[spikes["sample"] // TICK]
+        & usable[ticks := (spikes["sample"] // TICK).clip(0, len(clean) - 1)]
     )
-    wanted = teaching & tailed[matches["unit"]]
+    wanted = teaching & tailed[matches["unit"]] & (matches["amplitude"] > RESTED)
     behind = matches[_are_spikelets(spikes, wanted, LENGTH + LONGEST_TAIL) & ~(suspect | seen_through)]
     put_back(table, trail, behind, 1.0)
     tails = _tails(evidence, wanted)
@@ -98,40 +98,32 @@ def harvest(evidence: Evidence, threshold: float, time_of: Clock, parts: Array, 
     doubtful = ~crowded & ~seen_through & (doubt > 1) & (rested | ~fitting)
     put_back(table, trail, matches[doubtful], 1.0)
 
-    notes = _notes(spikes, time_of)
-    notes["weight"], notes["site"] = 1 / np.maximum(doubt, 1), bank.entries["site"][matches["unit"]]
     sizes = matches["amplitude"] + matches["stiffness"] / energies * (matches["amplitude"] - matches["mean"])
-    sure = (sizes > SURE_SIZE * matches["mean"]) | (sizes**2 * energies > SURE_ENERGY)
-    order, runs = _runs(matches["unit"], ~spikelets | (sizes > SPIKELET_SIZE))
-    times, sizes, sure = notes["time"][order], sizes[order], sure[order]
-    calm = evidence.ticks[np.minimum(spikes["sample"][order] // TICK, len(clean) - 1)] != NOISY
-    firing = {entry: Firing(times[run], sizes[run], sure[run], calm[run]) for entry, run in runs.items()}
-    order, runs = _runs(matches["unit"], teaching)
-    taught = Reservoir.of(evidence.waveforms, notes, order)
-    unexplained = _unexplained(evidence, spikes[~suspect & ~doubtful], usable, threshold, time_of)
-    return Harvest({entry: taught[run] for entry, run in runs.items()}, firing, tails, unexplained)
+    notes = np.empty(len(matches), SPIKE)
+    notes["time"], notes["weight"] = time_of(spikes["sample"]), teaching / np.maximum(doubt, 1)
+    notes["counts"], notes["calm"] = ~spikelets | (sizes > SPIKELET_SIZE), evidence.ticks[ticks] != NOISY
+    notes["shadowed"] = shadowed
+    notes["sure"] = (sizes > SURE_SIZE * matches["mean"]) | (sizes**2 * energies > SURE_ENERGY)
+    return Harvest(notes, tails, _unexplained(evidence, spikes[~suspect & ~doubtful], usable, threshold, time_of))
 
 
-def _unexplained(
-    evidence: Evidence, fitted: Array, usable: Array, threshold: float, time_of: Clock
-) -> dict[int, Reservoir]:
+def _unexplained(evidence: Evidence, fitted: Array, usable: Array, threshold: float, time_of: Clock) -> dict[int, Pool]:
     sites, power = evidence.bank.sites, evidence.bank.noise.power
     near = np.ascontiguousarray(sites.nearest[:, :NEAR_CHANNELS])
     limits = [power * _chi_square_limit(BOX * count, SEED_SHARE * threshold) for count in (1, near.shape[1])]
     events = _strongest(_energy_peaks(evidence.trail, near, *limits), sites.locations)
     events = events[events["sample"] >= BEFORE]
     events = events[usable[events["sample"] // TICK] & ~_are_leftovers(events, fitted, sites.locations)]
-    homes, notes = sites.of_channel[events["channel"]], _notes(events, time_of)
-    order, runs = _runs(homes, np.ones(len(homes), np.bool_))
-    notes["site"] = homes
-    found = Reservoir.of(_cut_events(evidence.trail, events, near, sites.channels[homes], power), notes, order)
+    order, runs = runs_of(homes := sites.of_channel[events["channel"]], np.ones(len(events), np.bool_))
+    waveforms = _cut_events(evidence.trail, events[order], near, sites.channels[homes[order]], power)
+    found = Pool.of(waveforms, time_of(events["sample"][order]))
     return {site: found[run] for site, run in runs.items()}
 
 
 def _tails(evidence: Evidence, wanted: Array) -> dict[int, Array]:
     matches, bank, tails = evidence.matches, evidence.bank, {}
     inside = matches["place"] // PHASES + KEPT + LENGTH + LONGEST_TAIL + REACH < evidence.trail.shape[1]
-    order, runs = _runs(matches["unit"], wanted & inside)
+    order, runs = runs_of(matches["unit"], wanted & inside)
     for entry, run in runs.items():
         tails[entry] = _cut_tails(evidence.trail, matches[order[run][-TAIL_SPIKES:]], bank.table.channels[entry])
         tails[entry] += bank.tails.get(entry, 0)
@@ -159,13 +151,7 @@ def _chi_square_limit(degrees: int, deviations: float) -> float:
     return degrees * (1 - 2 / (9 * degrees) + deviations * (2 / (9 * degrees)) ** 0.5) ** 3
 
 
-def _notes(events: Array, time_of: Clock) -> Array:
-    notes = np.zeros(len(events), NOTE)
-    notes["time"], notes["weight"] = time_of(events["sample"]), 1
-    return notes
-
-
-def _runs(labels: Array, kept: Array) -> tuple[Array, dict[int, slice]]:
+def runs_of(labels: Array, kept: Array) -> tuple[Array, dict[int, slice]]:
     """The ``kept`` rows in order of their labels, and each label's run of them."""
     rows = np.flatnonzero(kept)
     rows = rows[np.argsort(labels[rows], kind="stable")]
@@ -196,13 +182,10 @@ def _are_spikelets(spikes: Array, leaders: Array, reach: int) -> Array:
 
 
 @kernel
-def _crowding(spikes: Array, matches: Array, touching: Array, parts: Array, doubt: Array) -> tuple[Array, Array, Array]:
-    """Which spikes are crowded or overshadowed; which of those may be no spikes of their units; and which hide one."""
-    crowded, suspect, hiding = (
-        np.zeros(len(spikes), np.bool_),
-        np.zeros(len(spikes), np.bool_),
-        np.zeros(len(spikes), np.bool_),
-    )
+def _crowding(spikes: Array, matches: Array, touching: Array, parts: Array, doubt: Array) -> Array:
+    """Which spikes are crowded; which of those may be no spikes of their units; which hide one; which are shadowed."""
+    marks = np.zeros((4, len(spikes)), np.bool_)
+    crowded, suspect, hiding, shadowed = marks[0], marks[1], marks[2], marks[3]
     for i in range(len(spikes)):
         for j in range(i + 1, len(spikes)):
             apart = spikes[j].sample - spikes[i].sample
@@ -211,6 +194,7 @@ def _crowding(spikes: Array, matches: Array, touching: Array, parts: Array, doub
             if not touching[matches[i].unit, matches[j].unit]:
                 continue
             small, large = (i, j) if spikes[i].energy < spikes[j].energy else (j, i)
+            shadowed[j] |= small == j
             hiding[i] |= parts[j] and not parts[i] and small == j
             if spikes[small].energy < MINOR_SHARE * spikes[large].energy:
                 if apart <= OVERSHADOWED:
@@ -219,7 +203,7 @@ def _crowding(spikes: Array, matches: Array, touching: Array, parts: Array, doub
                 crowded[i] = crowded[j] = True
                 if max(doubt[i], doubt[j]) > SUSPECT:
                     suspect[i] = suspect[j] = True
-    return crowded, suspect, hiding
+    return marks
 
 
 @kernel

@@ -1,28 +1,37 @@
-"""Remembers how each template changed, so that a second look can use the one that held at each time."""
+"""Remembers how each unit's template and rate changed, so that a second look can use those that held at each time."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._simd import Array, kernel
+from .._simd import Array
 from ..matching.bank import Bank
 from ..matching.shapes import LENGTH
-from .learner import Learner
+from .features import waveforms_of
+from .learner import STALE_UM, Learner
 from .lens import Lens
-from .motion.carrying import carried, carrying_error, site_after
-from .units.template import NOISY_VALUES
-from .units.unit import SITE_STEP_UM, STALE_UM, cost_of
+from .motion.carrying import ERROR_UM, FAR_ERROR, ROUGH_ERROR, carried, site_after
+from .motion.following import SITE_STEP_UM
+from .population import MINOR_PART, Division
+from .rivals import rivals_of
+from .teaching import RATE_S, RATE_SPIKES, cost_of
+from .templates import ANCHOR_UM, NOISY_VALUES
+from .units import USUAL_WANDER, Unit
 
-MOST_SNAPSHOTS = 48  # of each unit; when they run out, the most crowded in time goes
-AGEING_S = 3000.0  # a template is taken to err by its whole energy after this long, and in proportion before
-WAKING_BLOCKS = 3  # the first look takes up to this many blocks to see that a unit has woken
+BUNDLE_SNAPSHOTS, PROBE_SNAPSHOTS = 128, 24  # of each unit; when they run out, the most crowded in time goes
+NEW_SHARE = 0.25  # of the spikes that a template rests on, that must be new for another snapshot
+AGEING = 3.0  # times its wander, since a neuron that drifts keeps its direction
+#: Where a unit was nearer to a commoner one than this times their log odds, squared, few of its matches were its own.
+SWAMPED = 1.2
+SHARED_UM = 5.0  # how two neurons differ is known only for about this far from where they were split
 
 
 class Snapshot(NamedTuple):
     time: float  # the mean of its spikes'
     shift: float  # the tissue's displacement at its peak
     error: float  # expected, as a share of its energy
+    faults: int  # bad channels
     peak_channel: int
     site: int
     template: Array
@@ -30,27 +39,25 @@ class Snapshot(NamedTuple):
 
 
 def _displacement(learner: Learner, channels: Any, at_knots: Array | None) -> Array:
-    return (
-        np.zeros(len(channels)) if learner.track is None or at_knots is None else learner.track.at(channels, at_knots)
-    )
+    track = learner.track
+    return np.zeros(len(channels)) if track is None or at_knots is None else track.at(channels, at_knots)
 
 
 @dataclass
 class Past:
     """Of one unit."""
 
-    generation: int
-    first_block: int
+    counts: list[float]  # its spikes in each block; NaN before it was known
     snapshots: list[Snapshot] = field(default_factory=list)
-    costs: list[float] = field(default_factory=list)  # after each block
-    count: int = -1  # its spikes at the last snapshot
-    table: Array | None = None  # (snapshots, 4): time, shift, error and bad channels
+    made: tuple[int, float] = (-(10**9), 0.0)  # its count and shift at the last snapshot
     converted: tuple[Snapshot, Lens, Array] | None = None  # the last template that was moved to another noise model
 
-    def best(self, time: float, shift: float, lens: Lens) -> Snapshot:
-        if self.table is None:
-            self.table = np.array([(*snapshot[:3], len(snapshot.lens.noise.faults)) for snapshot in self.snapshots])
-        return self.snapshots[_least_error(self.table, time, shift, len(lens.noise.faults))]
+    def best(self, times: Array, shifts: Array, faults: Array, wander: float) -> Array:
+        """For each of some blocks. A template that lacks a channel which was still alive is the last resort."""
+        time, shift, error, lacking = np.array([snapshot[:4] for snapshot in self.snapshots]).T[:, :, None]
+        steps = np.abs(shifts - shift)
+        carrying = -FAR_ERROR * np.expm1(-0.5 * (steps / ERROR_UM) ** 2) + ROUGH_ERROR * steps
+        return (error + carrying + AGEING * wander * np.abs(times - time) + (lacking > faults)).argmin(axis=0)
 
     def template(self, snapshot: Snapshot, lens: Lens) -> Array:
         if snapshot.lens is lens:
@@ -60,97 +67,153 @@ class Past:
         return self.converted[2]
 
 
-@kernel
-def _least_error(table: Array, time: float, shift: float, faults: int) -> int:
-    """A template that lacks a channel which was still alive at ``time`` is the last resort."""
-    best, least = 0, np.inf
-    for row in range(len(table)):
-        error = table[row, 2] + carrying_error(shift - table[row, 1]) + abs(time - table[row, 0]) / AGEING_S
-        error += table[row, 3] > faults
-        if error < least:
-            best, least = row, error
-    return best
+class Span(NamedTuple):
+    """A block."""
+
+    middle: float  # seconds
+    seconds: float
+    lens: Lens | None
+    displacement: Array | None  # at the knots
 
 
 @dataclass
 class History:
     pasts: dict[int, Past] = field(default_factory=dict)  # by the unit's key
-    lenses: list[tuple[float, Lens]] = field(default_factory=list)  # each noise model, and when it began to hold
-    displacements: list[Array | None] = field(default_factory=list)  # at the knots, in the middle of each block
-    _last: tuple[int, Lens, Bank] | None = None
+    spans: list[Span] = field(default_factory=list)
 
-    def record(self, learner: Learner, since: float) -> None:
-        """Note the learner's state after a block that began at ``since``."""
-        track, block = learner.track, len(self.displacements)
-        self.displacements.append(track.displacement if track else None)
-        if learner.noise is None:
+    def record(self, learner: Learner, since: float | None) -> None:
+        """Note the learner's state after a block that began at ``since``, or after a change without one."""
+        lens, track = learner.lens if learner.noise else None, learner.track
+        if since is not None:
+            if self.spans and (old := self.spans[-1].lens) not in (lens, None):
+                old.forget()  # type: ignore[union-attr]
+            seconds = max(learner.clock - since, 1e-3)
+            self.spans.append(Span(since + seconds / 2, seconds, lens, track.displacement if track else None))
+            for key, past in self.pasts.items():
+                past.counts.append(learner.counts.get(key, np.nan))
+        for entry in learner.journal:
+            self._divide(entry, learner) if isinstance(entry, Division) else self._join(*entry)
+        keys, column = learner.units.column("key").tolist(), learner.units.column
+        self.pasts, learner.journal = {key: self.pasts.get(key) or self._unknown() for key in keys}, []
+        if lens is None or not keys:
             return
-        if not self.lenses or self.lenses[-1][1] is not learner.lens:
-            for _, old_lens in self.lenses[-1:]:
-                old_lens.forget()
-            self.lenses.append((since, learner.lens))
-        for gone, kept in learner.absorbed:
-            if gone in self.pasts and kept in self.pasts:
-                self.pasts[kept].snapshots = sorted(
-                    self.pasts[kept].snapshots + self.pasts[gone].snapshots, key=lambda snapshot: snapshot.time
-                )
-        self.pasts = {unit.key: self.pasts.get(unit.key) or Past(unit.generation, block) for unit in learner.units}
-        shifts = _displacement(learner, [unit.peak_channel for unit in learner.units], track.placed if track else None)
-        for unit, shift in zip(learner.units, shifts.tolist()):
-            past = self.pasts[unit.key]
-            past.costs.append(cost_of(unit.activity.present_rate(learner.clock)))
-            if unit.generation != past.generation:
-                past.snapshots, past.generation = [], unit.generation
-            elif unit.made_count == past.count and past.snapshots:
-                continue
-            error = (NOISY_VALUES / unit.support + unit.doubt) / unit.energy
-            past.snapshots.append(
-                Snapshot(
-                    unit.centre,
-                    shift + unit.made_shift - unit.shift,
-                    error,
-                    unit.peak_channel,
-                    unit.site,
-                    unit.template,
-                    learner.lens,
-                )
-            )
-            past.count, past.table = unit.made_count, None
-            while len(past.snapshots) > MOST_SNAPSHOTS:
-                times = np.array([snapshot.time for snapshot in past.snapshots])
-                del past.snapshots[1 + int(np.argmin(np.abs(times[2:] - times[:-2])))]
+        counts, places = np.array([past.made for past in self.pasts.values()]).T
+        due = column("made_count") - counts >= NEW_SHARE * column("support") * (since is not None)
+        due |= np.abs(column("made_shift") - places) > ANCHOR_UM
+        shifts = _displacement(learner, column("peak_channel"), track.placed if track else None)
+        for unit, shift in zip(learner.units.at(learner.units.slots[due]), shifts[due].tolist()):
+            self._snap(unit, shift, lens, PROBE_SNAPSHOTS if unit.arrays.anchors.shape[1] > 1 else BUNDLE_SNAPSHOTS)
 
-    def bank_at(self, block: int, time: float, learner: Learner) -> Bank:
-        """The learner's last units, as they were in a block whose middle is at ``time``."""
-        lens = next((lens for since, lens in reversed(self.lenses) if since <= time), self.lenses[0][1])
-        if self._last is None or self._last[:2] != (len(self.displacements), lens):
-            for _, used in self.lenses:
-                used.forget()
-            self._last = len(self.displacements), lens, _with_tails_for(lens, learner)
-        last, shifts = (
-            self._last[2],
-            _displacement(learner, np.arange(len(learner.sites.nearest)), self.displacements[block]),
+    def _unknown(self) -> Past:
+        return Past([np.nan] * len(self.spans))
+
+    def _snap(self, unit: Unit, shift: float, lens: Lens, most: int) -> None:
+        past, times, support = self.pasts[unit.key], unit.notes["time"], unit.support
+        time, error = times[-min(int(support / 2) + 1, len(times))], (NOISY_VALUES / support + unit.doubt) / unit.energy
+        figures = (
+            time,
+            shift + unit.made_shift - unit.shift,
+            error,
+            len(lens.noise.faults),
+            unit.peak_channel,
+            unit.site,
         )
+        past.snapshots.append(Snapshot(*figures, unit.template.copy(), lens))
+        past.made = unit.made_count, unit.made_shift
+        while len(past.snapshots) > most:
+            times = np.array([snapshot.time for snapshot in past.snapshots])
+            del past.snapshots[1 + int(np.argmin(np.abs(times[2:] - times[:-2])))]
+
+    def _join(self, gone: int, kept: int) -> None:
+        if gone in self.pasts:
+            other, past = self.pasts[gone], self.pasts.setdefault(kept, self._unknown())
+            past.snapshots = sorted(past.snapshots + other.snapshots, key=lambda snapshot: snapshot.time)
+            both = np.array([past.counts, other.counts])
+            past.counts = np.where(np.isnan(both).all(axis=0), np.nan, np.nansum(both, axis=0)).tolist()
+
+    def _divide(self, division: Division, learner: Learner) -> None:
+        """Each half gets the whole's templates, changed as it differed from the whole at the time."""
+        if (whole := self.pasts.get(division.keys[0])) is None:
+            return
+        times, track = division.times, learner.track
+        second = np.interp([span.middle for span in self.spans], times, division.shares)
+        for key, shares, offsets in zip(division.keys, (1 - second, second), division.offsets):
+            past = self.pasts[key] = Past((whole.counts * shares).tolist())
+            for old in whole.snapshots:
+                moved = abs(old.shift - track.at(old.peak_channel, track.placed)) if track else 0.0
+                if moved < SHARED_UM and old.site == division.site and old.time >= times[0] - RATE_S:
+                    template = old.template.copy()
+                    change = offsets[min(int(times.searchsorted(old.time)), len(times) - 1)]
+                    template[: len(change)] += waveforms_of(change)
+                    error = old.error / max(shares.mean(), 0.01) + (len(change) < len(template)) * 0.01
+                    past.snapshots.append(old._replace(template=template, error=error))
+                elif shares.mean() > 1 - MINOR_PART:
+                    past.snapshots.append(old)
+
+
+class Hindsight:
+    """The learner's last units, as they were in each block."""
+
+    def __init__(self, history: History, learner: Learner) -> None:
+        self.learner, self.units, self.spans = learner, list(learner.units), history.spans
+        self.pasts = [history.pasts[unit.key] for unit in self.units]
+        first = next((span.lens for span in self.spans if span.lens), learner.lens)
+        self.lenses, self._last = [span.lens or first for span in self.spans], (first, _with_tails_for(first, learner))
+        channels = np.arange(len(learner.sites.nearest))
+        self.shifts = np.array([_displacement(learner, channels, span.displacement) for span in self.spans])
+        times, seconds = np.array([span[:2] for span in self.spans]).T
+        faults = np.array([len(lens.noise.faults) for lens in self.lenses])
+        self.chosen = [
+            past.best(times, self.shifts[:, unit.peak_channel], faults, max(unit.wander, USUAL_WANDER / 2))
+            for unit, past in zip(self.units, self.pasts)
+        ]
+        counts = np.array([past.counts for past in self.pasts]).reshape(-1, len(times)).T
+        usual = learner.units.column("usual_rate")
+        self.rates = _smoothed_rates(np.where(np.isnan(counts), np.outer(seconds, usual), counts), seconds, usual)
+
+    def bank(self, block: int) -> Bank:
+        lens, shifts = self.lenses[block], self.shifts[block]
+        if self._last[0] is not lens:
+            for used in set(self.lenses):
+                used.forget()
+            self._last = lens, _with_tails_for(lens, self.learner)
+        last = self._last[1]
         entries, templates, steps = last.entries.copy(), np.empty_like(last.templates), np.zeros(len(last.entries))
-        homes, sites, costs = entries["site"].copy(), entries["site"].copy(), entries["cost"]
-        for row, unit in enumerate(learner.units):
-            past = self.pasts[unit.key]
-            best, at = past.best(time, shifts[unit.peak_channel], lens), block - past.first_block
+        homes, sites, entries["cost"] = entries["site"].copy(), entries["site"].copy(), cost_of(self.rates[block])
+        for row, (past, chosen) in enumerate(zip(self.pasts, self.chosen)):
+            best = past.snapshots[chosen[block]]
             templates[row], steps[row] = past.template(best, lens), shifts[best.peak_channel] - best.shift
             homes[row] = sites[row] = best.site
             if abs(steps[row]) > SITE_STEP_UM:
                 sites[row] = site_after(last.sites, best.peak_channel, steps[row], lens.carrier.axis)
-            costs[row] = min(past.costs[at : at + WAKING_BLOCKS]) if at >= 0 else unit.cost(learner.clock)
         tails = {row: tail for row, tail in last.tails.items() if entries["site"][row] == sites[row]}
         entries["site"], steps[np.abs(steps) < STALE_UM] = sites, 0
         templates = carried(lens.carrier, templates, homes, sites, steps) if steps.any() else templates
+        rivals = rivals_of(templates, sites, templates, sites, np.arange(len(sites)), last.sites)
+        rates = np.append(self.rates[block], 0.0)
+        odds = np.log((rates[rivals.rows] + 1e-9) / (rates[:-1, None] + 1e-9))
+        templates[(rivals.distances < SWAMPED * odds).any(axis=1)] = 0
         return Bank(lens.noise, last.sites, entries, templates, tails)
+
+
+def _smoothed_rates(counts: Array, seconds: Array, usual: Array) -> Array:
+    """(blocks, units), from the blocks on both sides. Before a unit was known, it is taken to have fired as usual."""
+    windows = np.maximum(RATE_S, RATE_SPIKES / usual)
+    sums = np.zeros((2, *counts.shape))
+    for order in range(len(counts)), range(len(counts) - 1, -1, -1):
+        running = np.zeros((2, len(usual)))
+        for block in order:
+            running *= np.exp(-seconds[block] / windows)
+            running[0] += counts[block]
+            running[1] += seconds[block]
+            sums[:, block] += running
+    return sums[0] / sums[1]
 
 
 def _with_tails_for(lens: Lens, learner: Learner) -> Bank:
     """The learner's bank, with its tails under another noise model."""
     bank, tails = learner.bank(), {}
-    for row, tail in bank.tails.items():
-        whole = lens.converted(np.hstack([bank.templates[row], tail]), learner.units[row].site, learner.lens)
-        tails[row] = tail if lens is learner.lens else np.ascontiguousarray(whole[:, LENGTH:])
-    return replace(bank, tails=tails)
+    for row, tail in bank.tails.items() if lens is not learner.lens else ():
+        whole = lens.converted(np.hstack([bank.templates[row], tail]), bank.entries["site"][row], learner.lens)
+        tails[row] = np.ascontiguousarray(whole[:, LENGTH:])
+    return replace(bank, tails=tails or bank.tails)

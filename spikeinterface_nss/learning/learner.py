@@ -1,6 +1,6 @@
 """Keeps the noise model and the set of units right, one block of signal at a time."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,36 +9,50 @@ from ..frontend.conditioner import TICK, Signal
 from ..frontend.noise import FEWEST_SAMPLES, Noise, fit_noise, measure_levels, valid_columns
 from ..frontend.whitening import RATE
 from ..matching.bank import ENTRY, Bank
-from ..matching.loudness import NOISY
 from ..matching.scanner import LEFT_OUT, Evidence
 from ..matching.shapes import LENGTH
 from ..parameters import Settings
-from .decisions.births import BUSY_HZ, ODD_KEPT, find_founders, find_odd_founders, is_new, odd_spikes
-from .decisions.standing import MOST_NEW, is_due
-from .harvest import Clock, Harvest, harvest
+from . import colour
+from .births import find_founders
+from .features import TO_FEATURES, features_of
+from .harvest import Clock, harvest, runs_of
+from .identity import PROBATION_SPIKES, gauge_doubt
 from .lens import Lens
 from .motion import following
 from .motion.jumps import UNKNOWN, Jump, find_jump
 from .motion.tracking import Track
-from .population import Change, Population
-from .units.quality import count_violations
-from .units.reservoir import CAPACITY, Reservoir
-from .units.template import BIN_UM
-from .units.unit import Unit, cost_of
+from .pool import Pool
+from .population import Change
+from .quality import PART, tally_confusion
+from .review import Reviewer
+from .rivals import Choices, choose, rivals_of
+from .standing import WEAK_ENERGY, WEAK_HZ
+from .tails import ENOUGH, LARGE, Tail
+from .teaching import AWAKE, follow_rates, gather, take_means, teach
+from .templates import estimate, renoise, shrink
+from .units import Unit
 
-DENSE_POOL = 64  # unexplained events kept at each site of a dense probe, where a site has few neurons of its own
+BUNDLE_POOL, PROBE_POOL = 256, 48  # unexplained events kept at a site; one on a probe has few neurons of its own
 FIRST_REFIT_S, REFIT_S = 6.0, 120.0  # the noise is fitted again this often, and whenever its level changes
+#: A unit is reviewed once its spikes have grown by this share, or by this share of its memory; and at least this often.
+REVIEW_GROWTH, REVIEW_MEMORY, FEWEST_NEW, REVIEW_S = 0.5, 0.5, 6, 60.0
 LIVE_REVIEWS = 130  # in a block, the longest due first, so that a whole probe is learned in the time that there is
 PROMPT_SPIKES = 64  # between reviews in a small group that is live, where a new neuron may be hiding in an old unit
+#: A template is made anew once it has moved this far, or its new spikes are this share of those that it rests on.
+STALE_UM, STALE_SHARE = 0.3, 0.1
+KNOWN, KNOWN_SHARE = 12.0, 0.03  # a squared distance, and a share of the energy
+PEAK_STEP_UM = 5.0  # its peak is looked for with each such step
 
 
 @dataclass
-class Learner(Population):
-    pools: dict[int, Reservoir] = field(default_factory=dict)  # unexplained events, by site
+class Learner(Reviewer):
+    pools: dict[int, Pool] = field(default_factory=dict)  # unexplained events, by site
+    waiting: dict[int, Pool] = field(default_factory=dict)  # the last matches of each sleeping unit, by key
     refit_at: float = 0.0
     track: Track | None = None  # of the tissue, on a probe that can show its motion
     usual_misfit: float = np.inf  # of large spikes, whose rise is the sign of a jump
-    noisy_ticks: Array = field(default_factory=lambda: np.zeros(0, np.int64))  # of the last block
+    jumped_at: float = -np.inf
+    counts: dict[int, int] = field(default_factory=dict)  # of the last block's spikes, by key
 
     def follow_noise(self, signal: Signal) -> None:
         columns = valid_columns(signal)
@@ -52,12 +66,16 @@ class Learner(Population):
 
     def use_noise(self, noise: Noise) -> None:
         old, new = self.lens if self.noise else None, Lens(noise, self.sites)
-        if old is not None:
-            for unit in self.units:
-                unit.renoise(old, new)
-            if not old.noise.fits(noise.levels):
-                self.pools = {}
-        self.noise, self.lens = noise, new
+        self.noise, self.lens, self.waiting = noise, new, {}
+        if old is None:
+            return
+        for unit in self.units:
+            if (tail := self.tails.get(unit.key)) and len(tail.mean) and tail.site == unit.site:
+                whole = new.converted(np.hstack([unit.template, tail.mean]), unit.site, old)
+                self.tails[unit.key] = replace(tail, mean=np.ascontiguousarray(whole[:, LENGTH:]))
+            renoise(unit, old, new)
+            self.recentre(unit) if not old.noise.fits(noise.levels) else None
+        self.pools = self.pools if old.noise.fits(noise.levels) else {}
 
     def advance(self, signal: Signal, time_of: Clock | None = None) -> Clock:
         """Move the clock to the end of a block. ``time_of`` is for one that is not continuous signal."""
@@ -68,10 +86,11 @@ class Learner(Population):
 
     def begin_recording(self) -> None:
         """The units come from a saved model: the probe may have moved, and any of them may be gone."""
-        self.usual_misfit, self.pools, self.refit_at, self.doubt_share = UNKNOWN, {}, self.clock, 1.0
+        self.usual_misfit, self.refit_at, self.doubt_share = UNKNOWN, self.clock, 1.0
+        self.pools, self.waiting = {}, {}
         for unit in self.units:
             unit.asleep = unit.is_from_model = max(unit.unit_id, unit.former_id) >= 0
-            unit.waiting, unit.match_confidence = None, np.nan
+            unit.match_confidence = np.nan
 
     def watch(self, signal: Signal, bank: Bank) -> Jump | None:
         """The first jump of the probe in the next block."""
@@ -85,95 +104,154 @@ class Learner(Population):
         assert self.track is not None
         self.track.jump(steps := jump.at(self.track.knots, self.lens.carrier))
         following.place(self.track, self.units, self.lens, self.track.placed + steps)
-        self.pools = {}
+        self._refresh()
+        self.pools, self.waiting, self.jumped_at = {}, {}, self.clock
         self.changes.append(Change("jump", -1, -1))
 
     def learn(self, evidence: Evidence, time_of: Clock, settings: Settings, lead_s: float, live: bool = False) -> None:
-        """Change the units as a block suggests. It must have been matched with the present bank.
+        """Change the units as a block suggests. Its bank may be an earlier one, of the same noise model.
 
         The next bank is made for where the tissue will be ``lead_s`` after the block.
         """
+        units, bank, start = self.units, evidence.bank, float(time_of(np.zeros(1, np.int64))[0])
         continuous = not (evidence.ticks == LEFT_OUT).mean() > 0.5  # as a strip of snippets is not
-        parts, tailed = np.array([(unit.is_part, unit.wants_tail) for unit in self.units], np.bool_).reshape(-1, 2).T
-        found = harvest(evidence, settings.detect_threshold, time_of, parts, tailed & continuous)
-        track = self.track if settings.motion and continuous else None
-        for index, stretches in found.tails.items():
-            self.units[index].follow_tail(stretches)
-        self.absorbed, self.noisy_ticks = [], np.flatnonzero(evidence.ticks == NOISY)
-        taught = self._note_firing(found)
+        track, self.journal = self.track if settings.motion and continuous else None, []
+        homes = bank.entries["site"]
+        rivals = rivals_of(bank.templates, homes, units.arrays.templates, units.rows["site"], units.slots, self.sites)
+        heirs = units.rows[rivals.rows[:, 0]]
+        tailed = self._want_tails(heirs) & (heirs["site"] == homes) & (rivals.lags[:, 0] == 0) & continuous
+        found = harvest(evidence, settings.detect_threshold, time_of, heirs["reason"] == PART, tailed)
+        if continuous:
+            self.colour = colour.followed(self.colour, evidence)
+            self.whitening = colour.whitening_of(self.colour)
+        for entry, stretches in found.tails.items():
+            self._follow_tail(units[rivals.rows[entry, 0]], stretches)
+        given = homes, rivals, units.arrays.templates, units.rows, self.sites, found.spikes["time"]
+        choices = choose(evidence.matches, evidence.waveforms, *given)
+        self._teach(found.spikes, choices, rivals.rows[evidence.matches["unit"]], start, track)
         if track:
-            seen = taught + [(self.units[i], new) for i, new in found.spikes.items() if self.units[i].is_from_model]
-            following.measure(track, seen, self.lens, (float(time_of(np.zeros(1, np.int64))[0]) + self.clock) / 2)
-        for index, spikes in found.spikes.items():
-            unit = self.units[index]
-            unit.take(
-                spikes.noted(shift=unit.shift + (track.ahead(unit.peak_channel, spikes.times) if track else 0)),
-                self.clock,
-            )
-        if track:
-            following.place(track, self.units, self.lens, track.expected(self.clock + lead_s))
-        for unit, _ in () if track else taught:
-            unit.refresh(self.lens)
-        self.try_waking()
-        most = PROMPT_SPIKES if live and len(self.sites.channels) == 1 else MOST_NEW
-        due = [unit for unit in self.units if is_due(unit, self.clock, most)]
-        if live and len(due) > LIVE_REVIEWS:
-            due = sorted(due, key=lambda unit: unit.reviewed_at)[:LIVE_REVIEWS]
-        for unit in due:
+            following.place(track, units, self.lens, track.expected(self.clock + lead_s))
+        self._refresh()
+        self._wake()
+        for unit in self._due(live):
             self.review(unit, settings)
         for site, events in found.unexplained.items():
             self._seed(site, events, track)
-        self._seed_odd(taught)
+        self.conclude()
 
     def bank(self) -> Bank:
         assert self.noise is not None
-        clock, rows, tails = self.clock, [], {}
-        for row, unit in enumerate(self.units):
-            cost = cost_of(unit.activity.present_rate(clock))
-            figures = unit.peak_channel, abs(unit.peak), unit.isolation(clock), *unit.sizes.prior(unit.energy)
-            rows.append((max(unit.unit_id, unit.owner_id), unit.site, cost, *figures))
-            if (tail := unit.tail_template) is not None:
-                tails[row] = tail
-        templates = np.array([unit.template for unit in self.units], np.float32)
-        templates = templates.reshape(-1, self.sites.channels.shape[1], LENGTH)
-        return Bank(self.noise, self.sites, np.array(rows, ENTRY), templates, tails)
+        rows, entries, tails = self.units.rows[self.units.slots], np.zeros(len(self.units), ENTRY), {}
+        for name in "site", "cost", "peak_channel", "isolation", "stiffness", "shrinkage":
+            entries[name] = rows[name]
+        entries["unit_id"], entries["snr"] = np.maximum(rows["unit_id"], rows["owner_id"]), np.abs(rows["peak"])
+        for key, tail in sorted(self.tails.items()):
+            if tail.template is not None and tail.site == rows["site"][row := int(rows["key"].searchsorted(key))]:
+                tails[row] = tail.template
+        return Bank(self.noise, self.sites, entries, self.units.arrays.templates[self.units.slots], tails)
 
-    def _note_firing(self, found: Harvest) -> list[tuple[Unit, Reservoir]]:
-        """Returns the units that are awake, with their new spikes."""
-        for index, (times, sizes, sure, calm) in found.firing.items():
-            unit = self.units[index]
-            unit.tally = unit.tally.plus(
-                count_violations(np.concatenate([unit.activity.times[-1:], times[calm]]), int(calm.sum()))
+    def _teach(self, spikes: Array, choices: Choices, rivals: Array, start: float, track: Track | None) -> None:
+        units, rows, known = self.units, self.units.rows, choices.rows >= 0
+        slots, sizes, chances, waveforms = choices.rows, choices.sizes, choices.chances, choices.waveforms
+        if not known.all():
+            slots, sizes, chances, waveforms, spikes, rivals = (
+                a[known] for a in (slots, sizes, chances, waveforms, spikes, rivals)
             )
-            unit.activity = unit.activity.followed_by(times[sure])
-            unit.sizes = unit.sizes if unit.asleep else unit.sizes.followed_by(times, sizes)
-        for unit in self.units:
-            if unit.is_proven and not unit.activity.is_awake(self.clock):
-                unit.asleep, unit.waiting = True, None
-        return [(self.units[index], spikes) for index, spikes in found.spikes.items() if not self.units[index].asleep]
+        teach(units.arrays, slots, spikes, sizes, waveforms, TO_FEATURES)
+        tally_confusion(
+            rows,
+            np.where(rows["twin_id"] >= 0, rows["twin_id"], units.names()),
+            rivals[spikes["counts"]],
+            chances[spikes["counts"]],
+        )
+        counts = np.bincount(slots[spikes["counts"] & spikes["sure"]], minlength=len(rows))
+        self.counts = dict(zip(units.column("key").tolist(), counts[units.slots].tolist()))
+        taught, places = np.unique(slots, return_inverse=True)
+        means, weights, times = gather(places, spikes, waveforms, len(taught))
+        shifts, asleep = rows["shift"][taught], rows["asleep"][taught]
+        if track:
+            track.predict((start + self.clock) / 2)
+            seen = (weights > 0) & (rows["unit_id"][taught] >= 0) & (~asleep | rows["is_from_model"][taught])
+            following.measure(track, units, taught[seen], means[seen], weights[seen], self.lens)
+            shifts = shifts + track.ahead(rows["peak_channel"][taught], times)
+        awake = (weights > 0) & ~asleep
+        take_means(units.arrays, *(values[awake] for values in (taught, means, weights, shifts, times)))
+        order, runs = runs_of(slots, rows["asleep"][slots] & (spikes["weight"] > 0))
+        for unit, own in ((units[slot], order[run]) for slot, run in runs.items()):
+            new = Pool.of(waveforms[own], spikes["time"][own], unit.shift)
+            self.waiting[unit.key] = new.after(self.waiting.get(unit.key), max(PROBATION_SPIKES, len(own)))
+        follow_rates(units, counts, max(self.clock - start, 1e-3))
 
-    def _seed(self, site: int, events: Reservoir, track: Track | None) -> None:
-        capacity, channel = CAPACITY if len(self.sites.channels) == 1 else DENSE_POOL, self.sites.channels[site, 0]
+    def _refresh(self) -> None:
+        """Make the templates anew that have moved, or gained enough spikes for that to matter."""
+        units, column = self.units, self.units.column
+        moved = np.abs(column("shift") - column("made_shift")) > STALE_UM
+        stepped = moved & (column("shift") // PEAK_STEP_UM != column("made_shift") // PEAK_STEP_UM)
+        stale = moved | (column("count") - column("made_count") >= STALE_SHARE * column("support"))
+        templates, kept = units.arrays.templates, units.arrays.offsets.shape[1]
+        before = templates[units.slots[moved], :kept]
+        estimate(units.arrays, units.slots[stale], self.lens.noise.power, self.lens.carrier)
+        units.arrays.offsets[units.slots[moved]] += features_of(templates[units.slots[moved], :kept] - before)
+        for unit in units.at(units.slots[stepped]):
+            self.waiting.pop(unit.key, None)
+            self.recentre(unit)
+
+    def _due(self, live: bool) -> list[Unit]:
+        column, most = self.units.column, REVIEW_MEMORY * self.units.arrays.notes.shape[1]
+        most = PROMPT_SPIKES if live and len(self.sites.channels) == 1 else most
+        new, waited = column("count") - column("reviewed_count"), self.clock - column("reviewed_at")
+        needed = (REVIEW_GROWTH * column("remembered") - new / 2).clip(FEWEST_NEW, most)
+        due = np.flatnonzero((new >= needed) | (waited > REVIEW_S))
+        if live:
+            due = np.sort(due[np.argsort(-waited[due], kind="stable")[:LIVE_REVIEWS]])
+        return self.units.at(self.units.slots[due])
+
+    def _wake(self) -> None:
+        """The spikes of a sleeping unit that fires again found a new one, which then may prove to be the old."""
+        woken = []
+        for unit in self.units.at(self.units.slots[self.units.column("asleep")]):
+            pool = self.waiting.get(unit.key)
+            fires = pool and len(pool.times) >= max(PROBATION_SPIKES, AWAKE / 2 * unit.usual_rate * np.ptp(pool.times))
+            if fires and len(self.units) < len(self.units.rows):
+                woken.append((self.found(unit.site, self.waiting.pop(unit.key), unit.shift, recentre=False), unit))
+        self.doubt_share = gauge_doubt([pair for pair in woken if pair[1].is_from_model], self.lens) or self.doubt_share
+        for new, unit in woken:
+            unit.rate = min(unit.rate, AWAKE / 2 * unit.usual_rate)
+            self._admit(new)
+
+    def _seed(self, site: int, events: Pool, track: Track | None) -> None:
+        capacity, channel = BUNDLE_POOL if len(self.sites.channels) == 1 else PROBE_POOL, self.sites.channels[site, 0]
         shift = float(track.at(channel, track.placed)) if track else 0.0
-        events = events.noted(shift=shift + track.ahead(channel, events.times)) if track else events
-        pool = self.pools.get(site, events[:0]).followed_by(events, capacity)
-        groups, self.pools[site] = find_founders(pool, len(events), self.lens.noise.power)
+        events = replace(events, shifts=shift + track.ahead(channel, events.times)) if track else events
+        pool = events.after(self.pools.get(site), capacity)
+        groups, self.pools[site] = find_founders(pool, len(events.times), self.lens.noise.power)
         for founders in groups:
-            self._found(self.new_unit(site, founders, shift))
+            if self.units.has_room(site) and not self._is_known(site, founders):
+                unit = self.found(site, founders, shift)
+                self.remove(unit) if unit.size < WEAK_ENERGY and unit.rate < WEAK_HZ else self._admit(unit)
 
-    def _seed_odd(self, taught: list[tuple[Unit, Reservoir]]) -> None:
-        for unit, spikes in taught:
-            if unit.unit_id < 0 or unit.activity.rate() < BUSY_HZ or (spikes.notes["site"] != unit.site).any():
-                unit.odd = None
-            elif len(odd := odd_spikes(unit, spikes, self.lens.noise.power)):
-                unit.odd = (unit.odd or odd[:0]).followed_by(odd.noted(shift=unit.shift), ODD_KEPT)
-                unit.odd = unit.odd[np.abs(unit.odd.notes["shift"] - unit.shift) < BIN_UM]
-                if (members := find_odd_founders(unit, unit.odd)) is not None:
-                    founders, unit.odd = unit.odd[members], unit.odd[~members]
-                    self._found(self.new_unit(unit.site, founders, unit.shift))
+    def _is_known(self, site: int, founders: Pool) -> bool:
+        """Whether they are an awake unit's outliers, or a neighbour's that a split will find with more evidence."""
+        units, mean = self.units, founders.waveforms.mean(axis=0)
+        energy, error = shrink(mean, self.lens.noise.power / len(founders.times), LENGTH, mean)
+        awake = units.slots[~units.column("asleep")]
+        rivals = rivals_of(mean[None], np.array([site]), units.arrays.templates, units.rows["site"], awake, self.sites)
+        return bool(rivals.distances[0, 0] - error < KNOWN + KNOWN_SHARE * energy)
 
-    def _found(self, unit: Unit) -> None:
-        if is_new(unit, self.rivals(unit), self.lens, self.clock) and self.has_room(unit.site):
-            self.units.append(unit)
-            self.split(unit)
-            self.inherit(unit, self.rivals(unit))
+    def _admit(self, unit: Unit) -> None:
+        """Birth: the founders stay a unit if they are no old one's, and score better as a neuron of their own."""
+        if self.inherit(unit) or self.merge_with_rival(unit, newborn=True):
+            return
+        self.remove(unit) if self.must_go(unit) or not self.units.has_room(unit.site) else self.divide(unit)
+
+    def _want_tails(self, rows: Array) -> Array:
+        large = (rows["energy"] > LARGE) & (rows["duration"] == LENGTH) & (rows["reason"] != PART) & (rows["key"] >= 0)
+        return large & ~rows["asleep"] & ((rows["count"] >= rows["tail_count"]) | (rows["owner_id"] >= 0))
+
+    def _follow_tail(self, unit: Unit, stretches: Array) -> None:
+        tail = self.tails.get(unit.key)
+        tail = Tail.none(unit.site, stretches.shape[1]) if tail is None or tail.site != unit.site else tail
+        self.tails[unit.key] = tail = tail.followed_by(stretches)
+        if tail.spikes >= 3 * ENOUGH and tail.template is None:
+            del self.tails[unit.key]
+            unit.tail_count = 4 * unit.count

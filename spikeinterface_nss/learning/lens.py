@@ -17,19 +17,14 @@ class Lens:
     def __init__(self, noise: Noise, sites: Sites) -> None:
         self.noise, self.sites = noise, sites
         self._inverses: dict[int, Array] = {}
-        self._near: dict[tuple[int, float], frozenset[int]] = {}
 
     def forget(self) -> None:
         """Free the memory of the inverse filters."""
         self._inverses.clear()
-        self._near.clear()
         vars(self).pop("carrier", None)
 
-    def within(self, channel: int, radius_um: float) -> frozenset[int]:
-        if (channel, radius_um) not in self._near:
-            distances = np.linalg.norm(self.sites.locations - self.sites.locations[channel], axis=1)
-            self._near[channel, radius_um] = frozenset(np.flatnonzero(distances <= radius_um).tolist())
-        return self._near[channel, radius_um]
+    def distances(self, channel: int) -> Array:
+        return np.linalg.norm(self.sites.locations - self.sites.locations[channel], axis=1)
 
     @cached_property
     def carrier(self) -> Carrier:

@@ -48,6 +48,10 @@ class Bank:
         return Table.of(self.templates, channels, self.entries, self.tails)
 
     @cached_property
+    def energies(self) -> Array:
+        return np.einsum("uct,uct->u", self.templates, self.templates) + np.float32(1e-6)
+
+    @cached_property
     def wiring(self) -> Wiring:
         return wire(self.templates, self.entries["site"], self.entries["cost"], self.sites, self.table.touching)
 

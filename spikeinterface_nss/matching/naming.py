@@ -58,7 +58,7 @@ def name(evidence: Evidence, dynamics: Dynamics, threads: int = 1, tap: bool = F
 
     share(show, range(0, len(matches), BATCH), threads)
     entries = bank.entries[wiring.rivals[networks, winners]]
-    own = matches["amplitude"] ** 2 * bank.table.energies[matches["unit"], 0]
+    own = matches["amplitude"] ** 2 * bank.energies[matches["unit"]]
     kept = (winners >= 0) & (entries["unit_id"] >= 0) & (matches["misfit"] < VETO_ENERGY + VETO_SHARE * own)
     return Named(matches[kept], entries[kept], fired[kept], networks[kept], inputs[kept] if tap else inputs)
 

@@ -66,6 +66,7 @@ class Evidence(NamedTuple):
     waveforms: Array  # (matches, width, LENGTH): aligned, on the channels of the matched template
     ticks: Array  # CLEAN, NOISY or LEFT_OUT, for each tick of the signal
     trail: Array  # (channels, columns): what no template explains, KEPT columns late; only if asked for
+    start: int = 0  # the signal's first tick, in the stream
 
 
 class Scan(NamedTuple):
@@ -104,6 +105,20 @@ class Scanner:
         self.latest = np.array([before.get(unit, LONG_AGO) for unit in bank.entries["unit_id"].tolist()], np.int64)
         vars(self).pop("_desk", None)
 
+    def copy(self) -> "Scanner":
+        residual, owed = zeros(*self.residual.shape), zeros(*self.owed.shape)
+        residual[:], owed[:] = self.residual, self.owed
+        return Scanner(residual, self.state.copy(), self.latest.copy(), owed)
+
+    @property
+    def wariness(self) -> tuple[float, int]:
+        """What it expects of the noise."""
+        return float(self.state["level"][0]), int(self.state["wary"][0])
+
+    @wariness.setter
+    def wariness(self, values: tuple[float, int]) -> None:
+        self.state["level"], self.state["wary"] = values
+
     @cached_property
     def _desk(self) -> Desk:
         units, most = len(self.latest), 2 * (6 + len(self.residual) // 4)
@@ -120,33 +135,35 @@ class Scanner:
         With ``threads``, a long signal is matched in stretches, which follow from its length alone. A stream whose
         chunks can be of any length must not ask for that.
         """
-        channels, ticks = len(self.residual), len(signal.valid)
+        channels, ticks, first = len(self.residual), len(signal.valid), int(self.state["ticks"][0])
         left = np.empty((channels, ticks * TICK if trail else 0), np.float32)
         count = min(MOST_STRETCHES, ticks // STRETCH_TICKS // 2 * 2) if threads and channels >= DIVIDED_CHANNELS else 0
         if not count:
-            return Evidence(bank, *self._go(signal, bank, 0, ticks, left), left)
+            return Evidence(bank, *self.go(signal, bank, 0, ticks, left, np.zeros(ticks, np.uint8)), left, first)
         edges, _ = [ticks * i // count for i in range(count + 1)], bank.table
         scanners = [self, *(self._later(bank, edge - RUN_UP) for edge in edges[1:-1])]
 
         def stretch(i: int) -> tuple[Array, Array, Array]:
             if i:
-                scanners[i]._go(signal, bank, edges[i] - RUN_UP, edges[i], left[:, :0].copy())
-            return scanners[i]._go(signal, bank, edges[i], edges[i + 1], left)
+                scanners[i].go(signal, bank, edges[i] - RUN_UP, edges[i], left[:, :0].copy(), np.zeros(ticks, np.uint8))
+            return scanners[i].go(signal, bank, edges[i], edges[i + 1], left, np.zeros(ticks, np.uint8))
 
         matches, waveforms, kinds = zip(*share(stretch, range(count), threads))
         vars(self).update(vars(scanners[-1]))
-        return Evidence(bank, np.concatenate(matches), np.concatenate(waveforms), np.max(kinds, axis=0), left)
+        return Evidence(bank, np.concatenate(matches), np.concatenate(waveforms), np.max(kinds, axis=0), left, first)
 
     def _later(self, bank: Bank, ticks: int) -> "Scanner":
         """One at rest so many ticks from now, which expects the noise that this one does."""
         scanner = Scanner.at_rest(len(self.residual), int(self.state["ticks"][0]) + ticks)
-        scanner.state["level"], scanner.state["wary"] = self.state["level"], np.maximum(self.state["wary"] - ticks, 0)
+        scanner.wariness = self.wariness[0], max(self.wariness[1] - ticks, 0)
         scanner.use(bank)
         return scanner
 
-    def _go(self, signal: Signal, bank: Bank, start: int, stop: int, trail: Array) -> tuple[Array, Array, Array]:
-        """Matches and waveforms of ticks start..stop, and what that shows of the kind of every tick."""
-        noise, table, desk, kinds = bank.noise, bank.table, self._desk, np.zeros(len(signal.valid), np.uint8)
+    def go(
+        self, signal: Signal, bank: Bank, start: int, stop: int, trail: Array, kinds: Array
+    ) -> tuple[Array, Array, Array]:
+        """Matches and waveforms of ticks start..stop; and ``kinds``, with what that shows of every tick."""
+        noise, table, desk = bank.noise, bank.table, self._desk
         parts: list[tuple[Array, Array]] = []
         while start < stop or not parts:
             room = len(desk.spikes) + 8 + (stop - start) * (16 + len(self.residual)) // 96

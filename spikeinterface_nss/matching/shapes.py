@@ -1,11 +1,11 @@
 """Waveforms (channels, LENGTH) in whitened noise levels: where they live, how they move, and how alike they are."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._simd import LANES, Array, add_scaled, dot, fill, fma, inner, kernel, load, store
+from .._simd import LANES, Array, dot, fill, fma, inner, kernel, load, store
 from ..frontend.filters import interpolation_taps
 
 LENGTH, BEFORE = 32, 9  # working samples, with the trough at index BEFORE
@@ -63,16 +63,24 @@ class Sites(NamedTuple):
         return _gathered(waveforms, sites, to, self.channels)
 
 
+@inner
+def onto(source: Array, index: int, channels: Array, wanted: Array, target: Array, at: int) -> None:
+    """One waveform of ``source``, which lies on ``channels``, into ``target`` on the ``wanted`` ones."""
+    width = len(channels)
+    for row in range(width):
+        found = row if channels[row] == wanted[row] else 0
+        while found < width and channels[found] != wanted[row]:
+            found += 1
+        for i in range(0, LENGTH, LANES):
+            values = load(source, (index * width + found) * LENGTH + i) if found < width else fill(0.0)
+            store(target, (at * width + row) * LENGTH + i, values)
+
+
 @kernel
 def _gathered(waveforms: Array, sites: Array, to: int, channels: Array) -> Array:
-    result, width = np.zeros(waveforms.shape, np.float32), channels.shape[1]
+    result = np.empty(waveforms.shape, np.float32)
     for i in range(len(sites)):
-        for row in range(width):
-            for source in range(width):
-                if channels[sites[i], source] == channels[to, row]:
-                    add_scaled(
-                        result, (i * width + row) * LENGTH, waveforms, (i * width + source) * LENGTH, LENGTH, 1.0
-                    )
+        onto(waveforms, i, channels[sites[i]], channels[to], result, i)
     return result
 
 
@@ -140,9 +148,3 @@ def summit(left: float, middle: float, right: float) -> tuple[float, float]:
 
 def energy(waveforms: Array) -> Array:
     return np.einsum("...ct,...ct->...", waveforms, waveforms)
-
-
-def mismatch(energy_a: Any, energy_b: Any, product: Any) -> Any:
-    """Squared distance between two templates, once the larger may shrink as far as the amplitude prior lets it."""
-    small, large = np.minimum(energy_a, energy_b), np.maximum(energy_a, energy_b)
-    return small + STIFFNESS - (product + STIFFNESS) ** 2 / (large + STIFFNESS)

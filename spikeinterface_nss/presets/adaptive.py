@@ -7,7 +7,7 @@ samples ─ filter ─ whiten, match and peel ─ name ─ spikes
                            learn
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -15,17 +15,17 @@ import numpy as np
 
 from .._simd import Array
 from ..frontend.blocks import TICK_S, Block
-from ..frontend.conditioner import Conditioner, Design, Signal
-from ..learning.confirming import lack_tail
+from ..frontend.conditioner import TICK, Conditioner, Design, Signal
 from ..learning.harvest import Clock
 from ..learning.learner import Learner
 from ..learning.motion.jumps import UNKNOWN
 from ..learning.motion.tracking import Track
 from ..learning.population import Change
-from ..learning.units.quality import QUALITIES, Verdict
-from ..learning.units.unit import UNNAMED
+from ..learning.quality import QUALITIES, Verdict
+from ..learning.tails import lack_tail
+from ..learning.units import UNNAMED
 from ..matching.bank import ENTRY, Bank
-from ..matching.scanner import match_alone
+from ..matching.scanner import Evidence
 from ..matching.shapes import PHASES, Sites
 from ..network.frozen import FrozenNetwork
 from ..parameters import Settings
@@ -34,9 +34,13 @@ from .freezing import frozen_networks
 from .labeller import DRAIN_TICKS, Labeller, design_of
 from .parts import Context, Event, Outcome, UnitSummary
 from .reflex import Reflex
+from .witness import Witness
 
 MOST_JUMPS = 3  # in one block
-LIVE_BLOCK_S = 2.0  # long enough for a unit of a few Hz to fire, and for a fit of the noise
+#: A live block is long enough for a unit of a few Hz to fire, and for a fit of the noise. Its lesson may take as long.
+LIVE_BLOCK_S = 1.5
+#: Gives the evidence, with a trail, of some signal. That of an earlier bank will do, if its noise model is the same.
+Matcher = Callable[[Signal, Bank | None], Evidence | None]
 
 
 class Lesson(NamedTuple):
@@ -56,6 +60,7 @@ class Adaptive:
     verdicts: dict[int, Verdict] = field(default_factory=dict)  # those in effect
     lesson: Lesson | None = None  # live: learned, and not yet in effect
     ended: list[UnitSummary] = field(default_factory=list)  # merged or retired, as they last were
+    witness: Witness | None = None  # live: what the labeller has found in the block, unless its bank has changed
     chip: ChipLabeller = field(default_factory=ChipLabeller)  # labels in the labeller's place, if the backend says so
 
     drain_ticks = DRAIN_TICKS
@@ -86,40 +91,42 @@ class Adaptive:
         self.chip = ChipLabeller()
         self.labeller = Labeller.at_rest(len(context.group.channels), self.labeller.bank)
 
-    def study(self, signal: Signal, settings: Settings, live: bool = False) -> Iterator[int]:
+    def study(
+        self, signal: Signal, settings: Settings, match: Matcher, live: bool = False
+    ) -> Iterator[tuple[int, Evidence | None]]:
         """The slow path. A block is cut where the probe jumps; this yields each part's ticks once it is learned."""
-        learner, lead_s = self.learner, len(signal.valid) * TICK_S * (0.8 if live else 0.5)
+        learner, lead_s = self.learner, len(signal.valid) * TICK_S * (1.5 if live else 0.5)
         learner.follow_noise(signal)
         bank = learner.bank() if learner.noise else None
         for _ in range(MOST_JUMPS if settings.motion else 0):
             if bank is None or (jump := learner.watch(signal, bank)) is None:
                 break
             if jump.tick:
-                self.learn(signal.cut(0, jump.tick), bank, settings, 0.0, live)
-                yield jump.tick
-                signal = signal.cut(jump.tick, len(signal.valid))
+                self.learn(part := signal.cut(0, jump.tick), evidence := match(part, bank), settings, 0.0, live)
+                yield jump.tick, evidence
+            signal = signal.cut(jump.tick, len(signal.valid))
             learner.undo(jump)
             bank = learner.bank()
-        self.learn(signal, bank, settings, lead_s, live)
-        yield len(signal.valid)
+        self.learn(signal, evidence := match(signal, bank), settings, lead_s, live)
+        yield len(signal.valid), evidence
 
     def learn(
         self,
         signal: Signal,
-        bank: Bank | None,
+        evidence: Evidence | None,
         settings: Settings,
         lead_s: float,
         live: bool,
         time_of: Clock | None = None,
     ) -> None:
-        """``bank`` must be the learner's present one."""
-        time_of = self.learner.advance(signal, time_of)
-        if bank is None:
+        time_of, units = self.learner.advance(signal, time_of), self.learner.units
+        if evidence is None:
             return
-        evidence = match_alone(signal, bank, threads=settings.num_threads)
-        for entry in (entry for entry, unit in enumerate(self.learner.units) if unit.twin_id >= 0):
+        twins = units.column("unit_id")[(units.column("twin_id") >= 0) & (units.column("unit_id") >= 0)]
+        for entry in np.flatnonzero(np.isin(evidence.bank.entries["unit_id"], twins)).tolist() if len(twins) else ():
             kept = evidence.matches["unit"] != entry
-            kept[~kept] = ~lack_tail(signal, evidence.bank, entry, evidence.matches["place"][~kept] / PHASES)
+            starts = evidence.matches["place"][~kept] / PHASES - evidence.start * TICK
+            kept[~kept] = ~lack_tail(signal, evidence.bank, entry, starts)
             evidence = evidence._replace(matches=evidence.matches[kept], waveforms=evidence.waveforms[kept])
         self.learner.learn(evidence, time_of, settings, lead_s, live)
 
@@ -137,9 +144,12 @@ class Adaptive:
 
     def shown_bank(self, settings: Settings) -> Bank:
         """The learner's bank, with an id for the units of at least ``min_quality`` and for no others."""
-        bank, wanted = self.learner.bank(), QUALITIES[QUALITIES.index(settings.min_quality) :]
-        shown = {name for name, verdict in self.learner.verdicts().items() if verdict.quality in wanted}
-        bank.entries["unit_id"] = [unit.name if unit.name in shown else -1 for unit in self.learner.units]
+        bank = self.learner.bank()
+        units, names = self.learner.units, self.learner.units.names()[self.learner.units.slots]
+        shown = names[
+            (units.column("owner_id") < 0) & (units.column("quality") >= QUALITIES.index(settings.min_quality))
+        ]
+        bank.entries["unit_id"] = np.where(np.isin(names, shown), names, -1)
         return bank
 
     def apply(self, lesson: Lesson, sample: int, late_ticks: int, outcome: Outcome) -> None:
@@ -167,6 +177,7 @@ class Adaptive:
             # A frozen bank moves many times, so it is carried from where it was learned.
             start = self.shown_bank(context.settings) if frozen else bank
             self.labeller.use(self.reflex.moved(start, self.reflex.offsets if frozen else jump.ends))
+            self.witness = None
             outcome.events.append(Event("jump", sample, -1, -1))
 
     def begin_recording(self, settings: Settings) -> None:

@@ -17,7 +17,7 @@ from ..network.streaming.dynamics import Machine, State
 from ..network.streaming.weights import AFTER, INPUT_ONE, Units, build
 from .guard import guard_at_rest, leave_out
 from .labeller import Labeller, design_of
-from .parts import FOUND, Context, Outcome, gap_edges
+from .parts import FOUND, Context, Outcome
 
 #: New weights start from rest, on this many past samples: more than any spike takes to pass through the network.
 REPLAY = 16 * TICK
@@ -94,9 +94,7 @@ class ChipLabeller:
         left_out = np.logical_not(signal.valid)
         if bank is not None:
             left_out = leave_out(signal, bank.noise.whitener.scales, self.guard)
-        gaps, labeller.gap_start = gap_edges(~left_out, labeller.ticks, labeller.gap_start)
-        outcome.gaps += [(round(start * TICK * step), round(stop * TICK * step)) for start, stop in gaps]
-        labeller.ticks += len(left_out)
+        labeller.move_on(~left_out, context, outcome)
         filtered = np.where(np.repeat(left_out, TICK), np.float32(0), signal.body) if left_out.any() else signal.body
         recent = np.zeros((len(filtered), REPLAY), np.float32) if self.recent is None else self.recent
         left_out = np.concatenate([self.left_out, left_out])

@@ -5,13 +5,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._simd import zeros
+from .._simd import Array, zeros
 from ..frontend.conditioner import TICK, Design, Signal
 from ..frontend.filters import high_pass_section, low_pass_taps
 from ..frontend.whitening import RATE
 from ..matching.bank import Bank
 from ..matching.naming import name
-from ..matching.scanner import BEHIND, KEPT, LEFT_OUT, Scanner
+from ..matching.scanner import BEHIND, KEPT, LEFT_OUT, Evidence, Scanner
 from ..matching.shapes import BEFORE, PHASES
 from ..network.classifier import dynamics_of
 from .parts import FOUND, Context, Outcome, gap_edges
@@ -39,6 +39,24 @@ def design_of(context: Context) -> Design:
     return _design(context.sampling_frequency, settings.freq_min, settings.freq_max, len(context.group.channels))
 
 
+def report(evidence: Evidence, context: Context, outcome: Outcome) -> None:
+    """Let the network name some matches, and add them to ``outcome``."""
+    if not len(evidence.matches):
+        return
+    settings, bank, step = context.settings, evidence.bank, design_of(context).step
+    named = name(evidence, dynamics_of(settings.neuron, settings.bit_width), settings.num_threads, context.tap)
+    spikes, matches = np.empty(len(named.matches), FOUND), named.matches
+    # A spike that peeling uncovered late is moved up to its tick, by under 0.4 ms, so that times always rise.
+    spikes["time"] = (np.maximum(matches["place"] / PHASES, matches["tick"] * TICK - BEHIND) + BEFORE) * step
+    spikes["unit"], spikes["cost"] = named.entries["unit_id"], named.fired
+    pull = matches["stiffness"] / bank.energies[matches["unit"]]  # of the prior, which is taken out again
+    scales = matches["amplitude"] + pull * (matches["amplitude"] - matches["mean"])
+    spikes["amplitude"] = scales * bank.entries["snr"][matches["unit"]]
+    outcome.spikes = np.concatenate([outcome.spikes, spikes]) if len(outcome.spikes) else spikes
+    if context.tap:
+        outcome.inputs += zip(named.networks.tolist(), named.inputs)
+
+
 @dataclass
 class Labeller:
     scanner: Scanner
@@ -47,8 +65,8 @@ class Labeller:
     gap_start: int = -1
 
     @classmethod
-    def at_rest(cls, channels: int, bank: Bank | None = None) -> "Labeller":
-        labeller = cls(Scanner.at_rest(channels))
+    def at_rest(cls, channels: int, bank: Bank | None = None, ticks: int = 0) -> "Labeller":
+        labeller = cls(Scanner.at_rest(channels), ticks=ticks)
         labeller.use(bank)
         return labeller
 
@@ -60,27 +78,20 @@ class Labeller:
         self.bank = bank
 
     def label(self, signal: Signal, context: Context, outcome: Outcome) -> None:
-        step, valid, bank = design_of(context).step, signal.valid, self.bank
-        threads = context.settings.num_threads
-        if bank is not None:
-            evidence = self.scanner.match(signal, bank, threads=threads * context.at_hand)
-            valid = evidence.ticks != LEFT_OUT
+        if (evidence := self.match(signal, context, outcome)) is not None:
+            report(evidence, context, outcome)
+
+    def match(self, signal: Signal, context: Context, outcome: Outcome, trail: bool = False) -> Evidence | None:
+        threads = context.settings.num_threads * context.at_hand
+        evidence = self.scanner.match(signal, self.bank, trail, threads) if self.bank else None
+        self.move_on(evidence.ticks != LEFT_OUT if evidence else signal.valid, context, outcome)
+        return evidence
+
+    def move_on(self, valid: Array, context: Context, outcome: Outcome) -> None:
+        """Count some ticks, and report the gaps that end in them."""
         gaps, self.gap_start = gap_edges(valid, self.ticks, self.gap_start)
+        step, self.ticks = design_of(context).step if gaps else 0, self.ticks + len(valid)
         outcome.gaps += [(round(start * TICK * step), round(stop * TICK * step)) for start, stop in gaps]
-        self.ticks += len(valid)
-        if bank is None or not len(evidence.matches):
-            return
-        named = name(evidence, dynamics_of(context.settings.neuron, context.settings.bit_width), threads, context.tap)
-        spikes, matches = np.empty(len(named.matches), FOUND), named.matches
-        # A spike that peeling uncovered late is moved up to its tick, by under 0.4 ms, so that times always rise.
-        spikes["time"] = (np.maximum(matches["place"] / PHASES, matches["tick"] * TICK - BEHIND) + BEFORE) * step
-        spikes["unit"], spikes["cost"] = named.entries["unit_id"], named.fired
-        pull = matches["stiffness"] / bank.table.energies[matches["unit"], 0]  # of the prior, which is taken out again
-        scales = matches["amplitude"] + pull * (matches["amplitude"] - matches["mean"])
-        spikes["amplitude"] = scales * bank.entries["snr"][matches["unit"]]
-        outcome.spikes = np.concatenate([outcome.spikes, spikes]) if len(outcome.spikes) else spikes
-        if context.tap:
-            outcome.inputs += zip(named.networks.tolist(), named.inputs)
 
     def close(self, context: Context, received: int, outcome: Outcome) -> None:
         """Report the gap in which the stream ended."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._simd import Array
 from ..frontend.layout import Group
-from ..learning.units.quality import Verdict
+from ..learning.quality import Verdict
 from ..parameters import Settings
 
 #: A spike as an engine gives it. ``time`` is in input samples, and rises; ``cost`` counts the network's own spikes.

@@ -41,7 +41,9 @@ def omissions(model: Model | None, result: Result) -> dict[str, list[Omission]]:
                 reason = f"It was given fewer than {FEWEST_SPIKES} spikes."
             shape = engine.learner.lens.in_noise_levels(unit.template, unit.site)
             named, channel = max(unit.unit_id, unit.former_id) >= 0, int(group.channels[unit.peak_channel])
-            found.append((reason, Omission(name if named else None, channel, abs(unit.peak), unit.count, _path(shape))))
+            found.append(
+                (reason, Omission(name if named else None, channel, abs(unit.peak), int(unit.count), _path(shape)))
+            )
     reasons: dict[str, list[Omission]] = {}
     for reason, omission in sorted(found, key=lambda item: -item[1].snr):
         reasons.setdefault(reason, []).append(omission)

@@ -12,13 +12,12 @@ from ..frontend.layout import MAX_CHANNELS, Group
 from ..parameters import Settings, check_params, check_rate
 from ..presets import Engine
 from ..presets.parts import Event
-from . import names
+from . import model_v1, model_v2, names
 from .container import FileError, PathLike, find_file, read_archive, write_archive, write_later
 from .engines import read_engine, sections_of
-from .model_v1 import migrate
 from .names import attributes_of, columns_of, rows_of, section_of
 
-FORMAT, VERSION = "nss-model", 2
+FORMAT, VERSION = "nss-model", 3
 FILE_NAME = "model.nss"
 
 
@@ -52,7 +51,9 @@ def read_model(path: PathLike) -> State:
     path = find_file(path, FILE_NAME)
     version, content = read_archive(path, FORMAT, VERSION)
     try:
-        return _state(migrate(content) if version == 1 else content)
+        for migrate in (model_v1.migrate, model_v2.migrate)[max(version, 1) - 1 :]:
+            content = migrate(content)
+        return _state(content)
     except (TypeError, KeyError, IndexError, AttributeError, ValueError) as error:
         raise FileError(f"Cannot load {path}: it is not a valid model ({error}).") from None
 

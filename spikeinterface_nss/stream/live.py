@@ -4,17 +4,22 @@ import os
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 
+import numpy as np
+
 from .._simd import Array
 from ..frontend.blocks import Block
 from ..frontend.conditioner import Signal
 from ..learning.motion.jumps import BEAT_TICKS
+from ..matching.bank import Bank
+from ..matching.scanner import LEFT_OUT, Evidence, match_alone
 from ..presets import Engine
 from ..presets.adaptive import LIVE_BLOCK_S, Adaptive, Lesson
+from ..presets.labeller import report
 from ..presets.parts import Context, Outcome
+from ..presets.witness import Witness
 from .loop import Loop
 
-LAG_TICKS = 2250  # 1.5 s: the time that the learner has for a block, before the labeller waits for it
-LARGE_CHANNELS, LARGE_LAG_TICKS = 128, 2950  # a larger group needs nearly all the time until the next block
+SETTLING_S = 4.0  # after a jump, the units change faster than the banks reach the labeller
 
 
 def live_loop(engine: Engine, context: Context) -> Loop:
@@ -42,8 +47,11 @@ class Frozen(Loop):
         return self.engine.reflex.room if self.watches else super().room()
 
     def take(self, signal: Signal, outcome: Outcome, last: bool) -> None:
+        self.engine.label(signal, self.context, outcome, last)
+        self.watch(signal, outcome)
+
+    def watch(self, signal: Signal, outcome: Outcome) -> None:
         engine = self.engine
-        engine.label(signal, self.context, outcome, last)
         if self.watches:
             engine.reflex.block.add(signal)
             if engine.reflex.room == BEAT_TICKS:
@@ -51,41 +59,43 @@ class Frozen(Loop):
 
 
 class Live(Frozen):
-    """Each full block is also studied on another thread, and its lesson takes effect a fixed lag later.
+    """Each full block is also studied on another thread, and its lesson takes effect when the next block is full.
 
     The labeller waits for it there if it has to, so results depend on sample indices alone, and never on the clock.
     """
 
     job: Future[Lesson] | None = None
 
-    @property
-    def lag(self) -> int:
-        return LARGE_LAG_TICKS if len(self.context.group.channels) > LARGE_CHANNELS else LAG_TICKS
-
     def flush(self) -> Outcome:
         return super().flush() if self.engine.conditioner.received else Outcome()
 
     def room(self) -> int:
-        block = self.engine.block
-        return min(super().room(), self.lag - block.filled if block.filled < self.lag else block.room)
+        return min(super().room(), self.engine.block.room)
 
     def take(self, signal: Signal, outcome: Outcome, last: bool) -> None:
-        engine = self.engine
-        super().take(signal, outcome, last)
-        engine.block.add(signal)
-        if engine.block.filled == self.lag:
-            self._apply(self.sample_at(engine.labeller.ticks), outcome)
-        elif not engine.block.room:
-            pool = _background(self.context.settings.num_threads, os.getpid())
-            self.job = pool.submit(self._study, self._next_block(), engine.labeller.ticks)
+        engine, context, labeller, block = self.engine, self.context, self.engine.labeller, self.engine.block
+        if not (start := block.filled) and labeller.bank and context.settings.backend == "host":
+            engine.witness = Witness.of(labeller.scanner, labeller.bank, block.room)
+        block.add(signal)
+        if engine.witness:
+            evidence = engine.witness.match(labeller.scanner, block.signal, start, block.filled)
+            labeller.move_on(evidence.ticks != LEFT_OUT, context, outcome)
+            report(evidence, context, outcome)
+        else:
+            engine.label(signal, context, outcome, last)
+        self.watch(signal, outcome)
+        if not block.room:
+            self._apply(self.sample_at(labeller.ticks), block.filled, outcome)
+            pool = _background(context.settings.num_threads, os.getpid())
+            self.job = pool.submit(self._study, *self._next_block(), labeller.ticks)
 
     def end(self, received: int, outcome: Outcome) -> None:
         ticks = self.engine.labeller.ticks
         self.engine.close(self.context, received, outcome)
-        self._apply(received - 1, outcome)
+        self._apply(received - 1, self.engine.block.filled, outcome)
         if self.engine.block.filled:
-            self.engine.lesson = self._study(self._next_block(), ticks)
-            self._apply(received - 1, outcome)
+            self.engine.lesson = self._study(*self._next_block(), ticks)
+            self._apply(received - 1, 0, outcome)
 
     def is_busy(self) -> bool:
         return self.job is not None and not self.job.done()
@@ -94,21 +104,33 @@ class Live(Frozen):
         if self.job is not None:
             self.engine.lesson, self.job = self.job.result(), None
 
-    def _next_block(self) -> Signal:
-        signal = self.engine.block.content()
-        self.engine.block = Block.empty(len(signal.samples), LIVE_BLOCK_S)
-        return signal
+    def _next_block(self) -> tuple[Signal, Witness | None]:
+        engine, signal, witness = self.engine, self.engine.block.content(), self.engine.witness
+        engine.block, engine.witness = Block.empty(len(signal.samples), LIVE_BLOCK_S), None
+        return signal, witness
 
-    def _study(self, signal: Signal, end: int) -> Lesson:
+    def _study(self, signal: Signal, witness: Witness | None, end: int) -> Lesson:
         path: list[tuple[int, Array]] = []
-        start, settings = end - len(signal.valid), self.context.settings
-        for ticks in self.engine.study(signal, settings, live=True):
+        start, settings, learner = end - len(signal.valid), self.context.settings, self.engine.learner
+
+        def match(part: Signal, bank: Bank | None) -> Evidence | None:
+            """A block is matched again only if the probe has just jumped, or the noise has been fitted anew."""
+            if bank is None:
+                return None
+            refitted = not witness or not np.array_equal(
+                bank.noise.whitener.weights, witness.bank.noise.whitener.weights
+            )
+            if not witness or refitted or part is not signal or learner.clock < learner.jumped_at + SETTLING_S:
+                return match_alone(part, bank, threads=settings.num_threads)
+            return witness.evidence(len(part.valid))
+
+        for ticks, _ in self.engine.study(signal, settings, match, live=True):
             path, start = path + self.engine.path(start, ticks) * settings.motion, start + ticks
         return self.engine.sum_up(settings)._replace(path=path)
 
-    def _apply(self, sample: int, outcome: Outcome) -> None:
+    def _apply(self, sample: int, late_ticks: int, outcome: Outcome) -> None:
         self.settle()
         if (lesson := self.engine.lesson) is not None:
             self.engine.lesson = None
-            self.engine.apply(lesson, sample, self.engine.block.filled, outcome)
+            self.engine.apply(lesson, sample, late_ticks, outcome)
             outcome.motion += [(self.sample_at(tick), displacement) for tick, displacement in lesson.path]

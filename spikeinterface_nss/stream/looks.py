@@ -1,77 +1,118 @@
-"""The adaptive preset's two looks at a recording that is all at hand: one to learn, and one to label."""
+"""The adaptive preset on a recording that is all at hand.
+
+The first look matches every sample, learns, and keeps each spike's features. The second shows those to the network of
+the last units, and matches again only the blocks whose bank lacked too much of them.
+"""
 
 from collections import defaultdict, deque
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._simd import Array
+from .._threads import share
 from ..frontend.blocks import TICK_S, Block
 from ..frontend.conditioner import TICK, Signal
-from ..learning.confirming import lack_tail
-from ..learning.history import History
-from ..learning.units.quality import Tally, count_violations
+from ..learning.history import Hindsight, History
+from ..learning.quality import count_violations
+from ..learning.relabelling import Kept, heirs_of, keep, relabelled, shortfalls
+from ..learning.tails import lack_tail
+from ..matching.bank import Bank
+from ..matching.scanner import BEHIND, NOISY, RUN_UP, Evidence
 from ..matching.shapes import BEFORE
 from ..presets.adaptive import Adaptive
-from ..presets.labeller import Labeller
+from ..presets.labeller import Labeller, report
 from ..presets.parts import Context, Event, Outcome
 from .loop import Loop
+from .spool import Receipt, Spool
 
 #: Offline, blocks grow to this share of the time so far, within these seconds: short while units form, then cheap.
 BLOCK_SHARE, BLOCK_S = 0.15, (2.0, 10.0)
 DENSE_BLOCK_S = 5.0  # on a probe, where units drift faster
 BLOCK_CHANNEL_S = 1200.0  # which bounds their memory on large probes
+MOST_SHORTFALL = 0.012  # of the mean unit's spikes; a block that is expected to lack more is matched again
+SETTLING_TICKS = 30  # that the filters need, where they start in mid-signal
 
 
-def looks(engine: Adaptive, context: Context) -> Iterator[Loop]:
-    """Two loops that each take all of a recording in turn. The second one's spikes are the result."""
-    yield (first := FirstLook(engine, context))
+def looks(engine: Adaptive, context: Context, spool: Spool) -> Iterator[Loop]:
+    """Two loops that take a recording in turn. The second one's spikes are the result."""
+    yield (first := FirstLook(engine, context, spool))
     first.finish()
     yield (second := SecondLook(first))
     second.finish()
 
 
+@dataclass
+class Seen:
+    """A block of the first look."""
+
+    segment: int
+    start: int  # ticks
+    stop: int
+    receipt: Receipt | None  # for what was Kept
+    noisy: Array  # ticks in bouts of noise
+    wariness: tuple[float, int]  # of the scanner, as the block began
+    outcome: Outcome | None = None  # once it is labelled
+
+
 class FirstLook(Loop):
-    """Learns, block by block, and remembers how the templates changed."""
+    """Learns, block by block."""
 
     engine: Adaptive
 
-    def __init__(self, engine: Adaptive, context: Context) -> None:
+    def __init__(self, engine: Adaptive, context: Context, spool: Spool) -> None:
         super().__init__(engine, context)
-        self.history, self.origin, self.clock = History(), engine.learner.clock, engine.learner.clock
-        self.spans: list[tuple[float, int, Array]] = []  # each block's start, in seconds; its ticks; the noisy ones
-        self.notes: dict[int, Outcome] = defaultdict(Outcome)  # each segment's events and motion
-        self.segment = self.ticks = self.last_sample = 0
-        self.block = self._next_block()
+        self.history, self.spool, self.origin, self.clock = History(), spool, engine.learner.clock, engine.learner.clock
+        self.seen: list[Seen] = []
+        self.notes: dict[int, Outcome] = defaultdict(Outcome)  # each segment's events, gaps and motion
+        self.segment = self.last_sample = 0
+        self.block, self.hums, engine.labeller = (
+            self._next_block(),
+            False,
+            Labeller.at_rest(len(context.group.channels)),
+        )
 
     def room(self) -> int:
         return self.block.room
 
     def take(self, signal: Signal, outcome: Outcome, last: bool) -> None:
         self.block.add(signal)
+        self.hums |= bool(outcome.mains_hz)
         if not self.block.room:
             self._study(outcome)
 
     def end(self, received: int, outcome: Outcome) -> None:
         if self.block.filled:
             self._study(outcome)
-        self.segment, self.ticks, self.last_sample = self.segment + 1, 0, max(received - 1, 0)
+        self.engine.close(self.context, received, self.notes[self.segment])
+        self.segment, self.last_sample = self.segment + 1, max(received - 1, 0)
 
     def finish(self) -> None:
-        self.engine.learner.finish(self.context.settings)
-        self.history.record(self.engine.learner, self.clock)
+        if self.engine.learner.noise:
+            self.engine.learner.finish(self.context.settings)
+        self.history.record(self.engine.learner, None)
         self._note(self.segment - 1, self.last_sample, self.last_sample)
 
+    def _match(self, signal: Signal, bank: Bank | None) -> Evidence | None:
+        labeller, start = self.engine.labeller, self.engine.labeller.ticks
+        labeller.use(bank)
+        seen = Seen(self.segment, start, start + len(signal.valid), None, np.zeros(0), labeller.scanner.wariness)
+        self.seen.append(seen)
+        return labeller.match(signal, self.context, self.notes[self.segment], trail=True)
+
     def _study(self, outcome: Outcome) -> None:
-        learner = self.engine.learner
-        for ticks in self.engine.study(self.block.content(), self.context.settings):
+        learner, settings = self.engine.learner, self.context.settings
+        for ticks, evidence in self.engine.study(self.block.content(), settings, self._match):
             self.history.record(learner, self.clock)
-            self.spans.append((self.clock, ticks, self.ticks + learner.noisy_ticks))
-            end = max(self.ticks + ticks - 2 * self.engine.drain_ticks, 0)
-            self._note(self.segment, self.sample_at(self.ticks), self.sample_at(end))
-            path = self.engine.path(self.ticks, ticks) * self.context.settings.motion
+            seen, self.clock = self.seen[-1], self.clock + ticks * TICK_S
+            if evidence is not None:
+                seen.noisy = seen.start + np.flatnonzero(evidence.ticks == NOISY)
+                seen.receipt = self.spool.put(keep(evidence)) if settings.backend == "host" else None
+            end = max(seen.stop - 2 * self.engine.drain_ticks, 0)
+            self._note(self.segment, self.sample_at(seen.start), self.sample_at(end))
+            path = self.engine.path(seen.start, ticks) * settings.motion
             self.notes[self.segment].motion += [(self.sample_at(tick), displacement) for tick, displacement in path]
-            self.ticks, self.clock = self.ticks + ticks, self.clock + ticks * TICK_S
         outcome.bad_channels += learner.noise.faults if learner.noise else []
         self.block = self._next_block()
 
@@ -94,67 +135,122 @@ class SecondLook(Loop):
 
     def __init__(self, first: FirstLook) -> None:
         super().__init__(first.engine, first.context)
-        self.history, self.spans, self.notes = first.history, deque(first.spans), first.notes
+        learner, settings = self.engine.learner, self.context.settings
+        self.first, self.hindsight = first, Hindsight(first.history, learner) if learner.noise else None
         self.trains: list[Array] = []  # unit; time, in seconds; and whether that is outside a bout of noise
-        self.noisy = np.zeros(0, np.int64)  # ticks of this block
-        self.start_s, units = 0.0, self.engine.learner.units
-        least = ("noise",) * (self.context.settings.min_quality != "noise")
-        shown = {name for name, verdict in self.engine.learner.verdicts().items() if verdict.quality not in least}
-        self.names = np.array([unit.name if unit.name in shown else -1 for unit in units], np.int64)
-        self.twins = [(entry, unit.twin_id) for entry, unit in enumerate(units) if unit.twin_id in shown]
+        least = ("noise",) * (settings.min_quality != "noise")
+        shown = {name for name, verdict in learner.verdicts().items() if verdict.quality not in least}
+        self.names = np.array([unit.name if unit.name in shown else -1 for unit in learner.units], np.int64)
+        self.is_chip = settings.backend == "chip"  # then the labels are the network's alone
+        named = set(learner.units.column("unit_id").tolist()) - {-1}
+        self.twins = [(i, unit.twin_id) for i, unit in enumerate(learner.units) if unit.twin_id in named]
         self.joined: dict[int, int] = {}  # once it has finished: ids whose spikes are another's
-        self.whole: Block | None = None
-        self.segment, self.block, self.left = 0, -1, 0
-        self.engine.labeller = Labeller.at_rest(len(self.context.group.channels))
+        self.segment, self.start_s, self.position, self.matched = 0, 0.0, 0, -1
+        self.waiting: deque[int] = deque()  # the blocks of this segment that are to be matched again
+        self.block: Block | None = None
+
+    def stretches(self, length: int) -> list[tuple[int, int]]:
+        blocks = [index for index, seen in enumerate(self.first.seen) if seen.segment == self.segment]
+        for start in range(0, len(blocks), 8):
+            self._relabel(blocks[start : start + 8])
+        self.waiting = deque(index for index in blocks if self.first.seen[index].outcome is None)
+        spans = ((self.first.seen[index].start, self.first.seen[index].stop) for index in self.waiting)
+        lead = length if self.first.hums else RUN_UP + SETTLING_TICKS  # the hum's canceller has to follow it throughout
+        return [(self.sample_at(max(a - lead, 0)), min(self.sample_at(b + SETTLING_TICKS), length)) for a, b in spans]
+
+    def seek(self, sample: int) -> None:
+        self.position = -(-int(sample / self.design.step + 1) // TICK)
+        conditioner = self.engine.conditioner.restarted(self.design)
+        conditioner.received, conditioner.produced, self.engine.conditioner = sample, self.position * TICK, conditioner
 
     def room(self) -> int:
-        return self.left or self.spans[0][1]
+        if not self.waiting:
+            return super().room()
+        start, seen = self._start(self.waiting[0]), self.first.seen[self.waiting[0]]
+        return (start if self.position < start else seen.stop) - self.position
 
     def take(self, signal: Signal, outcome: Outcome, last: bool) -> None:
-        if not self.left:
-            (start, self.left, self.noisy), self.block = self.spans.popleft(), self.block + 1
-            if self.history.lenses:
-                bank = self.history.bank_at(self.block, start + self.left * TICK_S / 2, self.engine.learner)
-                bank.entries["unit_id"] = self.names
-                self.engine.labeller.use(bank)
-            self.whole = Block.empty(len(signal.samples), self.left * TICK_S) if self.twins else None
-        self.left -= len(signal.valid)
-        if self.whole is None:
-            return self._label(signal, outcome, last)
-        self.whole.add(signal)  # a tail needs the signal after its spike, whatever the chunks were
-        return None if self.left else self._label(self.whole.signal, outcome, last)
-
-    def _label(self, signal: Signal, outcome: Outcome, last: bool) -> None:
-        labeller, before = self.engine.labeller, len(outcome.spikes)
-        origin = labeller.ticks * TICK + BEFORE
-        self.engine.label(signal, self.context, outcome, last)
-        new = outcome.spikes[before:]
-        for entry, twin in self.twins if labeller.bank else ():
-            rows = np.flatnonzero(new["unit"] == self.names[entry])
-            starts = new["time"][rows] / self.design.step - origin
-            new["unit"][rows[lack_tail(signal, labeller.bank, entry, starts)]] = twin  # type: ignore[arg-type]
-        calm = ~np.isin(new["time"] / self.design.step // TICK, self.noisy)
-        self.trains.append(np.c_[new["unit"], self.start_s + new["time"] / self.context.sampling_frequency, calm])
+        if self.waiting and self.position >= (start := self._start(self.waiting[0])):
+            ticks = self.first.seen[self.waiting[0]].stop - start
+            self.block = self.block or Block.empty(len(signal.samples), ticks * TICK_S)
+            self.block.add(signal)
+            if not self.block.room:
+                self._match_again(self.waiting.popleft(), start, self.block.signal, last)
+        self.position += len(signal.valid)
 
     def end(self, received: int, outcome: Outcome) -> None:
-        self.engine.close(self.context, received, outcome)
-        outcome.events += self.notes[self.segment].events
-        outcome.motion += self.notes[self.segment].motion
+        notes, blocks = self.first.notes[self.segment], [s for s in self.first.seen if s.segment == self.segment]
+        outcomes = [seen.outcome or Outcome() for seen in blocks]
+        outcome.spikes = spikes = np.concatenate([outcome.spikes, *(part.spikes for part in outcomes)])
+        outcome.inputs = [item for part in outcomes for item in part.inputs]
+        outcome.events, outcome.motion = notes.events, notes.motion
+        outcome.gaps = [gap for part in outcomes for gap in part.gaps] if self.is_chip else notes.gaps
+        self.engine.close(self.context, received, outcome if self.is_chip else Outcome())
+        calm = ~np.isin(spikes["time"] / self.design.step // TICK, np.concatenate([[], *(s.noisy for s in blocks)]))
+        self.trains.append(np.c_[spikes["unit"], self.start_s + spikes["time"] / self.context.sampling_frequency, calm])
+        for seen in blocks:
+            seen.outcome = None
         self.segment, self.start_s = self.segment + 1, self.start_s + received / self.context.sampling_frequency + 1
+        self.position, self.matched = 0, -1
 
     def finish(self) -> None:
         """Join the fragments of each neuron, and judge it, by the spikes that it has now been given."""
         engine, spikes = self.engine, np.concatenate([np.zeros((0, 3)), *self.trains])
-        spikes = spikes[np.argsort(spikes[:, 0], kind="stable")]
+        spikes = spikes[np.lexsort((spikes[:, 1], spikes[:, 0]))]
         names, starts = np.unique(spikes[:, 0].astype(np.int64), return_index=True)
         trains = dict(zip(names.tolist(), np.split(np.ascontiguousarray(spikes[:, 1]), starts[1:])))
-        path = [displacement for displacement in self.history.displacements if displacement is not None]
+        path = [span.displacement for span in self.first.history.spans if span.displacement is not None]
         engine.learner.drop_remainders(trains)
         self.joined = engine.learner.join_fragments(trains, float(np.ptp(path, axis=0).max()) if path else 0.0)
         in_bouts = spikes[spikes[:, 2] == 0, 1]
         for unit in engine.learner.units:
             if (times := trains.get(unit.name)) is not None:
                 times = times[~np.isin(times, in_bouts)]  # false spikes crowd there, and would speak for all the rest
-                unit.tally = Tally(*count_violations(times, len(times))[:3], *unit.tally[3:])
+                unit.tally = (*count_violations(times, len(times))[:3], *unit.tally.item()[3:])
+                engine.learner.judge(unit)
         engine.labeller = Labeller.at_rest(len(self.context.group.channels))
         engine.apply(engine.sum_up(self.context.settings), 0, 0, Outcome())
+
+    def _bank(self, block: int) -> Bank | None:
+        if self.hindsight is None:
+            return None
+        (bank := self.hindsight.bank(block)).entries["unit_id"] = self.names
+        return bank
+
+    def _relabel(self, blocks: list[int]) -> None:
+        """From their features, those blocks whose bank was right. A twin needs the signal after its spike."""
+        neurons = self.engine.learner.units.column("quality") > 0
+
+        def relabel(job: tuple[int, Bank]) -> None:
+            (block, bank), outcome = job, Outcome()
+            seen, rates = self.first.seen[block], self.hindsight.rates  # type: ignore[union-attr]
+            heirs = heirs_of(kept := Kept(*self.first.spool.get(seen.receipt)), bank)  # type: ignore[arg-type]
+            losses = shortfalls(heirs, bank) * rates[block] / np.maximum(rates.mean(axis=0), 1e-9)
+            if losses[neurons].sum() <= MOST_SHORTFALL * neurons.sum() and len(kept.matches) and len(bank.entries):
+                report(relabelled(kept, heirs, bank), self.context, outcome)
+                seen.outcome = outcome
+
+        blocks = [block for block in blocks if self.first.seen[block].receipt and not self.twins]
+        share(relabel, [(block, self._bank(block)) for block in blocks], self.context.settings.num_threads)  # type: ignore[arg-type]
+
+    def _start(self, block: int) -> int:
+        """The tick from which it is matched again. The scanner needs a run-up, unless it is there already."""
+        start = self.first.seen[block].start
+        return start if start == self.matched else max(start - RUN_UP, self.matched, 0)
+
+    def _match_again(self, block: int, start: int, signal: Signal, last: bool) -> None:
+        engine, seen, bank, outcome = self.engine, self.first.seen[block], self._bank(block), Outcome()
+        if start != self.matched:
+            engine.labeller = Labeller.at_rest(len(signal.samples), bank, start)
+            engine.labeller.scanner.wariness = seen.wariness
+        else:
+            engine.labeller.use(bank)
+        engine.label(signal, self.context, outcome, last)
+        spikes, seen.outcome, self.matched, self.block = outcome.spikes, outcome, seen.stop, None
+        for entry, twin in self.twins if bank and not self.is_chip else ():
+            rows = np.flatnonzero(spikes["unit"] == self.names[entry])
+            starts = spikes["time"][rows] / self.design.step - start * TICK - BEFORE
+            spikes["unit"][rows[lack_tail(signal, bank, entry, starts)]] = twin  # type: ignore[arg-type]
+        if start < seen.start:
+            own = spikes["time"] >= ((seen.start + 1) * TICK - BEHIND + BEFORE) * self.design.step
+            outcome.spikes, outcome.inputs = spikes[own], [item for item, kept in zip(outcome.inputs, own) if kept]

@@ -43,6 +43,14 @@ class Loop:
     def sample_at(self, tick: int) -> int:
         return round(tick * TICK * self.design.step)
 
+    def stretches(self, length: int) -> list[tuple[int, int]]:
+        """The samples that it needs, of a segment that is all at hand."""
+        return [(0, length)]
+
+    def seek(self, sample: int) -> None:
+        """The next chunk starts here, because no loop needs the samples before."""
+        raise NotImplementedError
+
     def room(self) -> int:
         """Ticks until the schedule has to act."""
         return sys.maxsize

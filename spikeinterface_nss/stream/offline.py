@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 from .._simd import Array
 from ..presets.adaptive import Adaptive
 from ..presets.parts import Event
+from ..storage.container import PathLike
 from ..storage.result import EVENT, RECORD, SPIKE, Result, gap_dtype
 from .diagnosis import explain, explain_unexplained
 from .excerpts import Reader
@@ -23,22 +24,32 @@ from .loop import Loop
 from .model import Model
 from .online import EVENTS_KEPT
 from .runner import Output, Runner, warn_of
+from .spool import Spool
 from .unexplained import note_unexplained
 
 #: A second look at a recording this long leaves out the units to which it gives fewer spikes than this.
 LONG_S, FEWEST_SPIKES = 60.0, 12
-PROGRESS_DELAY_S = 2.0
+PROGRESS_DELAY_S, SECOND_SHARE = 2.0, 0.25  # the second look takes about this share of the first's time
 
 
-def feed_recording(model: Model, read: Reader, num_samples: list[int], tap: bool = False) -> Output:
-    """Run the model over the segments, as often as its preset and settings ask."""
+def feed_recording(
+    model: Model, read: Reader, num_samples: list[int], tap: bool = False, folder: PathLike | None = None
+) -> Output:
+    """Run the model over the segments. A second look's features are kept in ``folder`` meanwhile."""
+    with closing(Spool(folder)) as spool:
+        return _feed(model, read, num_samples, tap, spool)
+
+
+def _feed(model: Model, read: Reader, num_samples: list[int], tap: bool, spool: Spool) -> Output:
     settings, seconds = model.settings, sum(num_samples) / model.sampling_frequency
     joined = [] if settings.causal else join_offline(model, read, num_samples)
     pairs, count = list(zip(model.engines, model.contexts(tap))), 1
     passes: Iterable[Sequence[Loop]] = [[live_loop(*pair) for pair in pairs]]
     if settings.preset == "adaptive" and settings.learn and not settings.causal:
         both = (
-            looks(engine, replace(context, at_hand=True)) for engine, context in pairs if isinstance(engine, Adaptive)
+            looks(engine, replace(context, at_hand=True), spool)
+            for engine, context in pairs
+            if isinstance(engine, Adaptive)
         )
         passes, count = zip(*both, strict=True), 2
     runner = Runner(model)
@@ -46,15 +57,19 @@ def feed_recording(model: Model, read: Reader, num_samples: list[int], tap: bool
     style = "{l_bar}{bar}| {elapsed}<{remaining}"
     hidden = not settings.progress_bar
     with tqdm(
-        desc="nss", total=count * sum(num_samples), delay=PROGRESS_DELAY_S, disable=hidden, bar_format=style
+        desc="nss",
+        total=(1 + (count - 1) * SECOND_SHARE) * sum(num_samples),
+        delay=PROGRESS_DELAY_S,
+        disable=hidden,
+        bar_format=style,
     ) as bar:
-        for runner.loops in map(list, passes):
+        for weight, runner.loops in zip((1, SECOND_SHARE, 0), map(list, passes)):
             model.received = model.origin = 0
-            output = Output(bad_channels=output.bad_channels, warnings=output.warnings)
+            output = Output(bad_channels=output.bad_channels, mains_hz=output.mains_hz, warnings=output.warnings)
             for segment, length in enumerate(num_samples):
                 with closing(runner.feed_all(partial(read, segment), length, output)) as progress:
                     for samples in progress:
-                        bar.update(samples)
+                        bar.update(weight * samples)
                 runner.flush(output)
     if count > 1 and output.spikes:
         spikes = output.all_spikes()
@@ -72,8 +87,10 @@ def feed_recording(model: Model, read: Reader, num_samples: list[int], tap: bool
     return output
 
 
-def sort_recording(model: Model, read: Reader, num_samples: list[int], channel_names: Sequence[Any]) -> Result:
-    output = feed_recording(model, read, num_samples)
+def sort_recording(
+    model: Model, read: Reader, num_samples: list[int], channel_names: Sequence[Any], folder: PathLike | None = None
+) -> Result:
+    output = feed_recording(model, read, num_samples, folder=folder)
     messages = warn_of(output, channel_names)
     result = _result_of(model, num_samples, output, messages)
     counts = note_unexplained(model, result, read)

@@ -11,7 +11,7 @@ import numpy as np
 from .._simd import Array
 from .._threads import ahead, share
 from ..frontend.conditioner import Signal
-from ..learning.units.quality import Verdict
+from ..learning.quality import Verdict
 from ..presets.parts import Event, Outcome
 from ..storage.result import SPIKE
 from .gain import admitted
@@ -95,16 +95,28 @@ class Runner:
             self._label(self._filter(piece, threads, output), threads, output)
 
     def feed_all(self, read: Callable[[int, int], Any], length: int, output: Output) -> Generator[int, None, None]:
-        """Feed samples 0..length, which ``read(start, stop)`` gives. Yields how many more are done, as they are."""
-        step = min(BATCH_SAMPLES, max(1, BATCH_VALUES // self.model.num_channels))
+        """Feed what the loops need of samples 0..length, which ``read(start, stop)`` gives. Yields the progress."""
+        step, done = min(BATCH_SAMPLES, max(1, BATCH_VALUES // self.model.num_channels)), 0
 
-        def batch(start: int) -> Filtered:
-            return self._filter(self.checked(read(start, min(start + step, length))), max(self.threads // 2, 1), output)
+        def batch(span: tuple[int, int]) -> Filtered:
+            return self._filter(self.checked(read(*span)), max(self.threads // 2, 1), output)
 
-        with closing(ahead(batch, range(0, length, step), AHEAD * (self.threads > 1))) as batches:
-            for start, filtered in zip(range(0, length, step), batches):
-                self._label(filtered, self.threads, output)
-                yield min(step, length - start)
+        needed = share(lambda loop: loop.stretches(length), self.loops, self.threads)
+        for first, last in _united([*(stretch for own in needed for stretch in own), (length, length)]):
+            if first > done:
+                self._seek(first)
+            spans = [(start, min(start + step, last)) for start in range(first, last, step)]
+            with closing(ahead(batch, spans, AHEAD * (self.threads > 1))) as batches:
+                for (_, stop), filtered in zip(spans, batches):
+                    self._label(filtered, self.threads, output)
+                    yield stop - done
+                    done = stop
+        yield length - done
+
+    def _seek(self, sample: int) -> None:
+        self.model.received, self.model.intake.tail = self.model.origin + sample, None
+        for loop in self.loops:
+            loop.seek(sample)
 
     def flush(self, output: Output) -> None:
         model = self.model
@@ -164,6 +176,15 @@ class Runner:
             spikes["network_spikes"] = joined["cost"]
             output.spikes.append(spikes)
             output.inputs += [inputs[row] for row in order] if inputs else []
+
+
+def _united(stretches: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    united: list[tuple[int, int]] = []
+    for start, stop in sorted(stretches):
+        if united and start <= united[-1][1]:
+            start, stop = united[-1][0], max(stop, united.pop()[1])
+        united.append((start, stop))
+    return united
 
 
 def _columns(channels: Array) -> slice | Array:

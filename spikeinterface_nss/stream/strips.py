@@ -10,10 +10,9 @@ from ..frontend.conditioner import TICK, Signal
 from ..frontend.ends import continued, laid
 from ..frontend.noise import FEWEST_SAMPLES, Noise, fit_noise
 from ..frontend.whitening import LAGS, RATE, whiten
-from ..learning.history import History
+from ..learning.history import Hindsight, History
 from ..learning.learner import Learner
-from ..learning.mixture import FEWEST_MEMBERS, group_weak
-from ..learning.units.reservoir import CAPACITY, NOTE, Reservoir
+from ..learning.pool import Pool
 from ..matching.bank import Bank
 from ..matching.naming import name, name_aligned
 from ..matching.scanner import KEPT, match_alone
@@ -22,6 +21,7 @@ from ..network.classifier import dynamics_of
 from ..presets.adaptive import Adaptive
 from ..presets.parts import Context, Outcome
 from .gain import is_other_gain
+from .grouping import FEWEST_MEMBERS, group_weak
 
 SLOT = 96  # columns for each snippet: a tick of lead for the whitener, LENGTH of signal, and a gap
 PEAK = TICK + BEFORE
@@ -66,8 +66,8 @@ def sort_snippets(engine: Adaptive, waveforms: Array, times: Array, context: Con
         if settings.causal:
             labels.append(_label(snippets[block], learner.bank(), context))
         engine.learn(
-            _strip(snippets[block]),
-            learner.bank(),
+            strip := _strip(snippets[block]),
+            match_alone(strip, learner.bank()),
             settings,
             0.0,
             False,
@@ -76,18 +76,20 @@ def sort_snippets(engine: Adaptive, waveforms: Array, times: Array, context: Con
         history.record(learner, since)
     if not settings.causal:
         learner.finish(settings)
-        history.record(learner, learner.clock)
-        banks = [history.bank_at(i, origin + times[block].mean(), learner) for i, block in enumerate(blocks)]
-        found = np.concatenate([_label(snippets[b], then, context, False) for b, then in zip(blocks, banks)])
+        history.record(learner, None)
+        past = Hindsight(history, learner)
+        found = np.concatenate(
+            [_label(snippets[block], past.bank(i), context, False) for i, block in enumerate(blocks)]
+        )
         weak = found < 0
         if weak.sum() >= max(2 * FEWEST_MEMBERS, WEAK_SHARE * len(weak)) and len(learner.sites.channels) == 1:
-            faint = [unit for unit in learner.units if unit.energy < FAINT_ENERGY and unit.born >= origin]
-            weak |= np.isin(found, [unit.name for unit in faint])
-            learner.units = [unit for unit in learner.units if unit not in faint]
+            for unit in [unit for unit in learner.units if unit.energy < FAINT_ENERGY and unit.born >= origin]:
+                weak |= found == unit.name
+                learner.remove(unit)
             _adopt_weak(learner, snippets[weak], origin + times[weak])
-            history.record(learner, learner.clock)
-        for i, block in enumerate(blocks):
-            labels.append(_label(snippets[block], history.bank_at(i, origin + times[block].mean(), learner), context))
+            history.record(learner, None)
+            past = Hindsight(history, learner)
+        labels = [_label(snippets[block], past.bank(i), context) for i, block in enumerate(blocks)]
     engine.apply(engine.sum_up(settings), 0, 0, Outcome())
     return np.concatenate(labels)
 
@@ -143,11 +145,12 @@ def _whitened(snippets: Array, noise: Noise) -> Array:
 def _adopt_weak(learner: Learner, snippets: Array, times: Array) -> None:
     """Snippets that match no template are spikes all the same, so they are grouped by shape alone."""
     step = -(-len(snippets) // MOST_WEAK)
-    waveforms, notes = _whitened(snippets[::step], learner.lens.noise), np.zeros(len(times[::step]), NOTE)
-    notes["time"], notes["weight"] = times[::step], 1
-    for rows in group_weak(waveforms):
-        rows = rows[:: -(-len(rows) // CAPACITY)]
-        learner.adopt(Reservoir.of(waveforms[rows], notes[rows]))
+    weak = Pool.of(_whitened(snippets[::step], learner.lens.noise), times[::step])
+    for rows in group_weak(weak.waveforms):
+        if learner.units.has_room(0):
+            (unit := learner.found(0, weak[rows], recentre=False)).separation = 0.0
+            learner.give_id(unit)
+    learner.conclude()
 
 
 def _label(snippets: Array, bank: Bank | None, context: Context, unmatched: bool = True) -> Array:

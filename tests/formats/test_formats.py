@@ -77,7 +77,7 @@ def test_version_1_is_migrated_whole(name, tmp_path):
     old, new = V1 / f"{name}.nss", tmp_path / "model.nss"
     (sorter := OnlineSorter.load(old)).save(new)
     before, after = manifest(old)["content"], manifest(new)["content"]
-    assert manifest(new)["version"] == 2 and before["settings"].items() <= after["settings"].items()
+    assert manifest(new)["version"] == 3 and before["settings"].items() <= after["settings"].items()
     assert np.array_equal(sorter.units["unit_id"], EXPECTED[f"{name}_ids"])
     with np.load(new) as file:
         templates = [file[f"groups/{group}/units/template"].ravel() for group in range(len(after["groups"]))]

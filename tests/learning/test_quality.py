@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spikeinterface_nss.learning.units.quality import Tally, count_violations, judge
+from spikeinterface_nss.learning.quality import ALIKE, MIXED, SMALL, VIOLATED, Tally, count_violations, judge
 
 
 def tally_of(false_share, seconds=1500):
@@ -18,20 +18,19 @@ def tally_of(false_share, seconds=1500):
 
 @pytest.mark.parametrize("share", [0.0, 0.05, 0.2, 0.35])
 def test_violations_give_the_share_of_false_spikes(share):
-    verdict = judge(tally_of(share), "", np.nan)
-    assert verdict.false_positive_rate == pytest.approx(share, abs=0.04)
-    assert verdict.quality == ("good" if share < 0.1 else "mua")
-    assert ("refractory" in verdict.reason) == (share > 0.1)
+    quality, reason, false, _ = judge(tally_of(share))
+    assert false == pytest.approx(share, abs=0.04)
+    assert quality == ("good" if share < 0.1 else "mua") and (reason == VIOLATED) == (share > 0.1)
 
 
 def test_the_reason_names_the_larger_loss():
     clean = Tally(1000, 0, 5, 1000)
-    assert "another unit" in judge(clean._replace(lost_to_rivals=300), "", np.nan).reason
-    assert "noise" in judge(clean._replace(lost_to_noise=300), "", np.nan).reason
-    assert judge(clean, "It is a step.", np.nan)[:2] == ("noise", "It is a step.")
+    assert judge(clean._replace(lost_to_rivals=300))[:2] == ("mua", ALIKE)
+    assert judge(clean._replace(lost_to_noise=300))[:2] == ("mua", SMALL)
+    assert judge(clean, hidden=0.3)[:3] == ("mua", MIXED, 0.3)
 
 
 @given(st.tuples(*[st.floats(0, 1e6)] * 7))
 def test_rates_are_shares(sums):
-    verdict = judge(Tally(*sums), "", np.nan)
-    assert not sums[3] or (0 <= verdict.false_positive_rate <= 1 and 0 <= verdict.miss_rate <= 1)
+    _, _, false, missed = judge(Tally(*sums))
+    assert not sums[3] or (0 <= false <= 1 and 0 <= missed <= 1)

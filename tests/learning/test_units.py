@@ -4,35 +4,38 @@ import numpy as np
 import pytest
 
 from spikeinterface_nss.frontend.noise import fit_noise
-from spikeinterface_nss.learning.decisions.fragments import are_fragments
-from spikeinterface_nss.learning.decisions.merging import are_one, rank_rivals, separation
+from spikeinterface_nss.learning.kinship import are_fragments
 from spikeinterface_nss.learning.learner import Learner
-from spikeinterface_nss.learning.mixture import group_weak
-from spikeinterface_nss.learning.units.activity import Activity
-from spikeinterface_nss.learning.units.reservoir import NOTE, Reservoir
-from spikeinterface_nss.learning.units.sizes import RECOVERY_S, Sizes
+from spikeinterface_nss.learning.pool import Pool
+from spikeinterface_nss.learning.teaching import RECOVERY_S, follow_rates, size_priors
+from spikeinterface_nss.learning.units import SIZES
 from spikeinterface_nss.matching.shapes import BEFORE, LENGTH, Sites
 from spikeinterface_nss.parameters import Settings
+from spikeinterface_nss.stream.grouping import group_weak
 
 SHAPE = -np.exp(-((np.arange(LENGTH) - BEFORE) ** 2) / 3)
 A, B, C = (np.array(profile)[:, None] * SHAPE for profile in ([12, 6, 3, 1], [10, 9, 3, 3], [1, 2, 9, 14]))
 
 
 def spikes(templates, seed=0, seconds=30.0):
-    rng, notes = np.random.default_rng(seed), np.zeros(len(templates), NOTE)
-    notes["weight"] = 1
-    notes["time"] = np.sort(rng.uniform(30 - seconds, 30, len(templates)))
-    return Reservoir.of(
-        templates * rng.normal(1, 0.07, (len(notes), 1, 1)) + rng.standard_normal(np.shape(templates)), notes
-    )
+    rng, count = np.random.default_rng(seed), len(templates)
+    gaps = 0.003 + rng.exponential(seconds / count, count)
+    waveforms = templates * rng.normal(1, 0.07, (count, 1, 1)) + rng.standard_normal(np.shape(templates))
+    return Pool.of(waveforms, 29 - gaps.sum() + np.cumsum(gaps))
 
 
-def settled(*reservoirs, clock=29.0):
-    learner = Learner(Sites.of(np.zeros((4, 3))), clock=clock)
-    white = np.random.default_rng(9).standard_normal((4, 20_000)).astype("float32")
-    learner.use_noise(fit_noise(white, np.arange(8, 20_000), learner.sites.nearest))
-    for reservoir in reservoirs:
-        learner.adopt(reservoir)
+def learner_on(places, clock=29.0):
+    learner = Learner(Sites.of(places), clock=clock)
+    white = np.random.default_rng(9).standard_normal((len(places), 8000)).astype("float32")
+    learner.use_noise(fit_noise(white, np.arange(8, 8000), learner.sites.nearest))
+    return learner
+
+
+def settled(*pools, clock=29.0):
+    learner = learner_on(np.zeros((4, 3)), clock)
+    for pool in pools:
+        learner.give_id(learner.found(0, pool, recentre=False))
+    learner.collect_changes()
     learner.finish(Settings())
     return learner
 
@@ -43,7 +46,16 @@ def test_two_neurons_in_one_unit_are_split(share, clock):
     second = np.random.default_rng(1).random(250) < share
     learner = settled(spikes(np.where(second[:, None, None], B, A)), clock=clock)
     assert learner.changes == [("split", 1, 0)]
-    assert abs(len(learner.units[1].spikes) - min(second.sum(), (~second).sum())) < 6
+    assert abs(learner.units[1].remembered - min(second.sum(), (~second).sum())) < 6
+
+
+@pytest.mark.parametrize(("share", "apart"), [(0.4, 2.5), (0.1, 3.5), (0.02, 7.0)])
+def test_neurons_that_make_no_dip_are_split(share, apart):
+    weak, second = 0.5 * A, np.random.default_rng(1).random(1400) < share
+    other = weak + apart * (B - A) / np.linalg.norm(B - A)
+    learner = settled(spikes(np.where(second[:, None, None], other, weak), seconds=200))
+    assert learner.changes == [("split", 1, 0)]
+    assert np.linalg.norm(learner.units[1].template - other) < 0.4 * apart
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -59,15 +71,11 @@ def test_a_shifted_twin_is_merged_into_the_older_unit():
 
 @pytest.mark.parametrize("same", [True, False])
 def test_a_few_spikes_of_a_faint_wide_neuron_are_no_second_unit(same):
-    places = 6.0 * np.c_[np.arange(128) % 8, np.arange(128) // 8, np.zeros(128)]
-    learner = Learner(Sites.of(places), clock=29.0)
-    white = np.random.default_rng(9).standard_normal((128, 4000)).astype("float32")
-    learner.use_noise(fit_noise(white, np.arange(8, 4000), learner.sites.nearest))
+    learner = learner_on(6.0 * np.c_[np.arange(128) % 8, np.arange(128) // 8, np.zeros(128)])
     wide = np.r_[9, 6, 6, np.ones(125)][:, None] * SHAPE
     other = wide if same else wide * np.r_[1, -0.5, 1, np.ones(125)][:, None]
-    old, young = (learner.new_unit(0, spikes([s] * n, n), recentre=False) for s, n in ((wide, 200), (other, 8)))
-    (rival,) = rank_rivals(young, [old], learner.sites)
-    assert are_one(young, rival, separation(young, rival, learner.lens)) == same
+    _, young = (learner.found(0, spikes([s] * n, n), recentre=False) for s, n in ((wide, 200), (other, 8)))
+    assert learner.merge_with_rival(young) == same
 
 
 def test_a_rare_sum_of_two_units_is_retired():
@@ -87,7 +95,7 @@ def trains(seed, one_neuron, seconds=150.0):
 @pytest.mark.parametrize("one_neuron", [True, False])
 def test_only_the_halves_of_one_neuron_are_fragments(one_neuron):
     learner = settled(spikes([A] * 200), spikes([C] * 200, 1))
-    found = [are_fragments(*learner.units, *trains(seed, one_neuron), learner.lens, 0.0) for seed in range(300)]
+    found = [are_fragments(*learner.units, *trains(seed, one_neuron), learner.sites, 0.0) for seed in range(300)]
     assert set(found) == {one_neuron}
 
 
@@ -96,15 +104,18 @@ def test_sizes_learn_the_shrinkage_after_a_short_interval():
     gaps = np.where(rng.random(2000) < 0.5, rng.uniform(0.004, 0.01, 2000), 0.2)
     steady = rng.normal(1, 0.05, 2000)
     shrinking = steady * (1 - 0.4 * np.exp(-gaps / RECOVERY_S))
-    assert Sizes().followed_by(np.cumsum(gaps), steady).prior(1000.0)[1] == 0
-    assert Sizes().followed_by(np.cumsum(gaps), shrinking).prior(1000.0)[1] == pytest.approx(0.4, abs=0.02)
+    x, sums = np.exp(-gaps / RECOVERY_S), np.zeros(2, SIZES)
+    sums[:] = [(len(x), x.sum(), x @ x, y.sum(), x @ y, y @ y) for y in (steady, shrinking)]
+    assert size_priors(sums, np.full(2, 1000.0))[1] == pytest.approx([0, 0.4], abs=0.02)
 
 
 def test_silence_does_not_lower_a_units_rate():
-    times = np.cumsum(np.random.default_rng(0).exponential(0.2, 400))
-    activity = Activity(times + 600 * (np.arange(400) >= 200))
-    assert activity.usual == pytest.approx(5, rel=0.15)
-    assert activity.is_awake(activity.times[-1]) and not activity.is_awake(activity.times[-1] + 60)
+    (unit,) = (learner := settled(spikes([A] * 150))).units
+    unit.count, counts = 150, np.zeros(len(learner.units.rows))
+    for count in [10] * 50 + [0] * 300:
+        assert not (count and unit.asleep)
+        follow_rates(learner.units, counts + count, 2.0)
+    assert unit.asleep and unit.usual_rate == pytest.approx(5, rel=0.15)
 
 
 def test_weak_snippets_are_grouped_by_shape():

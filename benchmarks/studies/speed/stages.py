@@ -20,7 +20,7 @@ from spikeinterface_nss.frontend.conditioner import Conditioner
 from spikeinterface_nss.frontend.filters import RATE, low_pass_taps
 from spikeinterface_nss.frontend.noise import NEIGHBOURS
 from spikeinterface_nss.frontend.whitening import LAGS
-from spikeinterface_nss.learning.history import History
+from spikeinterface_nss.learning.history import Hindsight
 from spikeinterface_nss.learning.learner import Learner
 from spikeinterface_nss.matching import bank
 from spikeinterface_nss.matching.scanner import Scanner
@@ -67,7 +67,7 @@ def stages(context: Context, dataset: str) -> Row:
         "filtering": [(Conditioner, "filter")],
         "matching": [(Scanner, "match")],
         "naming": [(labeller, "name")],
-        "making banks": [(Table, "of"), (bank, "wire"), (History, "bank_at")],
+        "making banks": [(Table, "of"), (bank, "wire"), (Hindsight, "bank")],
         "learning": [(Learner, name) for name, _ in inspect.getmembers(Learner, inspect.isfunction) if name[0] != "_"],
     }
     with ExitStack() as stack:

@@ -5,38 +5,32 @@ import numpy as np
 from ..._simd import Array, kernel
 from ...matching.shapes import LENGTH
 from ..lens import Lens
-from ..units.reservoir import Reservoir
-from ..units.unit import Unit
-from .carrying import carried
+from ..templates import centre_on_peak, reframe
+from ..units import Units
+from .carrying import carried, site_after
 from .tracking import Track
 
 DOUBT_SHARE = 0.1  # of a carried template's error that lies along its slope, and so passes for motion
+SITE_STEP_UM = 12.0  # after a larger step, the old site may no longer hold the peak
 
 
-def measure(track: Track, taught: list[tuple[Unit, Reservoir]], lens: Lens, time: float) -> None:
-    """Bring the track to ``time``, around which the units fired these new spikes."""
-    track.predict(time)
-    if not (taught := [(unit, spikes) for unit, spikes in taught if unit.unit_id >= 0]):
-        return
-    units, means = [unit for unit, _ in taught], np.array([spikes.mean() for _, spikes in taught])
-    templates, homes = np.array([unit.template for unit in units]), np.array([unit.site for unit in units])
-    up, down = (carried(lens.carrier, templates, homes, homes, np.full(len(units), step)) for step in (0.5, -0.5))
+def measure(track: Track, units: Units, slots: Array, means: Array, counts: Array, lens: Lens) -> None:
+    """Correct the track by the ``means`` of so many new spikes of the units in ``slots``."""
+    rows, templates = units.rows[slots], units.arrays.templates[slots]
+    homes = np.ascontiguousarray(rows["site"])
+    up, down = (carried(lens.carrier, templates, homes, homes, np.full(len(slots), step)) for step in (0.5, -0.5))
     offsets, energies = _offsets(means, templates, up - down)
-    noise = [1 / spikes.notes["weight"].sum() + 1 / unit.support + DOUBT_SHARE * unit.doubt for unit, spikes in taught]
-    track.observe(
-        [unit.peak_channel for unit in units],
-        offsets + [unit.made_shift - unit.shift for unit in units],
-        noise / energies,
-    )
+    noise = 1 / counts + 1 / rows["support"] + DOUBT_SHARE * rows["doubt"]
+    track.observe(rows["peak_channel"], offsets + rows["made_shift"] - rows["shift"], noise / energies)
 
 
-def place(track: Track, units: list[Unit], lens: Lens, displacement: Array) -> None:
-    """Make every unit's template, silent or not, for this ``displacement`` at the knots."""
-    steps = track.at([unit.peak_channel for unit in units], displacement - track.placed)
-    track.placed = displacement
-    for unit, step in zip(units, steps.tolist()):
-        unit.move(step, lens)
-        unit.refresh(lens)
+def place(track: Track, units: Units, lens: Lens, displacement: Array) -> None:
+    """Move every unit, silent or not, to this ``displacement`` at the knots. Their templates have yet to follow."""
+    steps, track.placed = track.at(units.column("peak_channel"), displacement - track.placed), displacement
+    units.rows["shift"][units.slots] += steps
+    for unit, step in zip(units.at(units.slots[far := np.abs(steps) > SITE_STEP_UM]), steps[far]):
+        reframe(unit, site_after(lens.sites, unit.peak_channel, step, lens.carrier.axis), 0, lens)
+        centre_on_peak(unit, lens)
 
 
 @kernel

@@ -52,10 +52,10 @@ class Track:
     def at(self, channels: Any, at_knots: Array) -> Array:
         return np.interp(self.depths[channels], self.knots, at_knots)
 
-    def ahead(self, channel: int, times: Array) -> Array:
-        """How far the tissue at a channel was, at these times, beyond where the templates stand."""
-        speed = self.at(channel, self.state[len(self.knots) :])
-        return self.at(channel, self.displacement - self.placed) + speed * (times - self.time)
+    def ahead(self, channels: Any, times: Array) -> Array:
+        """How far the tissue at these channels was, at these times, beyond where the templates stand."""
+        speed = self.at(channels, self.state[len(self.knots) :])
+        return self.at(channels, self.displacement - self.placed) + speed * (times - self.time)
 
     def expected(self, time: float) -> Array:
         return self.displacement + self.state[len(self.knots) :] * (time - self.time)
@@ -75,7 +75,7 @@ class Track:
         self.covariance = onward @ self.covariance @ onward.T + np.kron(gained, self._likeness())
         self.state, self.time = onward @ self.state, time
 
-    def observe(self, channels: list[int], offsets: Array, variances: Array) -> None:
+    def observe(self, channels: Any, offsets: Array, variances: Array) -> None:
         """Units on ``channels`` were seen ``offsets`` µm beyond where their templates stand."""
         if len(channels) < FEWEST_UNITS:
             return

@@ -4,10 +4,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..._simd import Array
-from ...frontend.filters import high_pass_section
-from ...frontend.whitening import RATE
-from ...matching.shapes import BEFORE, LENGTH
+from .._simd import Array
+from ..frontend.filters import high_pass_section
+from ..frontend.whitening import RATE
+from ..matching.shapes import BEFORE, LENGTH
 
 CLEAR_PEAK = 6.0  # noise levels; a smaller template is too noisy for its shape to be judged
 STEP_LIKENESS = 0.975  # cosine with a filtered step, which may sag with any of these time constants, in samples

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from ..._simd import Array
-from ...matching.shapes import BEFORE, best_lags, energy
-from ..lens import Lens
-from ..units.unit import Unit
-from .merging import Rival
+from .._simd import Array
+from ..matching.shapes import BEFORE, best_lags, energy
+from .lens import Lens
+from .units import Unit
 
 PROBATION_SPIKES = 10  # of a unit that wakes are judged together, before they may teach it
 SIZE_WEIGHT = 0.15  # on the squared log ratio of two sizes: a neuron's size changes more readily than its shape
@@ -18,6 +17,7 @@ CHANCE = 5.0  # times its own spread, that the noise of two templates may add to
 MOST_CHANCE = 0.12  # of the energy: a template that is noisier still is no evidence of anything
 STEEPNESS = 3.0  # twice the tolerance gives odds of 1 in 8
 SILENT, MISSED_SPIKES = 0.15, 6.0  # it has under this share of the spikes that it was due, of at least this many
+UNSURE = 0.4  # in place of the first, for a unit that sleeps or has been carried far
 #: A narrow spike may change its pattern past all prediction as the probe moves, and keep its course in time. So with
 #: this share of its energy in doubt, the pattern may count for only this much. With less, neighbours swap their ids.
 CARRIED_SHARE, PATTERN_WEIGHT = 0.015, 0.72
@@ -30,7 +30,7 @@ def _distance(new: Unit, old: Unit, lens: Lens) -> tuple[float, int, Array]:
     """In shape and size, as a share of the energy; the advance that lines them up; and ``old`` on the other's site."""
     known = lens.sites.moved(old.template, old.site, new.site)
     lags, fits = best_lags(new.template, known[None])
-    sizes = [max(unit.energy - unit.error, 1.0) for unit in (new, old)]
+    sizes = new.size, old.size
     distance = 1 - max(float(fits[0]), 0.0) ** 2 / np.prod(sizes) + SIZE_WEIGHT * np.log(sizes[0] / sizes[1]) ** 2 / 4
     return float(distance), int(lags[0]), known
 
@@ -44,13 +44,13 @@ def gauge_doubt(pairs: list[tuple[Unit, Unit]], lens: Lens) -> float | None:
 def confidence(new: Unit, old: Unit, lens: Lens, doubt_share: float) -> tuple[float, int]:
     """The chance that ``new`` is the neuron of ``old``; and the advance that lines it up."""
     distance, lag, known = _distance(new, old, lens)
-    silence_s = np.inf if old.is_from_model else new.spikes.times[0] - old.spikes.times[-1]
+    silence_s = np.inf if old.is_from_model else new.notes["time"][0] - old.notes["time"][-1]
     doubt = (old.doubt * (doubt_share if old.is_from_model else 1.0) + new.doubt) / old.energy
     if doubt > CARRIED_SHARE:
         distance = min(distance, PATTERN_WEIGHT * distance + course_distance(new.template, known))
     expected = min(CHANGE + CHANGE_EACH_S * max(silence_s, 0.0), MOST_CHANGE) + doubt
     noise = CHANCE * np.sqrt((new.error / new.support + old.error / old.support) * 2) + (new.error + old.error) / 2
-    size = max(min(unit.energy - unit.error for unit in (new, old)), 1.0)
+    size = min(new.size, old.size)
     odds = (max(distance, 0.0) / (TOLERANCE * expected + min(noise / size, MOST_CHANCE))) ** STEEPNESS
     return float(1 / (1 + odds)), lag
 
@@ -64,9 +64,10 @@ def course_distance(a: Array, b: Array) -> float:
 
 def find_forebear(
     unit: Unit, others: list[Unit], lens: Lens, clock: float, doubt_share: float
-) -> tuple[Rival, float] | None:
-    """Of the units silent since ``unit`` began, the one whose neuron it most likely is; and how likely."""
-    since = min(unit.born, float(unit.spikes.times[0]))
+) -> tuple[Unit, float, int] | None:
+    """Of the units silent since ``unit`` began, the one whose neuron it most likely is; how likely; and their lag."""
+    times = unit.notes["time"]
+    since = min(unit.born, float(times[len(times) // 8]))
     earlier = [
         other for other in others if other.key < unit.key and other.is_proven and _is_silent(other, since, clock)
     ]
@@ -74,13 +75,13 @@ def find_forebear(
         return None
     found = [confidence(unit, other, lens, doubt_share) for other in earlier]
     best = max(range(len(found)), key=lambda index: found[index][0])
-    return (Rival(earlier[best], found[best][1], 0.0), found[best][0]) if found[best][0] > 0.5 else None
+    return (earlier[best], *found[best]) if found[best][0] > 0.5 else None
 
 
 def _is_silent(unit: Unit, since: float, clock: float) -> bool:
-    times, expected = unit.spikes.times, unit.activity.rate() * (clock - since)
+    times, expected = unit.notes["time"], unit.usual_rate * (clock - since)
     if times[0] > since:
         return False
-    return bool(
-        (unit.asleep or expected > MISSED_SPIKES) and len(times) - times.searchsorted(since) <= SILENT * expected
-    )
+    if unit.asleep or unit.doubt > CARRIED_SHARE * unit.energy:  # then its matches are not known to be its own
+        return bool(len(times) - times.searchsorted(since) <= UNSURE * expected)
+    return bool(expected > MISSED_SPIKES and len(times) - times.searchsorted(since) <= SILENT * expected)

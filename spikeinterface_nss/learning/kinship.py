@@ -5,10 +5,13 @@ Timing never decides alone, because a neuron may follow another, or a stimulus, 
 
 import numpy as np
 
-from ..._simd import Array, kernel
-from ...frontend.whitening import RATE
-from ...matching.shapes import BEFORE, LENGTH, Sites, best_lags
-from ..units.unit import Unit
+from .._simd import Array, kernel
+from ..frontend.whitening import RATE
+from ..matching.shapes import BEFORE, LENGTH, Sites, best_lags
+from .contest import FLANK_S, pairs, timing_odds
+from .identity import course_distance
+from .quality import PART
+from .units import Unit, Units
 
 KIN_UM = 300.0  # between peak channels: the farthest that a spike's fringe is seen
 LARGER = 1.3  # times a unit's energy, that the one whose kin it is must have
@@ -19,6 +22,13 @@ FEWEST_LAGS = 5
 TIGHT = 0.5  # of the pairs of lags that lie near each other, the share that differ by no more than noise explains
 SAME_PLACE = 0.7  # of its energy must lie on the larger unit's own pattern over the channels
 FRINGE = 0.3  # or this much on channels that the larger unit's template does not reach
+NEAR_UM = 55.0  # between the peak channels of two fragments: a step to the next contact but one
+SAME_COURSE = 0.25  # of the energy; a neuron's spike changes this much in shape from one side of it to the other
+FRAGMENT_ODDS = (
+    10.0  # the log odds for one neuron must be this high, since every two neighbours are tested again and again
+)
+TURN_PAIRS, TURN_SHARE = 30.0, 0.25  # two units that take turns have under this share of at least so many pairs
+MOVED_UM = 5.0  # without this much motion, neurons that are awake at different times are different neurons
 GIANT, GIANT_S = 20.0, 3e-3  # a spike of this many times the energy is never subtracted so well that nothing is left
 REMAINS = 45.0  # noise variances; a weaker unit that follows larger spikes is catching what they leave, and not driven
 #: What a spike has beyond its template begins with an edge, at these lags, and holds under this share of its energy.
@@ -28,38 +38,39 @@ IN_BURSTS, AFTER_OWNER = 0.8, 0.2  # of late spikes: those inside a burst, and t
 SAME_SHAPE = 0.75  # cosine; late spikes are also wider
 
 
-def leaders_of(unit: Unit, near: list[Unit]) -> list[Unit]:
-    """The larger units that it follows more often than chance would have it: the only ones that can be its kin."""
-    larger = (other for other in near if other.energy > LARGER * unit.energy and not other.is_part)
-    return [
-        other
-        for other in larger
-        if _following(unit.activity.times, other.activity.times, other.activity.usual) > FOLLOWS
-    ]
+def leaders_of(unit: Unit, units: Units, near: Array) -> list[Unit]:
+    """Of the slots ``near``, the larger units that it follows more often than by chance: only they can be its kin."""
+    rows = units.rows
+    larger = near[(rows["energy"][near] > LARGER * unit.energy) & (rows["reason"][near] != PART)]
+    return units.at(larger[_following(unit.times, rows, units.arrays.firing, larger) > FOLLOWS])
 
 
 @kernel
-def _following(times: Array, leader: Array, rate: float) -> float:
-    """The share of ``times``, beyond chance, that lie where a part or a burst's next spike may."""
-    at = seen = soon = later = 0
-    for time in times:
-        while at < len(leader) and leader[at] < time - LAGS_S[0]:
-            at += 1
-        if at:
-            lag = time - leader[at - 1]
-            seen, soon, later = seen + 1, soon + (lag < LAGS_S[1]), later + (lag < BURST_S[1])
-    chances = 1 - np.exp(rate * (LAGS_S[0] - LAGS_S[1])), 1 - np.exp(rate * (LAGS_S[0] - BURST_S[1]))
-    return max(soon - chances[0] * seen, later - chances[1] * seen - FEWEST_LAGS) / max(seen, 2 * FEWEST_LAGS)
+def _following(times: Array, rows: Array, firing: Array, leaders: Array) -> Array:
+    """For each leader, the share of ``times``, beyond chance, that lie where a part or a burst's next spike may."""
+    shares = np.empty(len(leaders))
+    for i in range(len(leaders)):
+        leader, rate = firing[leaders[i], : rows[leaders[i]].fired], rows[leaders[i]].usual_rate
+        at = seen = soon = later = 0
+        for time in times:
+            while at < len(leader) and leader[at] < time - LAGS_S[0]:
+                at += 1
+            if at:
+                lag = time - leader[at - 1]
+                seen, soon, later = seen + 1, soon + (lag < LAGS_S[1]), later + (lag < BURST_S[1])
+        chances = 1 - np.exp(rate * (LAGS_S[0] - LAGS_S[1])), 1 - np.exp(rate * (LAGS_S[0] - BURST_S[1]))
+        shares[i] = max(soon - chances[0] * seen, later - chances[1] * seen - FEWEST_LAGS) / max(seen, 2 * FEWEST_LAGS)
+    return shares
 
 
 def is_part(unit: Unit, larger: list[Unit], sites: Sites) -> bool:
     """Whether the ``larger`` units' waveforms, carried on beyond their templates, explain the unit's matches."""
     share = 0.0
     for leader in larger:
-        lags, seen = _lags(unit.spikes.times, leader.activity.times, LAGS_S)
+        lags, seen = _lags(unit.notes["time"], leader.times, LAGS_S)
         if len(lags) < FEWEST_LAGS:
             continue
-        chance = seen * leader.activity.rate()
+        chance = seen * leader.usual_rate
         locked = int((np.searchsorted(lags, lags + LOCKED_S) - np.arange(len(lags))).max()) - chance * LOCKED_S
         if leader.energy > GIANT * unit.energy:
             locked = max(locked, np.count_nonzero(lags < GIANT_S) - chance * (GIANT_S - LAGS_S[0]))
@@ -82,31 +93,26 @@ def is_remainder(unit: Unit, times: Array, others: list[tuple[Unit, Array]], sit
         if EDGE_SHARE * leader.energy > unit.energy:
             giant = leader.energy > GIANT * unit.energy
             lags, seen = _lags(times, theirs, within := (LAGS_S[0], GIANT_S) if giant else EDGE_S)
-            found = len(lags) - seen * leader.activity.usual * (within[1] - within[0])
+            found = len(lags) - seen * leader.usual_rate * (within[1] - within[0])
             if found >= min(FEWEST_LAGS - 1, seen / 3) > 0:
                 share += found / seen * (giant or unit.energy < REMAINS or _same_place(unit, leader, sites))
     return share > LOCKED
 
 
-def is_driven(unit: Unit, larger: list[Unit]) -> bool:
-    counts = (_lags(unit.activity.times, leader.activity.times, (0.0, GIANT_S)) for leader in larger)
-    return unit.energy > REMAINS and any(len(lags) > max(seen / 2, FEWEST_LAGS) for lags, seen in counts)
-
-
 def find_owner(unit: Unit, larger: list[Unit], sites: Sites) -> Unit | None:
     """The neuron of whose bursts the unit holds the late spikes: of its shape, smaller, and never on their own."""
-    times = unit.activity.times
+    times = unit.times
     for leader in sorted(larger, key=lambda other: other.energy):
-        lags, seen = _lags(times, leader.activity.times, (0.0, BURST_S[1]))
+        lags, seen = _lags(times, leader.times, (0.0, BURST_S[1]))
         if (
             max(leader.unit_id, leader.owner_id) < 0
             or seen < 2 * FEWEST_LAGS
             or len(lags) < max(AFTER_OWNER * seen, FEWEST_LAGS)
         ):
             continue
-        kin = [other.activity.times for other in larger if other.name == leader.name]
+        kin = [other.times for other in larger if other.name == leader.name]
         inside = _lags(times, np.sort(np.concatenate([times, *kin])), BURST_S)[0]
-        chance = 1 - np.exp(-BURST_S[1] * leader.activity.rate())
+        chance = 1 - np.exp(-BURST_S[1] * leader.usual_rate)
         if len(inside) < (IN_BURSTS + (1 - IN_BURSTS) * chance) * seen or lags[len(lags) // 10] < BURST_S[0]:
             continue
         fit = best_lags(unit.template, sites.moved(leader.template, leader.site, unit.site)[None])[1][0]
@@ -134,11 +140,24 @@ def _tightly_locked(unit: Unit, lags: Array) -> int:
 def _same_place(unit: Unit, leader: Unit, sites: Sites) -> bool:
     shape = sites.moved(leader.template, leader.site, unit.site).astype(np.float64)
     patterns = np.linalg.eigh(np.einsum("ct,dt->cd", shape, shape))[1][:, -1 - (len(shape) > 8) :]
-    return bool(
-        np.square(np.einsum("ck,ct->kt", patterns, unit.template)).sum() > SAME_PLACE * (unit.energy - unit.error)
-    )
+    return bool(np.square(np.einsum("ck,ct->kt", patterns, unit.template)).sum() > SAME_PLACE * unit.size)
 
 
 def _is_fringe(unit: Unit, leader: Unit, sites: Sites) -> bool:
     beyond = ~np.isin(sites.channels[unit.site], sites.channels[leader.site])
     return bool(np.square(unit.template[beyond]).sum() > FRINGE * unit.energy)
+
+
+def are_fragments(unit: Unit, other: Unit, times: Array, others: Array, sites: Sites, moved_um: float) -> bool:
+    """Whether two units that look different are one neuron, because they take turns as only one neuron can.
+
+    ``times`` and ``others`` are their spikes over one stretch, in which the tissue ranged over ``moved_um``.
+    """
+    if min(len(times), len(others)) < 2:
+        return False
+    close, flanking = pairs(times, others)
+    together = len(times) * len(others) * 2 * FLANK_S / (max(times[-1], others[-1]) - min(times[0], others[0]))
+    turns = moved_um > MOVED_UM and together > TURN_PAIRS and flanking < TURN_SHARE * together
+    if timing_odds(close, flanking) > (3.0 if turns else -FRAGMENT_ODDS):
+        return False
+    return course_distance(unit.template, sites.moved(other.template, other.site, unit.site)) < SAME_COURSE

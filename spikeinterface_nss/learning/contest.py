@@ -1,0 +1,198 @@
+"""One neuron or two? The same comparison of scores splits a unit, and merges two."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._simd import LANES, Array, add_scaled, dot, gram, kernel, padded, products, zeros
+from ..matching.shapes import BEFORE, LENGTH, advance, best_lags
+from .features import TO_FEATURES, TO_SAMPLES, multiply
+from .mixture import SHARE_S, Points, fit, path, sharpened
+from .motion.carrying import ERROR_UM, FAR_ERROR
+from .tails import LATE
+from .units import USUAL_WANDER
+
+SIZE_SPREADS = (0.05, 0.08, 0.12)  # of one neuron's amplitudes: at least, usually, and at most
+PRIOR, PRIOR_SHARE = 4.0, 0.05  # the squared distance that is expected of a new mean: noise variances, and its energy's
+WANDERS = USUAL_WANDER * 8.0 ** np.arange(-1, 2)
+UNIT_COST = 22.0  # in log-probability, beyond that of its mean: the best of many tries gains about this in one neuron
+FEWEST = 6  # spikes
+#: One neuron's spikes vary by more than the noise, in some direction: by this share of its energy, by the second more
+#: as the tissue moves, and by the third in noise variances if it always fires in a larger neuron's wake.
+SHAPE_VARIANCE, MOVING_VARIANCE, WAKE_VARIANCE = 0.006, 0.02, 8.0
+#: Two groups that fire side by side, with under this share for the rarer, are also apart if a dip lies between them.
+#: The halves of one Gaussian are DIP times their own spread apart; and no spread is under this share of the energy.
+SIDE_BY_SIDE, DIP, LEAST_VARIANCE = 0.7, 2.7, 3e-4
+LEAST_MARGIN = -0.2  # standard deviations, from the rarer one's mean to where it wins; with less it loses most spikes
+HYSTERESIS = 10.0, 0.15  # units stay apart at this much less gain, and less separation, than a split needs
+#: Two matches of one neuron are never this far apart; closer ones may be one spike that was matched twice.
+REFRACTORY_S, FLANK_S = (0.7e-3, 2.5e-3), 0.25  # pairs within the second say how many chance would put there
+VIOLATIONS = 0.05  # of those, that one neuron's unit is expected to have all the same
+_TIMES = np.arange(LENGTH) - BEFORE + 0.5
+_SLOPE = advance(np.eye(LENGTH), 2) - advance(np.eye(LENGTH), -2)
+
+
+class Contest(NamedTuple):
+    gain: float  # the score of two neurons, less that of one
+    separation: float  # between the two, in standard deviations
+    second: Array  # each spike's chance to be the second's
+    shares: Array  # the second's share of the spikes, around each
+    wander: float  # that suits one neuron best
+
+    @property
+    def rarity(self) -> float:
+        """The share of the rarer neuron, around its own spikes."""
+        rarer, shares = (self.second, self.shares) if self.second.mean() < 0.5 else (1 - self.second, 1 - self.shares)
+        return float(np.sum(rarer * shares) / (rarer.sum() + 1e-9))
+
+    def is_two(self, nearest: float, rarity: float | None = None, benefit: float = 0.0) -> bool:
+        """Whether two neurons score better, and can be told apart. Two units that exist get a ``benefit`` of 1."""
+        apart, share = self.separation + benefit * HYSTERESIS[1], min(max(rarity or self.rarity, 1e-6), 0.5)
+        if self.gain + benefit * HYSTERESIS[0] <= 0 or apart < nearest:
+            return False
+        return apart / 2 - math.log(1 / share - 1) / apart > LEAST_MARGIN
+
+
+def points_of(values: Array, notes: Array, energy: float, wander: float, dimensions: int) -> Points:
+    gaps, moves = np.zeros(len(notes)), np.zeros(len(notes))
+    gaps[1:], moves[1:] = np.diff(notes["time"]), np.abs(np.diff(notes["shift"]))
+    changes = wander * gaps + notes["slack"] + np.minimum(FAR_ERROR * (moves / ERROR_UM) ** 2 / 8, FAR_ERROR)
+    spreads = (1 + spread**2 * energy for spread in SIZE_SPREADS[::2])
+    prior = (PRIOR + PRIOR_SHARE * energy) / dimensions
+    return Points(values, changes * (energy / dimensions), np.exp(gaps / -SHARE_S), dimensions, prior, *spreads)
+
+
+def _axes(template: Array, whitening: Array) -> Array:
+    """(features, LANES): along the template, and then the changes of pattern and of course that are likeliest."""
+    strongest = np.argsort(-np.einsum("ct,ct->c", template, template), kind="stable")
+    pattern = template[:, :LATE] @ template[strongest[0], :LATE] + 1e-9
+    course, each = pattern @ template, np.eye(len(template))[strongest]
+    slopes = multiply(np.vstack([template, course]), _SLOPE)
+    wholes = np.array([template, slopes[:-1], template * (_TIMES > 2), slopes[:-1] * _TIMES])
+    kinds = [wholes, each[:, :, None] * course, multiply(slopes[None, :-1], _SLOPE), each[:4, :, None] * slopes[-1]]
+    tries, pattern = np.concatenate([*kinds, pattern[:, None] * TO_SAMPLES[:, None]]), pattern / np.linalg.norm(pattern)
+    late = tries[..., LATE + 2 :]  # what differs there, off its own pattern, is another neuron's spike
+    late[:] = pattern[:, None] * np.einsum("c,kct->kt", pattern, late)[:, None]
+    tries = multiply(tries, TO_FEATURES @ whitening)
+    axes = np.delete(_orthonormal(tries.reshape(len(tries), -1), LANES + 1), 1, axis=0)
+    return multiply(axes.reshape(LANES, -1, LANES), whitening).reshape(LANES, -1).T
+
+
+@kernel
+def _orthonormal(tries: Array, count: int) -> Array:
+    """Gram and Schmidt's: the first ``count`` rows that add a direction. Those that lack one stay 0."""
+    length, found = tries.shape[1], 0
+    axes = np.zeros((count, length), np.float32)
+    for row in range(len(tries)):
+        at, before = row * length, dot(tries, row * length, tries, row * length, length)
+        for other in range(found):
+            add_scaled(tries, at, axes, other * length, length, -dot(tries, at, axes, other * length, length))
+        left = dot(tries, at, tries, at, length)
+        if found < count and (left > 0.01 * before or found < 2):
+            add_scaled(axes, found * length, tries, at, length, 1 / math.sqrt(left + 1e-20))
+            found += 1
+    return axes
+
+
+class Spikes:
+    """Deviations (spikes, channels, LANES) from a template, in order of time, made ready for the model."""
+
+    def __init__(self, deviations: Array, notes: Array, template: Array, whitening: Array, wanders: Array) -> None:
+        """Of the ``wanders``, the one that suits one neuron best is taken."""
+        axes, self.notes = _axes(template := template[: deviations.shape[1]], whitening), notes
+        self.energy, dimensions = float(np.square(template).sum()), int(axes.any(axis=0).sum())
+        values, none = multiply(deviations.reshape(len(notes), -1), axes), np.zeros(len(notes))
+        trials = [points_of(values, notes, self.energy, wander, dimensions) for wander in wanders]
+        fits = [fit(points, none, 1, 2) for points in trials]
+        best = int(np.argmax([score for score, _, _ in fits]))
+        self.wander, self.points, self.score = float(wanders[best]), trials[best], fits[best][0]
+        self.before, self.around = fits[best][1][0]
+        moved = min(float(np.ptp(notes["shift"])) / ERROR_UM, 1.0)
+        self.least = 1 + LEAST_VARIANCE * self.energy + WAKE_VARIANCE / 4 * notes["shadowed"].mean() ** 3
+        self.allowance = (
+            1 + (SHAPE_VARIANCE + MOVING_VARIANCE * moved) * self.energy + WAKE_VARIANCE * notes["shadowed"].mean() ** 3
+        )
+
+    def contest(self, second: Array, rounds: int) -> Contest:
+        """Fit two neurons, starting from each spike's chance to be the ``second``'s."""
+        score, means, shares = fit(self.points, second := second.astype(np.float64), 2, rounds)
+        rarer = second if second.sum() < len(second) / 2 else 1 - second
+        if (count := rarer.sum()) < FEWEST - 0.5:
+            return Contest(-np.inf, 0.0, second, shares, self.wander)
+        gaps = means[1, 1] - means[0, 1]
+        squares = np.einsum("s,sd->d", rarer, np.square(gaps)) / count
+        apart = squares.sum() / self.allowance
+        if Contest(0, 0, second, shares, 0).rarity < SIDE_BY_SIDE:  # then a dip between them shows that they are two
+            axis = np.einsum("s,sd->d", rarer, gaps)
+            along = np.einsum("ksd,d->ks", self.points.values - means[:, 1], axis / (np.linalg.norm(axis) + 1e-9)) ** 2
+            spread = max(np.average(along[0], weights=1 - second), np.average(along[1], weights=second))
+            apart = max(apart, squares.sum() / max(spread, self.least) / DIP**2)
+        times = self.notes["time"]
+        gain = score - self.score - UNIT_COST + timing_odds(*pairs(times[second < 0.5], times[second >= 0.5]))
+        return Contest(gain, apart**0.5, second, shares, self.wander)
+
+    def best_split(self) -> Contest:
+        """The best of a few starts: a wide direction, a knot of outliers, and a sudden change."""
+        found = max((self.contest(start, 1) for start in self._starts()), key=lambda contest: contest.gain)
+        for _ in range(3):
+            if not found.gain > -20 or not (better := self.contest(found.second, 3)).gain > found.gain + 1:
+                break
+            found = better
+        return found
+
+    def _starts(self) -> list[Array]:
+        count, width = self.around.shape
+        left = self.points.values - self.around
+        left[:, 0] /= (1 + SIZE_SPREADS[1] ** 2 * self.energy) ** 0.5
+        sizes = np.einsum("sd,sd->s", left, left) + np.float32(1e-6)
+        columns = zeros(width, padded(count))
+        columns[:, :count] = (left * np.sqrt(np.minimum(1, 2 * np.median(sizes) / sizes))[:, None]).T
+        widest = np.linalg.eigh(gram(columns))[1][:, :-3:-1].T
+        odd = np.argsort(-sizes, kind="stable")[: min(count // 2, 96)]
+        alike = gram(left[odd] / np.sqrt(sizes[odd, None]))
+        knots = np.argsort(-alike, axis=1, kind="stable")[:, :FEWEST]
+        knot = left[odd[knots[np.take_along_axis(alike, knots, 1).sum(axis=1).argmax()]]].mean(axis=0)
+        trimmed = np.ascontiguousarray(columns[:, :count].T)
+        starts = [sharpened(trimmed, direction.astype(np.float32), self.points.prior) for direction in (*widest, knot)]
+        starts = [max(starts, key=lambda start: start[0])[1], products(knot[None], left)[0] > 0.5 * (knot @ knot)]
+        changes = np.square(self.around - self.before)[FEWEST:-FEWEST].sum(axis=1)
+        starts.append(np.arange(count) >= FEWEST + changes.argmax())
+        return starts
+
+
+def differ_by_a_lag(deviations: Array, template: Array, second: Array) -> bool:
+    """Whether two groups are one waveform that was cut at two times."""
+    weights = np.array([1 - second, second], np.float32)
+    means = np.einsum("ks,scf->kcf", weights / weights.sum(axis=1, keepdims=True), deviations)
+    first, other = multiply(means, TO_SAMPLES) + template[: deviations.shape[1]]
+    apart = np.square(first - other).sum() - means[0].size * (1 / weights.sum(axis=1)).sum()
+    return bool(2 * (best_lags(first, other[None])[1][0] - (first * other).sum()) > apart / 2)
+
+
+def paths_of(deviations: Array, notes: Array, energy: float, contest: Contest) -> list[Array]:
+    """The mean of all features at each spike: for one neuron, and for the first and the second of two."""
+    points = points_of(deviations.reshape(len(notes), -1), notes, energy, contest.wander, LANES)
+    points = points._replace(prior=10 * points.prior)
+    weights = np.ones(len(notes)), 1 - contest.second, contest.second
+    return [path(points, each).reshape(deviations.shape) for each in weights]
+
+
+def timing_odds(close: int, flanking: int) -> float:
+    """The log odds of two neurons against one, given the ``pairs`` that their spikes make."""
+    expected = flanking * (REFRACTORY_S[1] - REFRACTORY_S[0]) / FLANK_S
+    return -math.log(VIOLATIONS) * close - (1 - VIOLATIONS) * expected
+
+
+@kernel
+def pairs(a: Array, b: Array) -> tuple[int, int]:
+    """Of two rising trains: within the refractory period, and within FLANK_S."""
+    close = flanking = first = 0
+    for time in a:
+        while first < len(b) and b[first] < time - FLANK_S:
+            first += 1
+        for j in range(first, len(b)):
+            if b[j] > time + FLANK_S:
+                break
+            close, flanking = close + (REFRACTORY_S[0] < abs(b[j] - time) < REFRACTORY_S[1]), flanking + 1
+    return close, flanking

@@ -1,1 +1,0 @@
-"""Births, splits, merges and retirements: each a function of its evidence, which changes nothing."""

@@ -1,0 +1,242 @@
+"""A unit's review: it is compared with its rivals, and with itself as two; and then it is named and judged."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.special import erf, expit
+
+from .._simd import LANES, Array
+from ..parameters import Settings
+from . import memory, quality
+from .colour import whitening_of
+from .contest import FEWEST, WANDERS, Spikes, differ_by_a_lag, pairs, timing_odds
+from .identity import CARRIED_SHARE, MOST_CHANGE, find_forebear
+from .kinship import KIN_UM, NEAR_UM, are_fragments, find_owner, is_part, is_remainder, leaders_of
+from .overlaps import STRAY_S, is_needed
+from .population import Population
+from .quality import QUALITIES, Tally, judge
+from .rivals import Rivals, rivals_of
+from .standing import earns_id, is_starved, is_swamped, is_whole, why_no_neuron
+from .tails import duration_of, tail_distance
+from .teaching import cost_of, size_priors
+from .templates import SURE_SHARE, centre_on_peak, remake
+from .units import Unit
+
+NEAREST, NEAREST_SNIPPETS = 1.5, 2.2  # standard deviations between two neurons; nearer ones cannot be told apart
+RIVAL_UM = 75.0  # between peak channels; units further apart are never mistaken for each other
+#: Templates within this squared distance, and this share of their energy, may be one neuron's.
+DOUBTFUL, DOUBTFUL_SHARE = 16.0, 0.06
+TWINS = 64.0  # and within this, only a tail tells two kinds of spike apart for sure
+CLOSE = 12.0  # nearer than this, a unit may be the other's tail, which only their true proportions show
+SECURE_SPIKES, SECURE_HZ = 60, 3.0  # a unit beyond both is no overlap of two others
+
+
+@dataclass
+class Reviewer(Population):
+    doubt_share: float = 1.0  # of the expected error of carrying, that the units of a saved model have shown
+    sees_gaps: bool = True  # not in snippets, whose detector's dead time looks like a refractory period
+
+    colour: Array = field(default_factory=lambda: np.eye(LANES))  # the noise's covariance among a channel's features
+
+    @property
+    def nearest(self) -> float:
+        """The least separation of two neurons. Snippets hold too little noise to measure it well."""
+        return NEAREST if self.sees_gaps else NEAREST_SNIPPETS
+
+    @cached_property
+    def whitening(self) -> Array:
+        return whitening_of(self.colour)
+
+    def review(self, unit: Unit, settings: Settings, last: bool = False) -> None:
+        if unit not in self.units:
+            return None
+        unit.reviewed_count, unit.reviewed_at = unit.count, self.clock
+        if unit.asleep:
+            return None
+        if unit.count > unit.made_count or duration_of(unit) != unit.duration:
+            unit.duration = duration_of(unit)
+            remake(unit, self.lens)
+        self.recentre(unit)
+        if self.inherit(unit) or self.merge_with_rival(unit):
+            return None
+        if self.must_go(unit):
+            return self.remove(unit)
+        if not last:
+            self.divide(unit)
+        return self._name(unit, settings, last)
+
+    def recentre(self, unit: Unit) -> None:
+        if centre_on_peak(unit, self.lens) and self.tails.pop(unit.key, None) is not None:
+            unit.tail_count = 0
+
+    def rivals(self, unit: Unit) -> Rivals:
+        near, arrays = self.near(unit, RIVAL_UM), unit.arrays
+        return rivals_of(
+            unit.template[None], np.array([unit.site]), arrays.templates, arrays.rows["site"], near, self.sites
+        )
+
+    def inherit(self, unit: Unit) -> Unit | None:
+        """Join the unit to an older one that fell silent as it began, if they are one neuron."""
+        near = self.near(unit, RIVAL_UM)
+        rows = self.units.rows[["asleep", "rate", "usual_rate", "doubt", "energy"]][near]
+        quiet = (
+            rows["asleep"]
+            | (rows["rate"] < 0.9 * rows["usual_rate"])
+            | (rows["doubt"] > CARRIED_SHARE * rows["energy"])
+        )
+        quiet = self.units.at(near[quiet])
+        if not (found := find_forebear(unit, quiet, self.lens, self.clock, self.doubt_share)):
+            return None
+        forebear, confidence, lag = found
+        forebear.match_confidence = confidence if forebear.is_from_model else forebear.match_confidence
+        return self.merge(unit, forebear, lag, MOST_CHANGE)
+
+    def merge_with_rival(self, unit: Unit, newborn: bool = False) -> bool:
+        """Merge, if one neuron scores as well as two. A ``newborn`` unit is only let go."""
+        unit.twin_id, unit.separation = -1, np.inf
+        for slot, lag, distance in zip(*(part[0].tolist() for part in self.rivals(unit)[:3])):
+            if slot < 0:
+                break
+            other, tails = self.units[slot], self._tail_distances(unit, self.units[slot])
+            distance = max(distance - unit.error - other.error, 0.0)
+            doubtful = distance < DOUBTFUL + DOUBTFUL_SHARE * min(unit.energy, other.energy)
+            if distance < TWINS and tails[0] and unit.twin_id < 0:
+                unit.twin_id = other.unit_id
+            if doubtful and not (any(tails) or other.asleep):
+                values, notes, theirs = self.united(unit, other, lag)
+                if distance < CLOSE:
+                    kept = memory.alike_thinned(notes, theirs)
+                    values, notes, theirs = values[kept], notes[kept], theirs[kept]
+                contest = Spikes(
+                    values, notes, unit.template, self.whitening, np.array([max(unit.wander, other.wander)])
+                ).contest(theirs, 2)
+                rarity = min(unit.usual_rate, other.usual_rate) / (unit.usual_rate + other.usual_rate)
+                if not contest.is_two(self.nearest, rarity, not newborn):
+                    self.remove(unit) if newborn else self.merge(unit, other, lag)
+                    return True
+            if other.name != unit.name:
+                unit.separation = min(unit.separation, float(np.hypot(distance**0.5, max(tails))))
+        return False
+
+    def must_go(self, unit: Unit) -> bool:
+        """Retirement: the unit has no spikes, is part of a spike, or is two other units' spikes at once."""
+        if unit.twin_id >= 0 or (unit.is_proven and unit.doubt > SURE_SHARE * unit.energy):
+            return False
+        if is_starved(unit, self.clock) or is_swamped(unit) or not is_whole(unit):
+            return True
+        if unit.count > SECURE_SPIKES and unit.usual_rate > SECURE_HZ:
+            return False
+        others = [other for other in self.units.at(self.near(unit, RIVAL_UM)) if not (other.asleep or other.is_part)]
+        return not is_needed(unit, others, self.sites)
+
+    def divide(self, unit: Unit) -> None:
+        """Split off neurons until the unit, and each of them, is one."""
+        if unit.remembered <= 2 * FEWEST or unit.is_part or not self.units.has_room(unit.site):
+            return
+        wanders = (
+            WANDERS[np.abs(np.log(WANDERS / unit.wander)) < 3]
+            if unit.remembered > 4 * FEWEST
+            else np.array([unit.wander])
+        )
+        contest = Spikes(
+            values := memory.deviations(unit), unit.notes, unit.template, self.whitening, wanders
+        ).best_split()
+        unit.wander, rarer = contest.wander, min(contest.second.mean(), 1 - contest.second.mean())
+        unit.hidden = rarer * expit(contest.gain / 4) * expit(8 * (contest.separation - self.nearest + 0.1))
+        strays = STRAY_S * self.units.rows["usual_rate"][self.near(unit, RIVAL_UM)].sum()
+        if unit.hidden > 0.01 and (contest.rarity < strays or differ_by_a_lag(values, unit.template, contest.second)):
+            unit.hidden = 0
+        elif contest.is_two(self.nearest) and contest.rarity > strays:
+            child = self.split(unit, contest)
+            if self.must_go(child):
+                self.remove(child)
+            else:
+                self.divide(child)
+            self.divide(unit)
+
+    def finish(self, settings: Settings) -> None:
+        """Settle every unit now, because no more signal will come."""
+        self.journal = []
+        for unit in self.units:
+            self.review(unit, settings)
+        for unit in self.units:
+            if unit.unit_id < 0 or unit.born == self.clock:
+                self.review(unit, settings, last=True)
+        self.conclude()
+
+    def conclude(self) -> None:
+        """Bring up to date what the bank needs."""
+        rows, slots, column = self.units.rows, self.units.slots, self.units.column
+        rows["cost"][slots] = cost_of(column("rate"))
+        rows["stiffness"][slots], rows["shrinkage"][slots] = size_priors(column("sizes"), column("energy"))
+        margins = np.sqrt((column("energy") - column("error")).clip(0)) - np.sqrt(2 * cost_of(column("usual_rate")))
+        rows["isolation"][slots] = erf(np.minimum(column("separation") / 2, margins).clip(0) / np.sqrt(2))
+
+    def drop_remainders(self, trains: dict[int, Array]) -> None:
+        """Given each id's spike times in a whole recording."""
+        for unit in [unit for unit in self.units if unit.unit_id in trains]:
+            near = [other for other in self.units.at(self.near(unit, RIVAL_UM)) if other.unit_id in trains]
+            if is_remainder(unit, trains[unit.unit_id], [(other, trains[other.unit_id]) for other in near], self.sites):
+                self.take_id(unit, quality.PART)
+
+    def join_fragments(self, trains: dict[int, Array], moved_um: float) -> dict[int, int]:
+        """Given each id's spike times in a whole recording. Returns each id that ends, with the one that goes on."""
+        joined: dict[int, int] = {}
+        for unit in sorted((unit for unit in self.units if unit.unit_id in trains), key=lambda unit: unit.unit_id):
+            for other in self.units.at(self.near(unit, NEAR_UM)):
+                gone, kept = int(unit.unit_id), int(other.unit_id)
+                if (
+                    0 <= kept < gone
+                    and kept in trains
+                    and self._are_fragments(unit, other, trains[gone], trains[kept], moved_um)
+                ):
+                    trains[kept], joined[gone] = np.sort(np.concatenate([trains[kept], trains.pop(gone)])), kept
+                    self.report_with(unit, other)
+        return joined
+
+    def judge(self, unit: Unit) -> None:
+        verdict, reason, unit.false_positive_rate, unit.miss_rate = judge(Tally(*unit.tally.item()), unit.hidden)
+        if unit.unit_id >= 0:
+            unit.quality, unit.reason = QUALITIES.index(verdict), reason
+
+    def _name(self, unit: Unit, settings: Settings, last: bool) -> None:
+        larger = leaders_of(unit, self.units, self.near(unit, KIN_UM))
+        if owner := find_owner(unit, larger, self.sites) or self._find_whole(unit):
+            return self.report_with(unit, owner)
+        trains = [(other, other.times) for other in larger]
+        if is_part(unit, larger, self.sites) or is_remainder(unit, unit.times, trains, self.sites):
+            self.take_id(unit, quality.PART)
+        elif (reason := why_no_neuron(unit, self.lens, settings, last)) is not None:
+            self.take_id(unit, reason)
+        elif unit.unit_id < 0:
+            self.take_id(unit, quality.ON_TRIAL)
+            if unit.former_id >= 0 or earns_id(unit, self.clock, last):
+                self.give_id(unit)
+        return self.judge(unit)
+
+    def _find_whole(self, unit: Unit) -> Unit | None:
+        """An older unit of which this one is a fragment. Once seen, that holds until they fire together."""
+        for other in self.units.at(self.near(unit, NEAR_UM)) if self.sees_gaps and not unit.is_part else ():
+            if (
+                other.unit_id >= 0
+                and other.unit_id == unit.owner_id
+                and timing_odds(*pairs(unit.times, other.times)) < -3
+            ):
+                return None if any(self._tail_distances(unit, other)) else other
+            if (
+                other.unit_id >= 0
+                and other.name < unit.name
+                and self._are_fragments(unit, other, unit.times, other.times, 0.0)
+            ):
+                return other
+        return None
+
+    def _are_fragments(self, unit: Unit, other: Unit, times: Array, others: Array, moved_um: float) -> bool:
+        return are_fragments(unit, other, times, others, self.sites, moved_um) and not any(
+            self._tail_distances(unit, other)
+        )
+
+    def _tail_distances(self, unit: Unit, other: Unit) -> tuple[float, float]:
+        mine, theirs = self.tails.get(unit.key), self.tails.get(other.key)
+        return tail_distance(mine, theirs, other.tail_count > 0), tail_distance(theirs, mine, unit.tail_count > 0)

@@ -1,0 +1,90 @@
+"""Whether a unit stays, and whether it is a neuron."""
+
+import math
+
+import numpy as np
+
+from ..matching.shapes import BEFORE
+from ..parameters import Settings
+from . import quality
+from .artefacts import FAR_UM, is_stimulus, looks_made
+from .lens import Lens
+from .teaching import cost_of
+from .units import Unit
+
+MIDDLE, MIDDLE_SHARE, FAINT_ENERGY = slice(BEFORE - 5, BEFORE + 10), 0.35, 14.0
+WEAK_ENERGY = 38.0  # noise variances, beyond a template's error; noise alone makes weaker ones, which seldom fire
+WEAK_HZ = 0.4  # so a weak unit has to keep up this rate
+GRACE_S = 6.0  # after this long, which covers the wait for its first bank
+SWAMPED = 1.4  # spikes lost to its rivals, for each that it keeps
+TRIAL_S = 60.0  # a unit on trial that has had no spike for this long was a coincidence
+
+
+def is_whole(unit: Unit) -> bool:
+    """A template with its energy at one end is part of a spike, and would tear other units' spikes in two."""
+    if unit.peak == 0 or unit.energy < FAINT_ENERGY:
+        return False
+    return float(np.square(unit.template[:, MIDDLE]).sum()) > MIDDLE_SHARE * unit.energy
+
+
+def is_starved(unit: Unit, clock: float) -> bool:
+    if unit.unit_id >= 0 or unit.is_proven:
+        return False
+    if unit.size < WEAK_ENERGY and unit.count < WEAK_HZ * (clock - unit.born - GRACE_S):
+        return True
+    return bool(clock - max(unit.notes["time"][-1], unit.born) > TRIAL_S)
+
+
+def is_swamped(unit: Unit) -> bool:
+    """Whether most of the spikes that it explains are likelier to be its rivals'. It is then only their tail."""
+    tally = unit.tally
+    return bool(tally["lost_to_rivals"] > SWAMPED * (tally["assessed"] - tally["intruders"]) + 2)
+
+
+LEAST_SNR = 1.9  # noise levels; the hash of distant neurons has lower peaks
+LEAST_MARGIN = 0.7  # standard deviations over the matching threshold; noise that is matched by chance has less
+LEAST_SUM = 3.2  # of those two: a unit that only just passes both is hash as well
+DOUBT = 4.0  # over the root of the spike count: how far a young unit's margin is off, having chosen its own spikes
+LEAST_HZ = 0.05  # to be given an id; overlaps of two other units are about this rare
+
+
+def stands_out(unit: Unit) -> bool:
+    """From noise and hash. A unit that has an id is given the benefit of the doubt."""
+    doubt = (DOUBT if unit.unit_id < 0 else -DOUBT / 2) / math.sqrt(unit.remembered)
+    margin = math.sqrt(unit.size) - math.sqrt(2 * cost_of(unit.usual_rate)) - doubt
+    large = abs(unit.peak) >= max(LEAST_SNR, LEAST_SUM - margin) and margin >= LEAST_MARGIN
+    return large and (unit.unit_id >= 0 or unit.usual_rate >= LEAST_HZ)
+
+
+MOST_ERRORS = 0.9, 1.1  # both rates together, to be given an id and to keep it; F1 is then about a half
+WARY_SPIKES = 40  # until then, a template is too rough to show that it is no artefact
+
+
+def why_no_neuron(unit: Unit, lens: Lens, settings: Settings, last: bool) -> int | None:
+    """The reason, if it is background or an artefact."""
+    if (settings.peak_sign, unit.peak > 0) in (("neg", True), ("pos", False)):
+        return quality.WRONG_SIGN
+    if not stands_out(unit):
+        return quality.HASH
+    false, missed, _ = quality.rates_of(quality.Tally(*unit.tally.item()))
+    if false + missed > MOST_ERRORS[int(unit.unit_id >= 0)]:
+        return quality.HASH
+    filtered = lens.unwhiten(unit.template, unit.site) * lens.scales(unit.site)
+    wary = unit.unit_id < 0 and not last and unit.remembered < WARY_SPIKES
+    places = lens.sites.locations[lens.sites.channels[unit.site]]
+    wide = len(lens.sites.channels) > 1 and math.dist(places[-len(places) // 6], places[0]) > FAR_UM
+    if looks_made(filtered, unit.support, settings.freq_min, wide, wary):
+        return quality.MADE
+    return quality.STIMULUS if is_stimulus(filtered, unit.times, settings.freq_min, wary) else None
+
+
+PROOF_SPIKES = 12  # twice its founders
+CLEAR_ENERGY = 100.0  # noise variances; at the end of a recording, a unit this large counts even with fewer
+SHORT_S = 30.0  # in a longer recording, a unit has had time to match spikes that did not found it
+
+
+def earns_id(unit: Unit, clock: float, last: bool) -> bool:
+    enough = unit.remembered >= PROOF_SPIKES or (last and unit.energy > CLEAR_ENERGY)
+    # A large group that the last review split off has had no time to match anything, and would be dropped whole.
+    plain = unit.remembered >= WARY_SPIKES or clock < SHORT_S
+    return enough and (unit.count >= PROOF_SPIKES / 2 or (last and plain))
