@@ -17,6 +17,7 @@ SIZE_SPREADS = (0.05, 0.08, 0.12)  # of one neuron's amplitudes: at least, usual
 PRIOR, PRIOR_SHARE = 4.0, 0.05  # the squared distance that is expected of a new mean: noise variances, and its energy's
 WANDERS = USUAL_WANDER * 8.0 ** np.arange(-1, 2)
 UNIT_COST = 22.0  # in log-probability, beyond that of its mean: the best of many tries gains about this in one neuron
+HOPELESS = 0.4  # of that; a start that gains less is not followed up
 FEWEST = 6  # spikes
 #: One neuron's spikes vary by more than the noise, in some direction: by this share of its energy, by the second more
 #: as the tissue moves, and by the third in noise variances if it always fires in a larger neuron's wake.
@@ -134,9 +135,14 @@ class Spikes:
 
     def best_split(self) -> Contest:
         """The best of a few starts: a wide direction, a knot of outliers, and a sudden change."""
-        found = max((self.contest(start, 1) for start in self._starts()), key=lambda contest: contest.gain)
-        for _ in range(3):
-            if not found.gain > -20 or not (better := self.contest(found.second, 3)).gain > found.gain + 1:
+        starts = [start.astype(np.float64) for start in self._starts()]
+        scores = [fit(self.points, start, 2, 1)[0] - self.score for start in starts]
+        second = starts[int(np.argmax(scores))]
+        if max(scores) < HOPELESS * UNIT_COST:
+            return Contest(-np.inf, 0.0, second, second, self.wander)
+        found = self.contest(second, 3)
+        for _ in range(2):
+            if not found.gain > -UNIT_COST / 2 or not (better := self.contest(found.second, 3)).gain > found.gain + 1:
                 break
             found = better
         return found
@@ -178,6 +184,7 @@ def paths_of(deviations: Array, notes: Array, energy: float, contest: Contest) -
     return [path(points, each).reshape(deviations.shape) for each in weights]
 
 
+@kernel
 def timing_odds(close: int, flanking: int) -> float:
     """The log odds of two neurons against one, given the ``pairs`` that their spikes make."""
     expected = flanking * (REFRACTORY_S[1] - REFRACTORY_S[0]) / FLANK_S

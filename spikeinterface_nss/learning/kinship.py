@@ -27,6 +27,8 @@ SAME_COURSE = 0.25  # of the energy; a neuron's spike changes this much in shape
 FRAGMENT_ODDS = (
     10.0  # the log odds for one neuron must be this high, since every two neighbours are tested again and again
 )
+WARY = 2  # times that each close pair counts, since a unit that is half another's neuron has few of them
+TURN_ODDS = 6.0  # which allows one, for units that take turns
 TURN_PAIRS, TURN_SHARE = 30.0, 0.25  # two units that take turns have under this share of at least so many pairs
 MOVED_UM = 5.0  # without this much motion, neurons that are awake at different times are different neurons
 GIANT, GIANT_S = 20.0, 3e-3  # a spike of this many times the energy is never subtracted so well that nothing is left
@@ -148,6 +150,16 @@ def _is_fringe(unit: Unit, leader: Unit, sites: Sites) -> bool:
     return bool(np.square(unit.template[beyond]).sum() > FRINGE * unit.energy)
 
 
+@kernel
+def odds_against(times: Array, rows: Array, firing: Array, others: Array) -> Array:
+    """For each of the slots ``others``: the log odds, by timing alone, that ``times`` are not its neuron's."""
+    odds = np.empty(len(others))
+    for i in range(len(others)):
+        close, flanking = pairs(times, firing[others[i], : rows[others[i]].fired])
+        odds[i] = timing_odds(WARY * close, flanking)
+    return odds
+
+
 def are_fragments(unit: Unit, other: Unit, times: Array, others: Array, sites: Sites, moved_um: float) -> bool:
     """Whether two units that look different are one neuron, because they take turns as only one neuron can.
 
@@ -158,6 +170,6 @@ def are_fragments(unit: Unit, other: Unit, times: Array, others: Array, sites: S
     close, flanking = pairs(times, others)
     together = len(times) * len(others) * 2 * FLANK_S / (max(times[-1], others[-1]) - min(times[0], others[0]))
     turns = moved_um > MOVED_UM and together > TURN_PAIRS and flanking < TURN_SHARE * together
-    if timing_odds(close, flanking) > (3.0 if turns else -FRAGMENT_ODDS):
+    if timing_odds(WARY * close, flanking) > (TURN_ODDS if turns else -FRAGMENT_ODDS):
         return False
     return course_distance(unit.template, sites.moved(other.template, other.site, unit.site)) < SAME_COURSE

@@ -23,21 +23,22 @@ from .motion.jumps import UNKNOWN, Jump, find_jump
 from .motion.tracking import Track
 from .pool import Pool
 from .population import Change
-from .quality import PART, tally_confusion
+from .quality import ON_TRIAL, PART, tally_confusion
 from .review import Reviewer
 from .rivals import Choices, choose, rivals_of
 from .standing import WEAK_ENERGY, WEAK_HZ
-from .tails import ENOUGH, LARGE, Tail
+from .tails import ENOUGH, LARGE, MEMORY, Tail
 from .teaching import AWAKE, follow_rates, gather, take_means, teach
 from .templates import estimate, renoise, shrink
 from .units import Unit
 
 BUNDLE_POOL, PROBE_POOL = 256, 48  # unexplained events kept at a site; one on a probe has few neurons of its own
 FIRST_REFIT_S, REFIT_S = 6.0, 120.0  # the noise is fitted again this often, and whenever its level changes
-#: A unit is reviewed once its spikes have grown by this share, or by this share of its memory; and at least this often.
-REVIEW_GROWTH, REVIEW_MEMORY, FEWEST_NEW, REVIEW_S = 0.5, 0.5, 6, 60.0
+#: A unit is reviewed when it has this many new spikes for each that it remembered, and at least the second number.
+#: One that is taken for noise waits the third times as long. Each is also reviewed every REVIEW_S.
+REVIEW_GROWTH, FEWEST_NEW, NOISE_PATIENCE, REVIEW_S = 0.7, 6, 3.0, 120.0
 LIVE_REVIEWS = 130  # in a block, the longest due first, so that a whole probe is learned in the time that there is
-PROMPT_SPIKES = 64  # between reviews in a small group that is live, where a new neuron may be hiding in an old unit
+PROMPT_SPIKES = 128  # between reviews in a small group that is live, where a new neuron may be hiding in an old unit
 #: A template is made anew once it has moved this far, or its new spikes are this share of those that it rests on.
 STALE_UM, STALE_SHARE = 0.3, 0.1
 KNOWN, KNOWN_SHARE = 12.0, 0.03  # a squared distance, and a share of the energy
@@ -152,11 +153,12 @@ class Learner(Reviewer):
 
     def _teach(self, spikes: Array, choices: Choices, rivals: Array, start: float, track: Track | None) -> None:
         units, rows, known = self.units, self.units.rows, choices.rows >= 0
-        slots, sizes, chances, waveforms = choices.rows, choices.sizes, choices.chances, choices.waveforms
-        if not known.all():
-            slots, sizes, chances, waveforms, spikes, rivals = (
-                a[known] for a in (slots, sizes, chances, waveforms, spikes, rivals)
-            )
+        if not known.any():
+            self.counts = dict.fromkeys(units.column("key").tolist(), 0)
+            return follow_rates(units, np.zeros(len(rows)), max(self.clock - start, 1e-3))
+        slots, (_, _, sizes, chances, waveforms) = np.where(known, choices.rows, choices.rows.max()), choices
+        spikes["counts"] &= known
+        spikes["weight"] *= known
         teach(units.arrays, slots, spikes, sizes, waveforms, TO_FEATURES)
         tally_confusion(
             rows,
@@ -180,7 +182,7 @@ class Learner(Reviewer):
         for unit, own in ((units[slot], order[run]) for slot, run in runs.items()):
             new = Pool.of(waveforms[own], spikes["time"][own], unit.shift)
             self.waiting[unit.key] = new.after(self.waiting.get(unit.key), max(PROBATION_SPIKES, len(own)))
-        follow_rates(units, counts, max(self.clock - start, 1e-3))
+        return follow_rates(units, counts, max(self.clock - start, 1e-3))
 
     def _refresh(self) -> None:
         """Make the templates anew that have moved, or gained enough spikes for that to matter."""
@@ -197,10 +199,12 @@ class Learner(Reviewer):
             self.recentre(unit)
 
     def _due(self, live: bool) -> list[Unit]:
-        column, most = self.units.column, REVIEW_MEMORY * self.units.arrays.notes.shape[1]
-        most = PROMPT_SPIKES if live and len(self.sites.channels) == 1 else most
+        column, most = self.units.column, PROMPT_SPIKES if live and len(self.sites.channels) == 1 else np.inf
         new, waited = column("count") - column("reviewed_count"), self.clock - column("reviewed_at")
-        needed = (REVIEW_GROWTH * column("remembered") - new / 2).clip(FEWEST_NEW, most)
+        needed = (REVIEW_GROWTH * np.minimum(column("reviewed_count") + FEWEST_NEW, column("remembered"))).clip(
+            FEWEST_NEW, most
+        )
+        needed *= np.where((column("quality") == 0) & (column("reason") != ON_TRIAL), NOISE_PATIENCE, 1)
         due = np.flatnonzero((new >= needed) | (waited > REVIEW_S))
         if live:
             due = np.sort(due[np.argsort(-waited[due], kind="stable")[:LIVE_REVIEWS]])
@@ -255,3 +259,5 @@ class Learner(Reviewer):
         if tail.spikes >= 3 * ENOUGH and tail.template is None:
             del self.tails[unit.key]
             unit.tail_count = 4 * unit.count
+        elif tail.spikes >= MEMORY:
+            unit.tail_count = unit.count + 2 * MEMORY

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._simd import LANES, Array, fill, fma, inlined, inner, item, kernel, load, store, total
 
-FREEDOM = 24.0  # of the noise's Student's t; what overlapping spikes leave makes its tails heavy
+FREEDOM = 24  # of the noise's Student's t; what overlapping spikes leave makes its tails heavy
 START_ROUNDS = 12
 SHARE_S, SHARE_SPIKES = 20.0, 6.0  # a share is taken over this long, with this many spikes of the overall share
 
@@ -34,10 +34,23 @@ class Points(NamedTuple):
 
 
 @inlined
-def log_density(along: float, across: float, spread: float, noise: float, dimensions: int) -> float:
-    """The model's equation: for a spike's squared distances from a mean, ``along`` the template and ``across`` it."""
+def density(along: float, across: float, spread: float, noise: float, dimensions: int) -> float:
+    """The model's equation, for a spike's squared distances from a mean: ``along`` the template and ``across`` it.
+
+    It is Student's t, less a constant factor, where the variance is ``noise``, and ``spread`` times that along.
+    """
     squares = (along / spread + across) / noise
-    return -0.5 * ((FREEDOM + dimensions) * math.log(1 + squares / FREEDOM) + dimensions * math.log(noise))
+    return 1 / (_power(1 + squares / FREEDOM, FREEDOM + dimensions) * _power(noise, dimensions) * math.sqrt(spread))
+
+
+@inlined
+def _power(base: float, halves: int) -> float:
+    """base ** (halves / 2), sooner than by logarithms."""
+    result = math.sqrt(base) if halves & 1 else 1.0
+    while halves > 1:
+        halves >>= 1
+        result, base = result * base if halves & 1 else result, base * base
+    return result
 
 
 @inner
@@ -109,7 +122,7 @@ def fit(points: Points, second: Array, neurons: int, rounds: int) -> tuple[float
     """
     (count, width), dimensions = points.values.shape, points.dimensions
     means, variances = np.empty((neurons, 2, count, width), np.float32), np.empty((neurons, 2, count))
-    weights, shares, logs, trust = np.empty((2, count)), np.zeros((2, count)), np.full(2, -1e30), np.zeros(2)
+    weights, shares, chances, trust = np.empty((2, count)), np.zeros((2, count)), np.zeros(2), np.zeros(2)
     spread, noise, score, alongs, acrosses = points.most_spread, 1.0, 0.0, np.zeros(2), np.zeros(2)
     for i in range(count):
         weights[0, i], weights[1, i] = 1 - second[i], second[i]
@@ -123,14 +136,13 @@ def fit(points: Points, second: Array, neurons: int, rounds: int) -> tuple[float
             for k in range(neurons):
                 along, across = _distances(points.values, means, i, (2 * k + side) * count * width)
                 doubt, share = 1 + variances[k, side, i], shares[side, i] if k else 1 - shares[side, i]
-                logs[k] = log_density(along, across, spread, noise * doubt, dimensions) + math.log(share)
+                chances[k] = share * density(along, across, spread, noise * doubt, dimensions) + 1e-300
                 alongs[k], acrosses[k] = along / doubt, across / doubt
                 trust[k] = (FREEDOM + dimensions) / (FREEDOM + (alongs[k] / spread + acrosses[k]) / noise)
-            odds = math.exp(-abs(logs[1] - logs[0])) if neurons > 1 else 0.0
             if not side:
-                score += max(logs[0], logs[1]) + math.log(1 + odds) - 0.5 * math.log(spread)
+                score += math.log(chances[0] + chances[1])
                 continue
-            second[i] = (1 if logs[1] > logs[0] else odds) / (1 + odds)
+            second[i] = chances[1] / (chances[0] + chances[1])
             for k in range(neurons):
                 weights[k, i] = weight = (second[i] if k else 1 - second[i]) * trust[k]
                 along_sum, across_sum = along_sum + weight * alongs[k], across_sum + weight * acrosses[k]

@@ -68,16 +68,17 @@ def tally_confusion(rows: Array, names: Array, rivals: Array, chances: Array) ->
     Each counts for the likeliest. Where no rival explains a spike, what it is confused with is the noise.
     """
     best = np.take_along_axis(rivals, chances.argmax(axis=1)[:, None], 1)
-    wrong = chances * (names[rivals] != names[best]) * (rivals >= 0)
-    counts, tally = np.bincount(best[:, 0], minlength=len(rows)), rows["tally"]
+    awake = ~rows["asleep"]  # a sleeping unit's few matches would speak for all the time that it was awake
+    wrong = chances * (names[rivals] != names[best]) * (rivals >= 0) * awake[rivals] * awake[best]
+    counts, tally = np.bincount(best[:, 0], minlength=len(rows)) * awake, rows["tally"]
     tally["assessed"] += counts
     tally["intruders"] += np.bincount(best[:, 0], wrong.sum(axis=1), len(rows)) + COLLISIONS * counts
     tally["lost_to_rivals"] += np.bincount(rivals.clip(0).ravel(), wrong.ravel(), len(rows)) + COLLISIONS * counts
-    units = rows[["energy", "error", "cost", "rate"]][seen := np.flatnonzero(counts)]
+    units = rows[["energy", "error", "cost", "usual_rate"]][seen := np.flatnonzero(counts)]
     sizes = np.sqrt(np.maximum(units["energy"] - units["error"], 1.0))
     thresholds = np.maximum(np.sqrt(2 * units["cost"]), sizes / 2)
     hash_hz = HASH_HZ * np.exp(-thresholds / HASH_SCALE)
-    tally["intruders"][seen] += counts[seen] * np.minimum(hash_hz / np.maximum(units["rate"], 1e-3), 1.0)
+    tally["intruders"][seen] += counts[seen] * np.minimum(hash_hz / np.maximum(units["usual_rate"], 1e-3), 1.0)
     tally["lost_to_noise"][seen] += counts[seen] * ndtr((thresholds - sizes) / np.hypot(NOISE_SPREAD, sizes / 10))
 
 

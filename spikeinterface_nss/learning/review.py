@@ -10,10 +10,10 @@ from .._simd import LANES, Array
 from ..parameters import Settings
 from . import memory, quality
 from .colour import whitening_of
-from .contest import FEWEST, WANDERS, Spikes, differ_by_a_lag, pairs, timing_odds
+from .contest import FEWEST, WANDERS, Spikes, differ_by_a_lag
 from .identity import CARRIED_SHARE, MOST_CHANGE, find_forebear
-from .kinship import KIN_UM, NEAR_UM, are_fragments, find_owner, is_part, is_remainder, leaders_of
-from .overlaps import STRAY_S, is_needed
+from .kinship import KIN_UM, NEAR_UM, are_fragments, find_owner, is_part, is_remainder, leaders_of, odds_against
+from .overlaps import SETTLED, STRAY_S, is_needed, is_scattered
 from .population import Population
 from .quality import QUALITIES, Tally, judge
 from .rivals import Rivals, rivals_of
@@ -28,8 +28,10 @@ RIVAL_UM = 75.0  # between peak channels; units further apart are never mistaken
 #: Templates within this squared distance, and this share of their energy, may be one neuron's.
 DOUBTFUL, DOUBTFUL_SHARE = 16.0, 0.06
 TWINS = 64.0  # and within this, only a tail tells two kinds of spike apart for sure
+STEADY_UM = 5.0  # a tail is not carried as the tissue moves, so beyond this it tells nothing
+HELD_ODDS = 3.0  # for one neuron, with which a fragment stays one
 CLOSE = 12.0  # nearer than this, a unit may be the other's tail, which only their true proportions show
-SECURE_SPIKES, SECURE_HZ = 60, 3.0  # a unit beyond both is no overlap of two others
+SECURE_SPIKES, SECURE = 16, 2.5  # a unit with so many, and this times the rate of bad overlaps, is no such overlap
 
 
 @dataclass
@@ -101,6 +103,8 @@ class Reviewer(Population):
             other, tails = self.units[slot], self._tail_distances(unit, self.units[slot])
             distance = max(distance - unit.error - other.error, 0.0)
             doubtful = distance < DOUBTFUL + DOUBTFUL_SHARE * min(unit.energy, other.energy)
+            if min(unit.count, other.count) > SETTLED:  # they have been compared before, or have only drifted close
+                doubtful &= distance < CLOSE + DOUBTFUL_SHARE / 3 * unit.energy
             if distance < TWINS and tails[0] and unit.twin_id < 0:
                 unit.twin_id = other.unit_id
             if doubtful and not (any(tails) or other.asleep):
@@ -125,7 +129,7 @@ class Reviewer(Population):
             return False
         if is_starved(unit, self.clock) or is_swamped(unit) or not is_whole(unit):
             return True
-        if unit.count > SECURE_SPIKES and unit.usual_rate > SECURE_HZ:
+        if unit.is_part or (unit.reason != quality.ON_TRIAL and unit.count > SECURE_SPIKES and not self._is_rare(unit)):
             return False
         others = [other for other in self.units.at(self.near(unit, RIVAL_UM)) if not (other.asleep or other.is_part)]
         return not is_needed(unit, others, self.sites)
@@ -159,9 +163,11 @@ class Reviewer(Population):
         """Settle every unit now, because no more signal will come."""
         self.journal = []
         for unit in self.units:
-            self.review(unit, settings)
+            self.review(
+                unit, settings, last=unit.count - unit.reviewed_count < unit.remembered / 3 and unit.unit_id >= 0
+            )
         for unit in self.units:
-            if unit.unit_id < 0 or unit.born == self.clock:
+            if unit.unit_id < 0 and not unit.is_part or unit.born == self.clock:
                 self.review(unit, settings, last=True)
         self.conclude()
 
@@ -207,6 +213,8 @@ class Reviewer(Population):
         trains = [(other, other.times) for other in larger]
         if is_part(unit, larger, self.sites) or is_remainder(unit, unit.times, trains, self.sites):
             self.take_id(unit, quality.PART)
+        elif self._is_rare(unit) and is_scattered(unit):
+            self.take_id(unit, quality.ON_TRIAL)
         elif (reason := why_no_neuron(unit, self.lens, settings, last)) is not None:
             self.take_id(unit, reason)
         elif unit.unit_id < 0:
@@ -215,28 +223,35 @@ class Reviewer(Population):
                 self.give_id(unit)
         return self.judge(unit)
 
+    def _is_rare(self, unit: Unit) -> bool:
+        """Whether its neighbours' overlaps are badly peeled about as often as it fires."""
+        rates = self.units.rows["usual_rate"][self.near(unit, RIVAL_UM)]
+        return bool(unit.usual_rate < SECURE * STRAY_S * rates.sum() * rates.max(initial=0))
+
     def _find_whole(self, unit: Unit) -> Unit | None:
         """An older unit of which this one is a fragment. Once seen, that holds until they fire together."""
-        for other in self.units.at(self.near(unit, NEAR_UM)) if self.sees_gaps and not unit.is_part else ():
-            if (
-                other.unit_id >= 0
-                and other.unit_id == unit.owner_id
-                and timing_odds(*pairs(unit.times, other.times)) < -3
-            ):
+        near, rows = self.near(unit, NEAR_UM), self.units.rows
+        near = near[(rows["unit_id"][near] >= 0) & (self.sees_gaps and not unit.is_part)]
+        odds = odds_against(unit.times, rows, unit.arrays.firing, near)
+        for other in self.units.at(near[odds < -HELD_ODDS]):
+            if other.unit_id == unit.owner_id:
                 return None if any(self._tail_distances(unit, other)) else other
-            if (
-                other.unit_id >= 0
-                and other.name < unit.name
-                and self._are_fragments(unit, other, unit.times, other.times, 0.0)
-            ):
+            if other.name < unit.name and self._are_fragments(unit, other, unit.times, other.times, 0.0):
                 return other
         return None
 
     def _are_fragments(self, unit: Unit, other: Unit, times: Array, others: Array, moved_um: float) -> bool:
-        return are_fragments(unit, other, times, others, self.sites, moved_um) and not any(
+        if not are_fragments(unit, other, times, others, self.sites, moved_um) or any(
             self._tail_distances(unit, other)
-        )
+        ):
+            return False
+        rivals = self.rivals(unit)  # two that are this close have had their contest, which counts their timing too
+        return other.slot not in rivals.rows[rivals.distances < CLOSE] or moved_um > STEADY_UM
 
     def _tail_distances(self, unit: Unit, other: Unit) -> tuple[float, float]:
         mine, theirs = self.tails.get(unit.key), self.tails.get(other.key)
-        return tail_distance(mine, theirs, other.tail_count > 0), tail_distance(theirs, mine, unit.tail_count > 0)
+        if np.ptp(unit.notes["shift"]) > STEADY_UM:
+            return 0.0, 0.0
+        return tail_distance(mine, theirs, other.tail_count > 0, unit.energy), tail_distance(
+            theirs, mine, unit.tail_count > 0, other.energy
+        )

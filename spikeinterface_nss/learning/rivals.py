@@ -11,7 +11,7 @@ from .memory import dither
 
 RIVALS = 4
 #: Templates further apart than these noise variances, plus this share of the smaller's energy, are never confused.
-FAR, FAR_SHARE = 50.0, 0.3
+FAR, FAR_SHARE = 50.0, 0.2
 NOISE_VARIANCE = 1.15  # between two templates; distant neurons make it more than 1
 #: A match is nobody's if it lacks more than this of its cost, or is under this share of its expected size.
 BENEFIT, SMALLEST = 0.5, 0.3
@@ -49,7 +49,7 @@ def _find(
 ) -> None:
     width, size = channels.shape[1], channels.shape[1] * LENGTH
     norms, energies, profile = np.empty((len(rows), width)), np.zeros(len(rows)), np.zeros(count)
-    near, moved = np.empty(len(rows), np.int64), np.empty((4 * RIVALS, width, LENGTH), np.float32)
+    near, moved = np.empty(len(rows), np.int64), np.zeros((2 * RIVALS, width, LENGTH), np.float32)
     bounds = np.empty(len(rows))
     for j in range(len(rows)):
         for row in range(width):
@@ -76,7 +76,9 @@ def _find(
         found = min(found, len(moved))
         for k in range(found):
             onto(templates, rows[near[k]], channels[sites_of[rows[near[k]]]], channels[homes[i]], moved, k)
-        lags, fits = best_lags(shapes[i], moved[:found])
+        lags, fits = np.zeros(1, np.int64), np.full(1, dot(shapes, i * size, moved, 0, size))
+        if found > 1 or (found and _distance(energy, energies[near[0]], np.float64(fits[0])) > 0.002 * energy):
+            lags, fits = best_lags(shapes[i], moved[:found])
         for k in range(found):
             bounds[k] = _distance(energy, energies[near[k]], np.float64(fits[k]))
         for rank in range(min(found, RIVALS)):

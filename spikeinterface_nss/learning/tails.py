@@ -20,7 +20,8 @@ LEAST_ENERGY = 15.0  # noise variances; less can neither be matched as a spike n
 FOLLOWER_ENERGY, FOLLOWER_SHARE = 8.0, 0.02
 STEADY = 0.2  # the most by which a part of one spike varies in size from time to time, beyond what noise adds
 UNSTEADY = 0.4  # of their energy: late columns that vary by more hold another neuron's spike
-DISTINCT_TAIL = 50.0  # noise variances by which two tails differ, for spikes that begin alike to be of two kinds
+#: Spikes that begin alike are of two kinds if their tails differ by these noise variances, and this share of the head.
+DISTINCT_TAIL, DISTINCT_SHARE = 50.0, 0.15
 LARGE = 120.0  # noise variances; a smaller spike's tail is lost in the noise
 ENOUGH, MEMORY = 8, 64  # spikes: before a tail is judged, and that it is the mean of
 
@@ -78,12 +79,19 @@ def duration_of(unit: Unit) -> int:
     return LATE if follows and unit.twin_id < 0 else LENGTH
 
 
-def tail_distance(tail: Tail | None, other: Tail | None, searched: bool) -> float:
-    """In noise levels, where only the first is large; otherwise 0. ``searched`` says if the other was looked for."""
+def tail_distance(tail: Tail | None, other: Tail | None, searched: bool, head: float) -> float:
+    """In noise levels, where only the first is large; otherwise 0.
+
+    ``searched`` says if the other was looked for, and ``head`` is the energy of the first's template.
+    """
     mine, theirs = (
         0.0 if item is None or item.template is None else float(energy(item.template)) for item in (tail, other)
     )
-    return mine**0.5 if mine > DISTINCT_TAIL and (theirs < mine / 4 if theirs else searched) else 0.0
+    return (
+        mine**0.5
+        if mine > max(DISTINCT_TAIL, DISTINCT_SHARE * head) and (theirs < mine / 4 if theirs else searched)
+        else 0.0
+    )
 
 
 def lack_tail(signal: Signal, bank: Bank, entry: int, starts: Array) -> Array:

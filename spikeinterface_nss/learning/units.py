@@ -136,7 +136,7 @@ class Unit:
 
     @property
     def is_part(self) -> bool:
-        return self.reason == PART
+        return bool(self.reason == PART)
 
     @property
     def name(self) -> int:
@@ -202,7 +202,7 @@ class Units:
 
     def has_room(self, site: int) -> bool:
         """One row stays free, for a unit that is only being considered."""
-        return len(self) < len(self.rows) - 1 and np.count_nonzero(self.column("site") == site) < MOST_AT_SITE
+        return len(self) < len(self.rows) - 1 and int((self.column("site") == site).sum()) < MOST_AT_SITE
 
     def add(self, key: int) -> Unit:
         slot = int((self.rows["key"] < 0).argmax())

@@ -31,7 +31,7 @@ from .spool import Receipt, Spool
 BLOCK_SHARE, BLOCK_S = 0.15, (2.0, 10.0)
 DENSE_BLOCK_S = 5.0  # on a probe, where units drift faster
 BLOCK_CHANNEL_S = 1200.0  # which bounds their memory on large probes
-MOST_SHORTFALL = 0.012  # of the mean unit's spikes; a block that is expected to lack more is matched again
+MOST_SHORTFALL = 0.03  # of the mean unit's spikes; a block that is expected to lack more is matched again
 SETTLING_TICKS = 30  # that the filters need, where they start in mid-signal
 
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._simd import LANES, Array, absolute, dot, kernel, largest, load8
+from ..._simd import LANES, Array, absolute, dot, fill, fma, kernel, largest, load, load8, store
 from ...frontend.conditioner import LEAD, TICK, Signal
 from ...frontend.whitening import LAGS, Whitener
 from ...matching.bank import Bank
-from ...matching.shapes import BEFORE, STIFFNESS, Sites, summit
+from ...matching.shapes import BEFORE, LENGTH, STIFFNESS, Sites, summit
 from ..lens import Lens
 from .carrying import Carrier, carried
 
@@ -184,19 +184,19 @@ def _peaks(samples: Array, valid: Array, scales: Array, nearest: Array) -> Array
 @kernel
 def _whitened(samples: Array, whitener: Whitener, columns: Array, channels: Array) -> Array:
     waveforms = np.empty((len(columns), 2 * LAG + 1, channels.shape[1], LANES), np.float32)
+    line = np.empty(2 * LANES, np.float32)
     for i in range(len(columns)):
-        start = columns[i] - BEFORE + START - LAG
         for row in range(channels.shape[1]):
-            c, line = channels[i, row], np.zeros(LANES + 2 * LAG, np.float32)
+            c, early, late = channels[i, row], fill(0.0), fill(0.0)
             for k in range(whitener.neighbours.shape[1]):
-                source = samples[whitener.neighbours[c, k], start - LAGS :]
+                start = whitener.neighbours[c, k] * samples.shape[1] + columns[i] - BEFORE + START - LAG
                 for lag in range(LAGS):
-                    weight = whitener.weights[c, k, lag]
-                    for t in range(LANES + 2 * LAG):
-                        line[t] += weight * source[LAGS - lag + t]
+                    early = fma(load(samples, start - lag), whitener.weights[c, k, lag], early)
+                    late = fma(load(samples, start - lag + 2 * LAG), whitener.weights[c, k, lag], late)
+            store(line, 2 * LAG, late)
+            store(line, 0, early)
             for lag in range(2 * LAG + 1):
-                for t in range(LANES):
-                    waveforms[i, lag, row, t] = line[lag + t]
+                store(waveforms, ((i * (2 * LAG + 1) + lag) * channels.shape[1] + row) * LANES, load(line, lag))
     return waveforms
 
 
@@ -215,8 +215,8 @@ def _left(waveforms: Array, channels: Array, templates: Array, homes: Array, num
                 continue
             for row in range(channels.shape[1]):
                 source = rows[unit, channels[i, row]]
-                for t in range(LANES):
-                    shape[row, t] = templates[unit, source, START + t] if source >= 0 else 0.0
+                at = (unit * homes.shape[1] + source) * LENGTH + START
+                store(shape, row * LANES, load(templates, at) if source >= 0 else fill(0.0))
             best = 1
             for lag in range(2 * LAG + 1):
                 fits[lag] = dot(event, lag * size, shape, 0, size)
