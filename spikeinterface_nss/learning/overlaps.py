@@ -22,7 +22,9 @@ STRAY_S = 2e-4  # a spike is badly peeled about as often as another falls within
 #: Two spikes within these places may be one neuron's, if they come more often than chance has them at any of so many
 #: lags, as log odds. Further apart, they are two neurons', however often one follows the other.
 TOGETHER, LAGS_ODDS = 3 * PHASES, 2.5
-SCATTER, SCATTER_SHARE = 1.2, 0.01  # of one neuron's spikes: times the noise, and a share of the energy
+#: Under this rate, and that of its neighbours' bad overlaps, a unit is taken for those unless this share of its energy
+#: is beyond them. They are the overlaps that the matcher fails on, so it cannot be asked to explain them well.
+RARE_HZ, BEYOND_SHARE = 0.14, 0.15
 MOST_OTHERS = 12  # the likeliest to overlap it
 LEAST_USE, USE_SHARE = 1.5, 0.001  # by which it must raise their log-probability: a constant, and its energy's share
 #: A unit that fires at under RARE of the rate of one that can stand in for it may be only that one's outliers, or its
@@ -59,19 +61,13 @@ def is_needed(unit: Unit, others: list[Unit], sites: Sites) -> bool:
         paid = np.where(several, np.where(spans > TOGETHER, cost, np.maximum(cost, paid - LAGS_ODDS)), paid)
         use += (left - energy(waveforms)) / 2 + paid
         use -= stand_ins * RARE_USE + (several | stand_ins) * RARE_SHARE * unit.energy
+        if unit.usual_rate < min(RARE_HZ, STRAY_S * rates.max() * rows["usual_rate"].sum()):
+            return bool(np.sort(use)[count // 2] > BEYOND_SHARE * unit.energy + LEAST_USE)
         use[~several & ~stand_ins & (np.bincount(owners, minlength=count) > 0)] = np.inf  # a contest decides those
     return bool(
         np.sort(use)[count // 2]
         > LEAST_USE * (-1 if unit.unit_id >= 0 and unit.count > SETTLED else 1) + USE_SHARE * unit.energy
     )
-
-
-def is_scattered(unit: Unit) -> bool:
-    """Whether its last spikes differ from each other by more than one neuron's do, as overlaps at many lags would."""
-    values, centre = memory.deviations(unit)[-2 * WITNESSES :], memory.centre_of(unit).ravel()
-    changes = np.diff(values.reshape(len(values), -1), axis=0)
-    squares = np.square(changes).sum(axis=1) - np.square(changes @ centre) / (centre @ centre + 1e-6)
-    return len(squares) > 0 and bool(np.median(squares) / 2 > SCATTER * len(centre) + SCATTER_SHARE * unit.energy)
 
 
 def _explain_each(waveforms: Array, templates: Array, costs: Array) -> tuple[Array, ...]:

@@ -13,7 +13,7 @@ from .colour import whitening_of
 from .contest import FEWEST, WANDERS, Spikes, differ_by_a_lag
 from .identity import CARRIED_SHARE, MOST_CHANGE, find_forebear
 from .kinship import KIN_UM, NEAR_UM, are_fragments, find_owner, is_part, is_remainder, leaders_of, odds_against
-from .overlaps import SETTLED, STRAY_S, is_needed, is_scattered
+from .overlaps import SETTLED, STRAY_S, is_needed
 from .population import Population
 from .quality import QUALITIES, Tally, judge
 from .rivals import Rivals, rivals_of
@@ -213,8 +213,6 @@ class Reviewer(Population):
         trains = [(other, other.times) for other in larger]
         if is_part(unit, larger, self.sites) or is_remainder(unit, unit.times, trains, self.sites):
             self.take_id(unit, quality.PART)
-        elif self._is_rare(unit) and is_scattered(unit):
-            self.take_id(unit, quality.ON_TRIAL)
         elif (reason := why_no_neuron(unit, self.lens, settings, last)) is not None:
             self.take_id(unit, reason)
         elif unit.unit_id < 0:

@@ -14,6 +14,7 @@ from .units import Arrays, Unit
 ANCHOR_UM, NEAREST_ANCHORS = 2.0, 5  # spikes from this close are averaged before they are carried; and those that are
 NOISY_VALUES = 100  # of a template, at most, that shrinkage leaves: the energy of one spike's noise
 SURPRISE, SIZE_VARIANCE = 1.5, 0.03  # times the noise, and a share of the energy, by which new spikes may just differ
+FEWEST_WITNESSES = 3  # spikes; fewer that differ by more are strays, and no sign of a change
 SHRINKAGE = 1.7  # stretches of a template whose power is under this multiple of its noise are set to zero
 SMOOTHING = 3  # samples on each side, over which that power is taken
 EDGE = 0.5  # of its first and last sample. Moving a template cuts them, and what is cut would be learned twice
@@ -43,7 +44,7 @@ def take_mean(arrays: Arrays, slot: int, means: Array, index: int, count: float,
         change = dot(means, index * size, means, index * size, size) + dot(arrays.means, at, arrays.means, at, size)
         change -= 2 * dot(means, index * size, arrays.means, at, size)
         expected = (SURPRISE * size + SIZE_VARIANCE * unit.energy) * (variance + 1 / count)
-        variance += max(change - expected, 0.0) / size
+        variance += max(change - expected, 0.0) / size * (count >= FEWEST_WITNESSES)
         gain = variance / (variance + 1 / count)
     elif unit.anchored < len(anchors):
         best, unit.anchored = unit.anchored, unit.anchored + 1
