@@ -39,8 +39,9 @@ def judged_units(case: Case, result: Result) -> list[list[float]]:
     return rows
 
 
-def _units(results: Path) -> np.ndarray:
+def _units(results: Path, datasets: tuple[str, ...] = ()) -> np.ndarray:
     rows: list[Row] = [row for name in STORES for row in Store(results, name).rows()]
+    rows = [row for row in rows if not datasets or row["dataset"] in datasets]
     return np.array([unit for row in rows for unit in row.get("judged", ())]).reshape(-1, PASSES + 1)
 
 
@@ -57,6 +58,11 @@ def table(results: Path) -> str | None:
             ("Every unit", np.ones(len(units), bool), ""),
         )
     ]
+    for name, datasets in ("`tetrode`", ("tetrode",)), ("`hour`", ("hour",)):
+        if len(part := _units(results, datasets)):
+            chosen, right = part[:, GOOD] > 0, part[:, F1] >= GOOD_F1
+            shares = f"{right[chosen].mean():.1%}", f"{chosen[right].mean():.1%}"
+            rows.append((f'"good" on {name} alone', int(chosen.sum()), *shares, ""))
     header = ("Selection", "Units", "That have F1 ≥ 0.9", "Of those with F1 ≥ 0.9, selected", "Both rates within 0.05")
     return tables.markdown(header, rows)
 

@@ -25,7 +25,7 @@ BLOCK_TICKS, NOISE_TICKS, ROUNDS = 4500, 15_000, 3
 #: A template is a mean over the blocks around its own, in time, or in displacement where the probe's motion is known.
 #: Each neuron takes the width that predicts its blocks best.
 WIDTHS_S, WIDTHS_UM = (10.0, 25.0, 60.0, 150.0, 1e6), (0.7, 1.5, 3.0, 6.0, 1e6)
-RATE_S, COSTS = 20.0, (6.0, 14.0)
+RATE_S, COSTS, JUMP_UM = 20.0, (6.0, 14.0), 4.0
 
 
 def ceiling_spikes(case: Case) -> tuple[np.ndarray, np.ndarray]:
@@ -39,27 +39,35 @@ def ceiling_spikes(case: Case) -> tuple[np.ndarray, np.ndarray]:
     noise = fit_noise(first.body, valid_columns(first), sites.nearest, width=sites.channels.shape[1])
     empty = Bank(noise, sites, np.zeros(0, ENTRY), np.zeros((0, sites.channels.shape[1], LENGTH), np.float32))
     labeller, outcome = Labeller.at_rest(channels), Outcome()
-    for block, (entries, templates) in enumerate(_true_units(case, signal, empty)):
+    ticks = _block_edges(case, len(signal.valid))
+    for start, stop, (entries, templates) in zip(ticks, ticks[1:], _true_units(case, signal, empty, ticks)):
         labeller.use(Bank(noise, sites, entries, templates))
-        stop = min((block + 1) * BLOCK_TICKS, len(signal.valid))
-        labeller.label(signal.cut(block * BLOCK_TICKS, stop), context, outcome)
+        labeller.label(signal.cut(start, stop), context, outcome)
     return np.rint(outcome.spikes["time"]).astype(np.int64), outcome.spikes["unit"]
 
 
-def _true_units(case: Case, signal: Signal, empty: Bank) -> list[tuple[np.ndarray, np.ndarray]]:
+def _block_edges(case: Case, ticks: int) -> np.ndarray:
+    """In ticks. A block also ends where the probe jumps."""
+    jumps = np.zeros(0)
+    if case.motion is not None:
+        jumps = ((case.motion[1:, 0] + case.motion[:-1, 0]) / 2)[np.abs(np.diff(case.motion[:, 2])) > JUMP_UM]
+    return np.unique(np.r_[np.arange(0, ticks, BLOCK_TICKS), (jumps * RATE / TICK).clip(0, ticks), ticks].astype(int))
+
+
+def _true_units(case: Case, signal: Signal, empty: Bank, ticks: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each block's entries and templates. The true spikes are aligned and peeled off each other, in rounds."""
-    white, sites, blocks = match_alone(signal, empty).trail, empty.sites, -(-len(signal.valid) // BLOCK_TICKS)
+    white, sites, blocks = match_alone(signal, empty).trail, empty.sites, len(ticks) - 1
     places = np.rint(((case.frames + 0.5) * RATE / case.fs - BEFORE + KEPT) * PHASES).astype(np.int64)
     inside = (places > 2 * KEPT * PHASES) & (places < (white.shape[1] - 2 * KEPT) * PHASES)
     places, (_, units) = places[inside], np.unique(case.units[inside], return_inverse=True)
-    edges = np.searchsorted(places, (np.arange(blocks + 1) * BLOCK_TICKS * TICK + KEPT) * PHASES)
+    edges = np.searchsorted(places, (ticks * TICK + KEPT) * PHASES)
     counts = np.array([np.bincount(units[a:b], minlength=units.max() + 1) for a, b in zip(edges, edges[1:])])
     entries = np.zeros(counts.shape[1], ENTRY)
     entries["unit_id"], entries["snr"] = np.arange(len(entries)), 1
     for unit in range(len(entries)):
         columns = places[units == unit][:2000, None] // PHASES + np.arange(BEFORE - 2, BEFORE + 3)
         entries["site"][unit] = sites.of_channel[np.square(white[:, columns].mean(axis=1)).sum(axis=1).argmax()]
-    rows, seconds = sites.channels[entries["site"]], (np.arange(blocks) + 0.5) * BLOCK_TICKS * TICK / RATE
+    rows, seconds = sites.channels[entries["site"]], (ticks[1:] + ticks[:-1]) / 2 * TICK / RATE
     moves = case.motion is not None and np.ptp(case.motion[:, 2]) > 0
     along, widths = (np.interp(seconds, *case.motion.T[[0, 2]]), WIDTHS_UM) if moves else (seconds, WIDTHS_S)
     templates = np.zeros((blocks, *rows.shape, LENGTH), np.float32)
@@ -71,7 +79,7 @@ def _true_units(case: Case, signal: Signal, empty: Bank) -> list[tuple[np.ndarra
         for unit in range(len(entries)):
             templates[:, unit] = _smoothed(sums[:, unit], counts[:, unit], along, widths)
     near = np.exp(-0.5 * ((seconds[:, None] - seconds) / RATE_S) ** 2)
-    chances = (near @ counts + 1e-9) / near.sum(axis=1, keepdims=True) / (BLOCK_TICKS * TICK)
+    chances = (near @ counts + 1e-9) / (near @ np.diff(ticks))[:, None] / TICK
     banks = [(entries.copy(), block) for block in templates]
     for (own, _), chance in zip(banks, chances):
         own["cost"] = np.clip(-np.log(chance), *COSTS)

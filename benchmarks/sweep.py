@@ -26,6 +26,7 @@ class Sweep:
     rows: Sequence[str]  # the keys that make a line of the table; the rest are averaged over
     formats: Mapping[str, str] = field(default_factory=dict)  # by field, of the columns
     across: str | None = None  # a key that makes the columns instead; the fields then share each cell
+    skip: Callable[..., bool] = lambda **_: False  # says which keys of the grid are not measured
     timed: bool = False  # measure each row in a fresh process with one thread
 
     def run(self, context: Context) -> None:
@@ -33,7 +34,7 @@ class Sweep:
         if context.redo:
             store.discard()
         for values in product(*(options[:1] if context.quick else options for options in self.grid.values())):
-            if store.has(**(key := dict(zip(self.grid, values)))):
+            if store.has(**(key := dict(zip(self.grid, values)))) or self.skip(**key):
                 continue
             try:
                 row = (resources.in_fresh_process if self.timed else _call)(_measure, self.measure, context, key)
@@ -48,10 +49,10 @@ class Sweep:
         for values in product(*(self.grid[name] for name in self.rows)):
             if found := store.rows(**dict(zip(self.rows, values))):
                 if self.across is None:
-                    cells = [_mean(found, name, form) for name, form in self.formats.items()]
+                    cells = [mean_of(found, name, form) for name, form in self.formats.items()]
                 else:
                     parts = [[row for row in found if row[self.across] == value] for value in self.grid[self.across]]
-                    cells = [" ".join(_mean(part, *item) for item in self.formats.items()).strip() for part in parts]
+                    cells = [" ".join(mean_of(part, *item) for item in self.formats.items()).strip() for part in parts]
                 lines.append([*values, *cells])
         header = self.formats if self.across is None else self.grid[self.across]
         return tables.markdown([*self.rows, *map(str, header)], lines) if lines else None
@@ -81,6 +82,6 @@ def _measure(function: Callable[..., Row], context: Context, key: Row) -> Row:
     return function(context, **key)
 
 
-def _mean(rows: list[Row], name: str, form: str) -> str:
+def mean_of(rows: list[Row], name: str, form: str) -> str:
     values = [row[name] for row in rows if row.get(name) is not None]
     return form.format(np.mean(values)) if values else ""

@@ -6,6 +6,7 @@ from unittest import mock
 import numpy as np
 
 from benchmarks import calibration, scenarios, tables
+from benchmarks.ceiling import ceiling_spikes
 from benchmarks.running import REAL, case_of, frozen, result_of, score, snippets_of, sort
 from benchmarks.store import Row, Store
 from benchmarks.study import Context
@@ -13,6 +14,7 @@ from benchmarks.sweep import SEEDS, Sweep, study
 from spikeinterface_nss import sort_waveforms
 
 SMALL = ("tetrode", "TS2", "paper", "drift", "late", "collisions", "wire")
+TEN_SEEDS = ("tetrode", "drift", "late", "collisions", "wire")  # where one neuron moves a mean of three by 0.04
 NEURONS = {"LIF": {"neuron": "lif"}} | {f"{bits} bit": {"bit_width": bits} for bits in (1, 2, 4, 8)}
 NEURONS |= {"continuous": {"neuron": "continuous"}}
 STAGES = ("paper preset", "+ units", "+ whitening", "+ matching", "+ tracking")
@@ -25,6 +27,7 @@ def scenario(context: Context, dataset: str, seed: int) -> Row:
     whole, later = score(case, offline), score(case, live, after_s)
     return {
         "F1": whole["f1"],
+        "ceiling": scenarios.score(case, *ceiling_spikes(case))["f1"],
         "spurious units": whole["spurious_units"],
         "F1 after 60 s": score(case, offline, after_s)["f1"],
         "live F1 after 60 s": later["f1"],
@@ -85,9 +88,10 @@ STUDY = study(
         Sweep(
             name="accuracy-scenarios",
             measure=scenario,
-            grid={"dataset": (*SMALL, "probe32", "probe32_drift", "probe384"), "seed": SEEDS},
+            grid={"dataset": (*SMALL, "probe32", "probe32_drift", "probe384"), "seed": range(10)},
+            skip=lambda dataset, seed: dataset not in TEN_SEEDS and seed not in SEEDS,
             rows=["dataset"],
-            formats={"F1": "{:.3f}", "spurious units": "{:.1f}", "F1 after 60 s": "{:.3f}"}
+            formats={"F1": "{:.3f}", "ceiling": "{:.3f}", "spurious units": "{:.1f}", "F1 after 60 s": "{:.3f}"}
             | {"live F1 after 60 s": "{:.3f}", "live spurious units": "{:.1f}"},
         ),
         Sweep(

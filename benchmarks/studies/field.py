@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import calibration, field, labs, resources, scenarios, tables
+from benchmarks.ceiling import ceiling_spikes
 from benchmarks.running import case_of, result_of
 from benchmarks.scenarios import Case
 from benchmarks.store import Row, Store
 from benchmarks.studies.peers import sorters
 from benchmarks.studies.peers.workspace import saved_case
 from benchmarks.study import Context
-from benchmarks.sweep import SEEDS, Sweep, study
+from benchmarks.sweep import SEEDS, Sweep, mean_of, study
 from spikeinterface_nss.motion import motion_of
 from spikeinterface_nss.storage.result import Result
 
@@ -42,6 +43,21 @@ def offline(context: Context, dataset: str, seed: int) -> Row:
         result = result_of(case)[1]
     judged = calibration.judged_units(case, result)
     return _grade(case, result) | usage | {"motion_error_um": _motion_error(case, result), "judged": judged}
+
+
+def ceiling(context: Context, dataset: str, seed: int) -> Row:
+    case = case_of(context, dataset, seed)
+    return field.grade(case, *ceiling_spikes(case))
+
+
+def offline_table(results: Path) -> str | None:
+    """Ours, with the ceiling beside it."""
+    rows, forms = [], _GRADE | {"motion_error_um": "{:.2f}"}
+    for dataset in DATASETS:
+        ours, best = (Store(results, name).rows(dataset=dataset) for name in ("field-offline", "field-ceiling"))
+        cells = [mean_of(ours, *item) for item in forms.items()]
+        rows += [[dataset, cells[0], mean_of(best, "f1", "{:.3f}"), *cells[1:]]] * bool(ours)
+    return tables.markdown(["dataset", "f1", "ceiling", *list(forms)[1:]], rows) if rows else None
 
 
 def live(context: Context, dataset: str, seed: int) -> Row:
@@ -113,23 +129,28 @@ def lab(context: Context, dataset: str, seed: int) -> Row:
 
 
 def headline(results: Path) -> str | None:
-    """Seed 0, which the peers were run on."""
+    """On the seeds that the peers were run on."""
     ours, peers, rows = Store(results, "field-offline"), Store(results, "field-peers"), []
     for dataset in DATASETS:
-        found = [ours.rows(dataset=dataset, seed=0), *(peers.rows(dataset=dataset, sorter=name) for name in PEERS)]
-        cells = ["{f1:.2f} ({spurious_units})".format(**part[0]) if part else "" for part in found]
+        found = [ours.rows(dataset=dataset), *(peers.rows(dataset=dataset, sorter=name) for name in PEERS)]
+        found = [[row for row in part if not _skips_peers(dataset, row["seed"])] for part in found]
+        cells = [mean_of(part, "f1", "{:.2f} ") + mean_of(part, "spurious_units", "({:.0f})") for part in found]
         rows += [(dataset, *cells)] * any(cells)
     return tables.markdown(("dataset", "nss", *PEERS), rows) if rows else None
 
 
-def peer(context: Context, dataset: str, sorter: str) -> Row:
-    """Seed 0. Motion correction is on where the probe moves."""
+def _skips_peers(dataset: str, seed: int, **_: str) -> bool:
+    return seed > 0 and dataset != "hour"
+
+
+def peer(context: Context, dataset: str, sorter: str, seed: int) -> Row:
+    """Motion correction is on where the probe moves."""
     from spikeinterface.core import set_global_job_kwargs
     from spikeinterface.sorters import run_sorter
 
     if not sorters.is_installed(sorter):
         raise scenarios.MissingData(f"{sorter} is not installed")
-    saved = saved_case(context, dataset, 0)
+    saved = saved_case(context, dataset, seed)
     case, parameters = saved.case, sorters.parameters(sorter, saved.case.fs, len(saved.case.positions))
     if dataset in MOVING:
         parameters |= {"apply_motion_correction": True}
@@ -145,13 +166,8 @@ STUDY = study(
     "field",
     "Crowded, moving and long recordings, odd neurons, and the verdicts on units.",
     [
-        Sweep(
-            name="field-offline",
-            measure=offline,
-            grid=_CASES,
-            rows=["dataset"],
-            formats=_GRADE | {"motion_error_um": "{:.2f}"},
-        ),
+        Sweep(name="field-offline", measure=offline, grid=_CASES, rows=["dataset"]),
+        Sweep(name="field-ceiling", measure=ceiling, grid=_CASES, rows=["dataset"]),
         Sweep(
             name="field-live",
             measure=live,
@@ -187,8 +203,8 @@ STUDY = study(
             across="seed",
             formats={"worst": "{:.2f}", "others": "({:.0f})"},
         ),
-        Sweep(name="field-peers", measure=peer, grid={"sorter": PEERS, "dataset": DATASETS}, rows=["dataset"]),
+        Sweep(name="field-peers", measure=peer, grid={"sorter": PEERS} | _CASES, rows=["dataset"], skip=_skips_peers),
     ],
-    more_tables={"field-headline": headline, "field-calibration": calibration.table},
+    more_tables={"field-offline": offline_table, "field-headline": headline, "field-calibration": calibration.table},
     figures={"calibration": calibration.figure},
 )

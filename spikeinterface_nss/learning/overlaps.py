@@ -22,8 +22,9 @@ STRAY_S = 2e-4  # a spike is badly peeled about as often as another falls within
 #: Two spikes within these places may be one neuron's, if they come more often than chance has them at any of so many
 #: lags, as log odds. Further apart, they are two neurons', however often one follows the other.
 TOGETHER, LAGS_ODDS = 3 * PHASES, 2.5
-#: Under this rate, and that of its neighbours' bad overlaps, a unit is taken for those unless this share of its energy
-#: is beyond them. They are the overlaps that the matcher fails on, so it cannot be asked to explain them well.
+#: Under the rate of its neighbours' bad overlaps, up to this and a third of it beyond, a unit is taken for those unless
+#: this share of its energy is more.
+#: They are the overlaps that the matcher fails on, so it cannot be asked to explain them well.
 RARE_HZ, BEYOND_SHARE = 0.14, 0.15
 MOST_OTHERS = 12  # the likeliest to overlap it
 LEAST_USE, USE_SHARE = 1.5, 0.001  # by which it must raise their log-probability: a constant, and its energy's share
@@ -61,7 +62,8 @@ def is_needed(unit: Unit, others: list[Unit], sites: Sites) -> bool:
         paid = np.where(several, np.where(spans > TOGETHER, cost, np.maximum(cost, paid - LAGS_ODDS)), paid)
         use += (left - energy(waveforms)) / 2 + paid
         use -= stand_ins * RARE_USE + (several | stand_ins) * RARE_SHARE * unit.energy
-        if unit.usual_rate < min(RARE_HZ, STRAY_S * rates.max() * rows["usual_rate"].sum()):
+        bad_hz = STRAY_S * rates.max() * rows["usual_rate"].sum()
+        if unit.usual_rate < max(min(RARE_HZ, bad_hz), bad_hz / 3):
             return bool(np.sort(use)[count // 2] > BEYOND_SHARE * unit.energy + LEAST_USE)
         use[~several & ~stand_ins & (np.bincount(owners, minlength=count) > 0)] = np.inf  # a contest decides those
     return bool(

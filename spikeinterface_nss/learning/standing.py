@@ -56,7 +56,8 @@ def stands_out(unit: Unit) -> bool:
     return large and (unit.unit_id >= 0 or unit.usual_rate >= LEAST_HZ)
 
 
-MOST_ERRORS = 0.9, 1.1  # both rates together, to be given an id and to keep it; F1 is then about a half
+#: Both rates together: for a unit with no matches yet; to be given an id; and to keep it, at an F1 of a half.
+MOST_ERRORS = 0.5, 0.9, 1.0
 WARY_SPIKES = 40  # until then, a template is too rough to show that it is no artefact
 
 
@@ -67,7 +68,7 @@ def why_no_neuron(unit: Unit, lens: Lens, settings: Settings, last: bool) -> int
     if not stands_out(unit):
         return quality.HASH
     false, missed, _ = quality.rates_of(quality.Tally(*unit.tally.item()))
-    if false + missed > MOST_ERRORS[int(unit.unit_id >= 0)]:
+    if false + missed > MOST_ERRORS[2 if unit.unit_id >= 0 else int(unit.count >= PROOF_SPIKES / 2)]:
         return quality.HASH
     filtered = lens.unwhiten(unit.template, unit.site) * lens.scales(unit.site)
     wary = unit.unit_id < 0 and not last and unit.remembered < WARY_SPIKES
