@@ -12,9 +12,9 @@ from benchmarks import scenarios
 from spikeinterface_nss import OnlineSorter, loihi, read_motion
 from spikeinterface_nss.storage.result import Result
 
-V1, V2 = Path(__file__).parent / "v1", Path(__file__).parent / "v2"
+V1, V2, V3 = (Path(__file__).parent / f"v{version}" for version in (1, 2, 3))
 EXPECTED = dict(np.load(V1 / "expected.npz"))  # what the release that wrote them gave
-SECOND = dict(np.load(V2 / "expected.npz"))
+SECOND, THIRD = (dict(np.load(folder / "expected.npz")) for folder in (V2, V3))
 
 
 @pytest.mark.parametrize(("name", "least"), [("adaptive.nss", 0.9), ("paper.nss", 0.3)])
@@ -137,3 +137,15 @@ def test_a_live_folder_of_version_2_loads_with_its_verdicts_and_its_model():
     sorting = si.load(V2 / "live")
     assert len(sorting.to_spike_vector()) == 223 and sorting.get_property("quality").tolist() == ["good"] * 3
     assert OnlineSorter.load(V2 / "live").units["unit_id"].tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("name", ["moving", "odd", "groups"])
+def test_version_3_keeps_its_units_and_its_spikes(name):
+    sorter = OnlineSorter.load(path := V3 / f"{name}.nss")
+    assert manifest(path)["version"] == 3 and sorter.units.tobytes() == THIRD[f"{name}_units"].tobytes()
+    assert sorter.verdicts.tobytes() == THIRD[f"{name}_verdicts"].tobytes()
+    if name == "groups":  # saved in mid-block
+        spikes = sorter.process(pinned.case_of(name)[0].traces[81_001:89_000])
+        assert np.array_equal(np.c_[spikes["sample_index"], spikes["unit_id"]], THIRD["groups_continued"])
+    else:
+        assert np.array_equal(pinned.frozen_spikes(name, path), THIRD[f"{name}_spikes"])
