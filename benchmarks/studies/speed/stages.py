@@ -28,10 +28,10 @@ from spikeinterface_nss.matching.shapes import LENGTH, SITE_CHANNELS
 from spikeinterface_nss.matching.table import GLANCE_TAPS, Table
 from spikeinterface_nss.matching.wiring import RIVALS
 from spikeinterface_nss.presets import labeller
+from spikeinterface_nss.stream import looks
 
 DATASETS = ("tetrode", "probe32", "static", "zigzag")
 STAGES = ("reading", "filtering", "matching", "naming", "making banks", "learning", "the rest")
-LOOKS = 2
 PASSES_OVER_A_SPIKE = 6  # four correlations, a subtraction, and cutting it out
 
 
@@ -66,7 +66,7 @@ def stages(context: Context, dataset: str) -> Row:
         "reading": [(BaseRecording, "get_traces")],
         "filtering": [(Conditioner, "filter")],
         "matching": [(Scanner, "match")],
-        "naming": [(labeller, "name")],
+        "naming": [(labeller, "name"), *((looks, name) for name in ("keep", "heirs_of", "relabelled"))],
         "making banks": [(Table, "of"), (bank, "wire"), (Hindsight, "bank")],
         "learning": [(Learner, name) for name, _ in inspect.getmembers(Learner, inspect.isfunction) if name[0] != "_"],
     }
@@ -88,8 +88,8 @@ def _floors(case: Any) -> dict[str, float]:
     values = len(case.frames) * min(channels, SITE_CHANNELS) * LENGTH
     scanning = columns * (channels * min(channels, NEIGHBOURS) * LAGS + len(np.unique(case.units)) * GLANCE_TAPS)
     work = {
-        "filtering": LOOKS * columns * channels * (low_pass_taps(case.fs, labeller.FREQ_MAX).shape[1] + 4),
-        "matching": LOOKS * (scanning + PASSES_OVER_A_SPIKE * values),
+        "filtering": columns * channels * (low_pass_taps(case.fs, labeller.FREQ_MAX).shape[1] + 4),
+        "matching": scanning + PASSES_OVER_A_SPIKE * values,
         "naming": RIVALS * values,
         "learning": values,
     }
