@@ -34,7 +34,8 @@ def learner_on(places, clock=29.0):
 def settled(*pools, clock=29.0):
     learner = learner_on(np.zeros((4, 3)), clock)
     for pool in pools:
-        learner.give_id(learner.found(0, pool, recentre=False))
+        learner.give_id(unit := learner.found(0, pool, recentre=False))
+        unit.count = len(pool.times)  # as if it had matched them since its last review
     learner.collect_changes()
     learner.finish(Settings())
     return learner
