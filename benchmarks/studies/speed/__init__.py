@@ -31,8 +31,8 @@ STUDY = study(
             "release",
             rivals.against_release,
             "dataset",
-            ("static",),
-            _decimals(1, "first release (s)", "nss (s)", "speed ratio"),
+            ("static", "zigzag384"),
+            _decimals(1, "last release (s)", "nss (s)", "speed ratio"),
         ),
         _sweep(
             "threads",

@@ -1,6 +1,7 @@
-"""The sorter beside other sorters, and beside its own first release."""
+"""The sorter beside other sorters, and beside its own last release."""
 
 import importlib.util
+import json
 import os
 import shutil
 import subprocess
@@ -18,15 +19,15 @@ from benchmarks.studies.speed.timing import CROWDED, case_for, run, warm
 from benchmarks.study import Context
 from benchmarks.sweep import SEEDS
 
-ROOT, FIRST_RELEASE = Path(__file__).resolve().parents[3], "8fef920"
-#: Sorts each recording after the first argument, and prints the seconds that the last one took.
+ROOT, LAST_RELEASE = Path(__file__).resolve().parents[3], "5ff9690"
+#: Sorts each recording after the sorter's name and settings, and prints the seconds that the last one took.
 SORT = """
-import gc, sys, tempfile, time, spikeinterface as si, spikeinterface.sorters as sorters
-for path in sys.argv[2:]:
+import gc, json, sys, tempfile, time, spikeinterface as si, spikeinterface.sorters as sorters
+for path in sys.argv[3:]:
     gc.freeze()
     with tempfile.TemporaryDirectory(dir=".") as folder:
         recording, began = si.load(path), time.perf_counter()
-        sorters.run_sorter(sys.argv[1], recording, folder=folder + "/sorter")
+        sorters.run_sorter(sys.argv[1], recording, folder=folder + "/sorter", **json.loads(sys.argv[2]))
 print(time.perf_counter() - began)
 """
 
@@ -58,25 +59,31 @@ def _floor(recording: Any) -> float:
     return usage["wall_s"]
 
 
-def _sort_apart(context: Context, sorter: str, datasets: list[str], **variables: str) -> tuple[float, float]:
+def _sort_apart(
+    context: Context, sorter: str, datasets: list[str], settings: Row, **variables: str
+) -> tuple[float, float]:
     """Seconds of a new process that sorts these in turn, and of its last sort."""
     paths = [Path(case_for(context, name).recording.get_binary_description()["file_paths"][0]) for name in datasets]
-    command, began = [sys.executable, "-c", SORT, sorter, *(str(path.parent) for path in paths)], time.perf_counter()
+    command = [sys.executable, "-c", SORT, sorter, json.dumps(settings), *(str(path.parent) for path in paths)]
+    began = time.perf_counter()
     done = subprocess.run(command, env=os.environ | variables, cwd=context.work, check=True, capture_output=True)
     return time.perf_counter() - began, float(done.stdout.split()[-1])
 
 
 def against_release(context: Context, dataset: str) -> Row:
     """A quick run has this version on both sides, since the other would have to compile."""
-    old = ROOT if context.quick else context.work / f"release-{FIRST_RELEASE}"
+    old = ROOT if context.quick else context.work / f"release-{LAST_RELEASE}"
     if not old.exists():
         context.work.mkdir(parents=True, exist_ok=True)
-        command = ["git", "archive", "-o", f"{old}.tar", FIRST_RELEASE, "spikeinterface_nss"]
+        command = ["git", "archive", "-o", f"{old}.tar", LAST_RELEASE, "spikeinterface_nss"]
         if not shutil.which("git") or subprocess.run(command, cwd=ROOT, check=False, capture_output=True).returncode:
-            raise scenarios.MissingData(f"git cannot find commit {FIRST_RELEASE}")
+            raise scenarios.MissingData(f"git cannot find commit {LAST_RELEASE}")
         shutil.unpack_archive(f"{old}.tar", old)
-    then, now = (_sort_apart(context, "nss", ["probe32", dataset], PYTHONPATH=str(code))[1] for code in (old, ROOT))
-    return {"first release (s)": then, "nss (s)": now, "speed ratio": then / now}
+    settings = {"n_jobs": 2 if dataset == "zigzag384" else 1}
+    then, now = (
+        _sort_apart(context, "nss", ["probe32", dataset], settings, PYTHONPATH=str(code))[1] for code in (old, ROOT)
+    )
+    return {"last release (s)": then, "nss (s)": now, "speed ratio": then / now}
 
 
 def first_call(context: Context, sorter: str) -> Row:
@@ -84,5 +91,5 @@ def first_call(context: Context, sorter: str) -> Row:
     case_for(context, "tetrode")
     with tempfile.TemporaryDirectory(dir=context.work) as folder:
         variables = {"PYTHONPATH": str(ROOT)} | ({} if context.quick else {"NUMBA_CACHE_DIR": folder})
-        first, later = (_sort_apart(context, sorter, ["tetrode"], **variables)[0] for _ in range(2))
+        first, later = (_sort_apart(context, sorter, ["tetrode"], {}, **variables)[0] for _ in range(2))
     return {"first (s)": first, "next process (s)": later, "compiling (s)": first - later}
