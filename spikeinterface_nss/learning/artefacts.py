@@ -59,9 +59,12 @@ def is_stimulus(filtered: Array, times: Array, freq_min: float, wary: bool) -> b
     )
 
 
-def looks_made(filtered: Array, support: float, freq_min: float, wide: bool, wary: bool) -> bool:
-    """Whether a template (channels, samples), filtered and in noise levels, is a step or is the same everywhere."""
-    filtered = filtered[filtered.any(axis=1)]
+def looks_made(filtered: Array, scales: Array, support: float, freq_min: float, wide: bool, wary: bool) -> bool:
+    """Whether a template (channels, samples), filtered and in noise levels, is a step or is the same everywhere.
+
+    ``scales`` (channels, 1) turned the signal into noise levels. It may be the same before that, or after.
+    """
+    filtered, scales = filtered[used := filtered.any(axis=1)], scales[used]
     heights = np.abs(filtered).max(axis=1)
     if heights.max(initial=0) < CLEAR_PEAK:
         return False
@@ -70,5 +73,6 @@ def looks_made(filtered: Array, support: float, freq_min: float, wide: bool, war
         return True
     if wide:
         return len(heights) >= 8 and bool(np.median(heights[-len(heights) // 3 :]) > FAR_SHARE * heights.max())
-    uncommon = np.square(filtered - filtered.mean(axis=0)).sum() - UNCOMMON_NOISE / support
+    forms = filtered, filtered * (scales.mean() / scales)
+    uncommon = min(np.square(form - form.mean(axis=0)).sum() for form in forms) - UNCOMMON_NOISE / support
     return len(filtered) >= 3 and bool(uncommon < (WARY_SHARE if wary else UNCOMMON_SHARE) * np.square(filtered).sum())

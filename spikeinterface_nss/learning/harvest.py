@@ -34,6 +34,9 @@ SEED_SHARE = 0.8  # of ``detect_threshold``: such a peak is as rare in noise as 
 #: An event is the first large lobe of a spike. Within these samples, a peak is part of a larger one that follows, or
 #: of an earlier one; which need have only this share of its energy, because a slow spike's rebound is the larger.
 SAME_LOBE, EXCLUSION, REBOUND, ONSET_SHARE = 6, 12, LENGTH - BEFORE, 0.35
+#: A giant spike without a unit rings for so long that it passes for a bout of noise. So an event in a bout still counts
+#: if its power is this many times the median within these samples.
+TOWER, TOWER_SPAN = 200.0, 96
 REACH_UM = 100.0  # events this close are one
 #: An event within these samples of a well-fitted spike of this many times its energy is its leftover.
 LEFTOVER, LEFTOVER_UM = (9, 8.0), 300.0
@@ -113,11 +116,21 @@ def _unexplained(evidence: Evidence, fitted: Array, usable: Array, threshold: fl
     limits = [power * _chi_square_limit(BOX * count, SEED_SHARE * threshold) for count in (1, near.shape[1])]
     events = _strongest(_energy_peaks(evidence.trail, near, *limits), sites.locations)
     events = events[events["sample"] >= BEFORE]
-    events = events[usable[events["sample"] // TICK] & ~_are_leftovers(events, fitted, sites.locations)]
+    kept = usable[events["sample"] // TICK]
+    in_bouts = np.flatnonzero(evidence.ticks[events["sample"] // TICK] == NOISY)
+    kept[in_bouts] = _tower(evidence.trail, events[in_bouts])
+    events = events[kept & ~_are_leftovers(events, fitted, sites.locations)]
     order, runs = runs_of(homes := sites.of_channel[events["channel"]], np.ones(len(events), np.bool_))
     waveforms = _cut_events(evidence.trail, events[order], near, sites.channels[homes[order]], power)
     found = Pool.of(waveforms, time_of(events["sample"][order]))
     return {site: found[run] for site, run in runs.items()}
+
+
+def _tower(trail: Array, events: Array) -> Array:
+    """Whether each is far larger than the signal around it, which no event in a bout of noise is."""
+    columns = (events["sample"][:, None] + KEPT + np.arange(-TOWER_SPAN, TOWER_SPAN)).clip(0, trail.shape[1] - 1)
+    around = np.median(np.square(trail[events["channel"][:, None], columns]), axis=1)
+    return events["energy"] > TOWER * BOX * np.maximum(around, 1.0)
 
 
 def _tails(evidence: Evidence, wanted: Array) -> dict[int, Array]:

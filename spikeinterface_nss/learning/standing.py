@@ -74,7 +74,7 @@ def why_no_neuron(unit: Unit, lens: Lens, settings: Settings, last: bool) -> int
     wary = unit.unit_id < 0 and not last and unit.remembered < WARY_SPIKES
     places = lens.sites.locations[lens.sites.channels[unit.site]]
     wide = len(lens.sites.channels) > 1 and math.dist(places[-len(places) // 6], places[0]) > FAR_UM
-    if looks_made(filtered, unit.support, settings.freq_min, wide, wary):
+    if looks_made(filtered, lens.scales(unit.site), unit.support, settings.freq_min, wide, wary):
         return quality.MADE
     return quality.STIMULUS if is_stimulus(filtered, unit.times, settings.freq_min, wary) else None
 

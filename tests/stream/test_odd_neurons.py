@@ -19,6 +19,16 @@ def test_every_neuron_has_a_good_unit_and_nothing_else_has(sort, monkeypatch, na
     assert f1.min() > 0.85 and len(good) == len(f1)
 
 
+def test_a_giant_spike_that_passes_for_a_bout_of_noise_gets_a_unit(sort):
+    case = labs.make("giant_spikes", 1)
+    spikes = sort(case, case.traces[: round(15 * case.fs)])[1].spikes
+    early = case.frames < 15 * case.fs
+    f1 = scenarios.f1_per_unit(
+        case.frames[early], case.units[early], spikes["sample_index"], spikes["unit_id"], case.fs
+    )
+    assert f1.min() > 0.9
+
+
 @pytest.fixture(scope="module")
 def mixed():
     """Clear neurons, faint ones, and the hash of distant ones."""
