@@ -73,6 +73,6 @@ def looks_made(filtered: Array, scales: Array, support: float, freq_min: float, 
         return True
     if wide:
         return len(heights) >= 8 and bool(np.median(heights[-len(heights) // 3 :]) > FAR_SHARE * heights.max())
-    forms = filtered, filtered * (scales.mean() / scales)
-    uncommon = min(np.square(form - form.mean(axis=0)).sum() for form in forms) - UNCOMMON_NOISE / support
+    scaled, raw = (np.square(x - x.mean(axis=0)).sum() for x in (filtered, filtered * (scales.mean() / scales)))
+    uncommon = min(scaled - UNCOMMON_NOISE / support, raw)  # a noisy template cannot show that the raw ones are equal
     return len(filtered) >= 3 and bool(uncommon < (WARY_SHARE if wary else UNCOMMON_SHARE) * np.square(filtered).sum())
