@@ -195,6 +195,20 @@ def item(typing: Any, array: Any, index: Any) -> Any:
 
 
 @_intrinsic
+def gather8(typing: Any, array: Any, index: Any, stride: Any) -> Any:
+    """Eight values that lie ``stride`` apart."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, at = ir.Constant(ir.VectorType(_FLOAT, 8), ir.Undefined), args[1]
+        for lane in range(8):
+            address = builder.bitcast(_address(context, builder, signature, (args[0], at), 1), _FLOAT.as_pointer())
+            vector, at = builder.insert_element(vector, builder.load(address), _INDEX(lane)), builder.add(at, args[2])
+        return vector
+
+    return (_Vector(8)(array, types.intp, types.intp), generate) if _is_flat(array) else None
+
+
+@_intrinsic
 def lowest_bit(typing: Any, bits: Any) -> Any:
     """The index of the lowest set bit."""
     return types.int64(types.int64), lambda _, builder, __, args: builder.cttz(args[0], ir.IntType(1)(0))

@@ -13,6 +13,7 @@ from .._simd import (
     absolute,
     fill,
     fma,
+    gather8,
     inner,
     item,
     let_go,
@@ -37,7 +38,8 @@ LEAD = TICK  # columns of earlier signal before the new ones, for filters that l
 SLACK = LANES  # spare columns after the new ones, so that a vector may run over the end
 EQUAL_VALUES_IN_GAP = 12  # this many repeated values, over all channels, do not happen in live noise
 LARGEST_SAMPLE = 1e30  # anything beyond counts as not a number
-PART_VALUES = 1 << 16  # of a chunk, that are made float32 at a time; they stay in the cache
+PART_VALUES = 1 << 18  # of a chunk, that are made float32 at a time; they stay in the cache
+TILE = 8 * TICK  # frames that are turned into rows together, so that whole cache lines are written
 _X1, _X2, _Y1, _Y2, _LIVE = range(5)
 
 
@@ -166,12 +168,14 @@ def _condition(
         if design.reference:
             _remove_common(frame, mask, channels)
         for c in range(0, channels, LANES):
-            store(work, (2 + n % TICK) * width + c, load(frame, c))
+            store(work, (2 + (n - done) % TILE) * width + c, load(frame, c))
         out.valid[n // TICK] = alive != 0 and (n % TICK == 0 or out.valid[n // TICK])
-        if n % TICK == TICK - 1:
+        if (n - done) % TILE == TILE - 1 or n == stop - 1:
+            filled = (n - done) % TILE + 1
             for c in range(channels):
-                for k in range(TICK):
-                    out.samples[np.uint64(c), np.uint64(LEAD + n + 1 - TICK + k)] = item(work, (2 + k) * width + c)
+                at = c * out.samples.shape[1] + LEAD + n + 1 - filled
+                for k in range(0, filled, TICK):
+                    store(out.samples, at + k, gather8(work, (2 + k) * width + c, width))
     take_back(token)
 
 
@@ -200,8 +204,8 @@ class Conditioner:
 
     @cached_property
     def _work(self) -> Array:
-        """Rows for one frame, for the mask of real channels, and for a tick."""
-        work = zeros(2 + TICK, self.memory.shape[1])
+        """Rows for one frame, for the mask of real channels, and for a tile."""
+        work = zeros(2 + TILE, self.memory.shape[1])
         work[1, : len(self.lead)] = 1
         return work
 

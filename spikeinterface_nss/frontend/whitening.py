@@ -4,7 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._simd import Array, absolute, delayed_half, fill, fill8, fma, inlined, item, kernel, largest, load, load8, store
+from .._simd import (
+    Array,
+    absolute,
+    delayed_half,
+    fill,
+    fill8,
+    fma,
+    inlined,
+    item,
+    kernel,
+    largest,
+    load,
+    load8,
+    maximum,
+    store,
+)
 from .conditioner import LEAD, TICK
 from .filters import RATE  # noqa: F401
 
@@ -32,7 +47,13 @@ class Whitener(NamedTuple):
 @inlined
 def blanking(samples: Array, tick: int, scales: Array, left: int) -> int:
     """How many ticks from this one on must be left out as an artefact, given that ``left`` still had to be."""
-    lowest, highest, summed, count = np.inf, 0.0, 0.0, 0
+    lowest, highest, summed, count, heights = np.inf, 0.0, 0.0, 0, fill8(0.0)
+    for c in range(len(scales)):
+        heights = maximum(
+            absolute(load8(samples, c * samples.shape[1] + LEAD + tick * TICK)) * item(scales, c), heights
+        )
+    if left <= 1 and largest(heights) <= EVEN_ARTEFACT:  # as nearly always
+        return left
     for c in range(len(scales)):
         if scales[c] > 0:
             height = largest(absolute(load8(samples, c * samples.shape[1] + LEAD + tick * TICK))) * scales[c]

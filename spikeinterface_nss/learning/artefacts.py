@@ -12,9 +12,10 @@ from ..matching.shapes import BEFORE, LENGTH
 CLEAR_PEAK = 6.0  # noise levels; a smaller template is too noisy for its shape to be judged
 STEP_LIKENESS = 0.975  # cosine with a filtered step, which may sag with any of these time constants, in samples
 STEP_DECAYS = (np.inf, 60.0, 24.0)
-#: On a small group, all but this share of an artefact's energy, and this much for each spike's noise, is common.
-UNCOMMON_SHARE, UNCOMMON_NOISE = 0.0004, 45.0
-WARY_SHARE = 0.002  # in place of the first, while the template is still rough
+#: On a small group, all but a share of an artefact's energy, and this much for each spike's noise, is common. The share
+#: depends on how far a unit is trusted, because a neuron midway between the wires comes close to it.
+UNCOMMON_NOISE, UNCOMMON_SHARES = 45.0, (0.002, 0.0004, 0.0001)
+WARY, NEUTRAL, TRUSTED = range(3)
 #: On a dense probe, the site's far channels see this much of an artefact; if they lie this far, where no neuron does.
 FAR_SHARE, FAR_UM = 0.6, 85.0
 #: An axon's spike can be this like a charge-balanced pulse, whose phases last these samples. So a stimulus must also
@@ -59,7 +60,7 @@ def is_stimulus(filtered: Array, times: Array, freq_min: float, wary: bool) -> b
     )
 
 
-def looks_made(filtered: Array, scales: Array, support: float, freq_min: float, wide: bool, wary: bool) -> bool:
+def looks_made(filtered: Array, scales: Array, support: float, freq_min: float, wide: bool, trust: int) -> bool:
     """Whether a template (channels, samples), filtered and in noise levels, is a step or is the same everywhere.
 
     ``scales`` (channels, 1) turned the signal into noise levels. It may be the same before that, or after.
@@ -75,4 +76,4 @@ def looks_made(filtered: Array, scales: Array, support: float, freq_min: float, 
         return len(heights) >= 8 and bool(np.median(heights[-len(heights) // 3 :]) > FAR_SHARE * heights.max())
     scaled, raw = (np.square(x - x.mean(axis=0)).sum() for x in (filtered, filtered * (scales.mean() / scales)))
     uncommon = min(scaled - UNCOMMON_NOISE / support, raw)  # a noisy template cannot show that the raw ones are equal
-    return len(filtered) >= 3 and bool(uncommon < (WARY_SHARE if wary else UNCOMMON_SHARE) * np.square(filtered).sum())
+    return len(filtered) >= 3 and bool(uncommon < UNCOMMON_SHARES[trust] * np.square(filtered).sum())

@@ -27,6 +27,9 @@ SHAPE_VARIANCE, MOVING_VARIANCE, WAKE_VARIANCE = 0.006, 0.02, 8.0
 SIDE_BY_SIDE, DIP, LEAST_VARIANCE = 0.7, 2.7, 3e-4
 LEAST_MARGIN = -0.2  # standard deviations, from the rarer one's mean to where it wins; with less it loses most spikes
 HYSTERESIS = 10.0, 0.15  # units stay apart at this much less gain, and less separation, than a split needs
+#: The least separation is there because one neuron varies in more ways than the model knows. The refractory period is
+#: proof against that, so log odds of the second size from it move the limit by up to the first.
+LEEWAY, CLEAR_TIMING = 0.4, 20.0
 #: Two matches of one neuron are never this far apart; closer ones may be one spike that was matched twice.
 REFRACTORY_S, FLANK_S = (0.7e-3, 2.5e-3), 0.25  # pairs within the second say how many chance would put there
 VIOLATIONS = 0.05  # of those, that one neuron's unit is expected to have all the same
@@ -40,6 +43,7 @@ class Contest(NamedTuple):
     second: Array  # each spike's chance to be the second's
     shares: Array  # the second's share of the spikes, around each
     wander: float  # that suits one neuron best
+    timing: float = 0.0  # the part of the gain that comes from the refractory period
 
     @property
     def rarity(self) -> float:
@@ -48,8 +52,9 @@ class Contest(NamedTuple):
         return float(np.sum(rarer * shares) / (rarer.sum() + 1e-9))
 
     def is_two(self, nearest: float, rarity: float | None = None, benefit: float = 0.0) -> bool:
-        """Whether two neurons score better, and can be told apart. Two units that exist get a ``benefit`` of 1."""
+        """Whether two neurons score better, and can be told apart. Two units that have ids get a ``benefit`` of 1."""
         apart, share = self.separation + benefit * HYSTERESIS[1], min(max(rarity or self.rarity, 1e-6), 0.5)
+        nearest -= LEEWAY * min(max(self.timing / CLEAR_TIMING, 0.0), 1.0)
         if self.gain + benefit * HYSTERESIS[0] <= 0 or apart < nearest:
             return False
         return apart / 2 - math.log(1 / share - 1) / apart > LEAST_MARGIN
@@ -130,8 +135,8 @@ class Spikes:
             spread = max(np.average(along[0], weights=1 - second), np.average(along[1], weights=second))
             apart = max(apart, squares.sum() / max(spread, self.least) / DIP**2)
         times = self.notes["time"]
-        gain = score - self.score - UNIT_COST + timing_odds(*pairs(times[second < 0.5], times[second >= 0.5]))
-        return Contest(gain, apart**0.5, second, shares, self.wander)
+        timing = timing_odds(*pairs(times[second < 0.5], times[second >= 0.5]))
+        return Contest(score - self.score - UNIT_COST + timing, apart**0.5, second, shares, self.wander, timing)
 
     def best_split(self) -> Contest:
         """The best of a few starts: a wide direction, a knot of outliers, and a sudden change."""
@@ -152,13 +157,13 @@ class Spikes:
         left = self.points.values - self.around
         left[:, 0] /= (1 + SIZE_SPREADS[1] ** 2 * self.energy) ** 0.5
         sizes = np.einsum("sd,sd->s", left, left) + np.float32(1e-6)
-        columns = zeros(width, padded(count))
-        columns[:, :count] = (left * np.sqrt(np.minimum(1, 2 * np.median(sizes) / sizes))[:, None]).T
+        columns, order = zeros(width, padded(count)), np.argsort(-sizes)
+        columns[:, :count] = (left * np.sqrt(np.minimum(1, 2 * sizes[order[count // 2]] / sizes))[:, None]).T
         widest = np.linalg.eigh(gram(columns))[1][:, :-3:-1].T
-        odd = np.argsort(-sizes, kind="stable")[: min(count // 2, 96)]
+        odd = np.sort(order[: min(count // 2, 96)])
         alike = gram(left[odd] / np.sqrt(sizes[odd, None]))
-        knots = np.argsort(-alike, axis=1, kind="stable")[:, :FEWEST]
-        knot = left[odd[knots[np.take_along_axis(alike, knots, 1).sum(axis=1).argmax()]]].mean(axis=0)
+        centre = np.sort(alike, axis=1)[:, -FEWEST:].sum(axis=1).argmax()
+        knot = left[odd[np.argsort(-alike[centre], kind="stable")[:FEWEST]]].mean(axis=0)
         trimmed = np.ascontiguousarray(columns[:, :count].T)
         starts = [sharpened(trimmed, direction.astype(np.float32), self.points.prior) for direction in (*widest, knot)]
         starts = [max(starts, key=lambda start: start[0])[1], products(knot[None], left)[0] > 0.5 * (knot @ knot)]

@@ -81,28 +81,36 @@ class History:
     pasts: dict[int, Past] = field(default_factory=dict)  # by the unit's key
     spans: list[Span] = field(default_factory=list)
 
-    def record(self, learner: Learner, since: float | None) -> None:
-        """Note the learner's state after a block that began at ``since``, or after a change without one."""
+    def count(self, learner: Learner, since: float) -> None:
+        """Note a block that began at ``since``, and has just taught the learner."""
         lens, track = learner.lens if learner.noise else None, learner.track
-        if since is not None:
-            if self.spans and (old := self.spans[-1].lens) not in (lens, None):
-                old.forget()  # type: ignore[union-attr]
-            seconds = max(learner.clock - since, 1e-3)
-            self.spans.append(Span(since + seconds / 2, seconds, lens, track.displacement if track else None))
-            for key, past in self.pasts.items():
-                past.counts.append(learner.counts.get(key, np.nan))
-        for entry in learner.journal:
-            self._divide(entry, learner) if isinstance(entry, Division) else self._join(*entry)
+        if self.spans and (old := self.spans[-1].lens) not in (lens, None):
+            old.forget()  # type: ignore[union-attr]
+        seconds = max(learner.clock - since, 1e-3)
+        self.spans.append(Span(since + seconds / 2, seconds, lens, track.displacement if track else None))
+        for key, past in self.pasts.items():
+            past.counts.append(learner.counts.get(key, np.nan))
+
+    def record(self, learner: Learner, last: bool = False) -> None:
+        """Keep the templates that have changed enough; or, for the ``last`` time, all."""
+        lens, track = learner.lens if learner.noise else None, learner.track
+        self.follow_journal(learner)
         keys, column = learner.units.column("key").tolist(), learner.units.column
-        self.pasts, learner.journal = {key: self.pasts.get(key) or self._unknown() for key in keys}, []
+        self.pasts = {key: self.pasts.get(key) or self._unknown() for key in keys}
         if lens is None or not keys:
             return
         counts, places = np.array([past.made for past in self.pasts.values()]).T
-        due = column("made_count") - counts >= NEW_SHARE * column("support") * (since is not None)
+        due = column("made_count") - counts >= NEW_SHARE * column("support") * (not last)
         due |= np.abs(column("made_shift") - places) > ANCHOR_UM
         shifts = _displacement(learner, column("peak_channel"), track.placed if track else None)
         for unit, shift in zip(learner.units.at(learner.units.slots[due]), shifts[due].tolist()):
             self._snap(unit, shift, lens, PROBE_SNAPSHOTS if unit.arrays.anchors.shape[1] > 1 else BUNDLE_SNAPSHOTS)
+
+    def follow_journal(self, learner: Learner) -> None:
+        """Share and join the pasts of the units that have been split or merged."""
+        for entry in learner.journal:
+            self._divide(entry, learner) if isinstance(entry, Division) else self._join(*entry)
+        learner.journal = []
 
     def _unknown(self) -> Past:
         return Past([np.nan] * len(self.spans))

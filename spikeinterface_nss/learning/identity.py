@@ -52,7 +52,7 @@ def confidence(new: Unit, old: Unit, lens: Lens, doubt_share: float) -> tuple[fl
     noise = CHANCE * np.sqrt((new.error / new.support + old.error / old.support) * 2) + (new.error + old.error) / 2
     size = min(new.size, old.size)
     odds = (max(distance, 0.0) / (TOLERANCE * expected + min(noise / size, MOST_CHANCE))) ** STEEPNESS
-    return float(1 / (1 + odds)), lag
+    return float(max(1 - doubt, 0.0) / (1 + odds)), lag  # a template that is all doubt would let any neuron pass
 
 
 def course_distance(a: Array, b: Array) -> float:

@@ -26,19 +26,19 @@ from .population import Change
 from .quality import ON_TRIAL, PART, tally_confusion
 from .review import Reviewer
 from .rivals import Choices, choose, rivals_of
-from .standing import WEAK_ENERGY, WEAK_HZ
+from .standing import is_worth_a_trial
 from .tails import ENOUGH, LARGE, MEMORY, Tail
 from .teaching import AWAKE, follow_rates, gather, take_means, teach
 from .templates import estimate, renoise, shrink
-from .units import Unit
+from .units import BUNDLE_MEMORY, Unit
 
 BUNDLE_POOL, PROBE_POOL = 256, 48  # unexplained events kept at a site; one on a probe has few neurons of its own
 FIRST_REFIT_S, REFIT_S = 6.0, 120.0  # the noise is fitted again this often, and whenever its level changes
-#: A unit is reviewed when it has this many new spikes for each that it remembered, and at least the second number.
+#: A unit is reviewed when it has this many new spikes for each that it had then, and at least the second number.
 #: One that is taken for noise waits the third times as long. Each is also reviewed every REVIEW_S.
 REVIEW_GROWTH, FEWEST_NEW, NOISE_PATIENCE, REVIEW_S = 0.7, 6, 3.0, 120.0
 LIVE_REVIEWS = 130  # in a block, the longest due first, so that a whole probe is learned in the time that there is
-PROMPT_SPIKES = 128  # between reviews in a small group that is live, where a new neuron may be hiding in an old unit
+PROMPT_SPIKES = 64  # between reviews in a small group that is live, where a new neuron may be hiding in an old unit
 #: A template is made anew once it has moved this far, or its new spikes are this share of those that it rests on.
 STALE_UM, STALE_SHARE = 0.3, 0.1
 KNOWN, KNOWN_SHARE = 12.0, 0.03  # a squared distance, and a share of the energy
@@ -48,6 +48,7 @@ PEAK_STEP_UM = 5.0  # its peak is looked for with each such step
 @dataclass
 class Learner(Reviewer):
     pools: dict[int, Pool] = field(default_factory=dict)  # unexplained events, by site
+    fresh: dict[int, tuple[int, float]] = field(default_factory=dict)  # how many of those are new, and the shift there
     waiting: dict[int, Pool] = field(default_factory=dict)  # the last matches of each sleeping unit, by key
     refit_at: float = 0.0
     track: Track | None = None  # of the tissue, on a probe that can show its motion
@@ -109,8 +110,8 @@ class Learner(Reviewer):
         self.pools, self.waiting, self.jumped_at = {}, {}, self.clock
         self.changes.append(Change("jump", -1, -1))
 
-    def learn(self, evidence: Evidence, time_of: Clock, settings: Settings, lead_s: float, live: bool = False) -> None:
-        """Change the units as a block suggests. Its bank may be an earlier one, of the same noise model.
+    def learn(self, evidence: Evidence, time_of: Clock, settings: Settings, lead_s: float) -> None:
+        """Let a block's spikes teach their units. Its bank may be an earlier one, of the same noise model.
 
         The next bank is made for where the tissue will be ``lead_s`` after the block.
         """
@@ -129,15 +130,25 @@ class Learner(Reviewer):
             self._follow_tail(units[rivals.rows[entry, 0]], stretches)
         given = homes, rivals, units.arrays.templates, units.rows, self.sites, found.spikes["time"]
         choices = choose(evidence.matches, evidence.waveforms, *given)
-        self._teach(found.spikes, choices, rivals.rows[evidence.matches["unit"]], start, track)
+        counts = self._teach(found.spikes, choices, rivals.rows[evidence.matches["unit"]], start, track)
+        heard = units.slots[np.isin(units.slots, rivals.rows)]  # a unit that is newer than the bank had no chance
+        self.counts = dict(zip(units.rows["key"][heard].tolist(), counts[heard].tolist()))
+        follow_rates(units, heard, counts[heard], max(self.clock - start, 1e-3))
         if track:
             following.place(track, units, self.lens, track.expected(self.clock + lead_s))
         self._refresh()
         self._wake()
+        for site, events in found.unexplained.items():
+            self._pool(site, events, track)
+        self.conclude()
+
+    def reflect(self, settings: Settings, live: bool = False) -> None:
+        """Change the set of units, as the blocks so far suggest."""
         for unit in self._due(live):
             self.review(unit, settings)
-        for site, events in found.unexplained.items():
-            self._seed(site, events, track)
+        for site, new in self.fresh.items():
+            self._seed(site, *new) if site in self.pools else None
+        self.fresh = {}
         self.conclude()
 
     def bank(self) -> Bank:
@@ -151,11 +162,11 @@ class Learner(Reviewer):
                 tails[row] = tail.template
         return Bank(self.noise, self.sites, entries, self.units.arrays.templates[self.units.slots], tails)
 
-    def _teach(self, spikes: Array, choices: Choices, rivals: Array, start: float, track: Track | None) -> None:
+    def _teach(self, spikes: Array, choices: Choices, rivals: Array, start: float, track: Track | None) -> Array:
+        """Returns each slot's count of spikes that cannot be hash."""
         units, rows, known = self.units, self.units.rows, choices.rows >= 0
         if not known.any():
-            self.counts = dict.fromkeys(units.column("key").tolist(), 0)
-            return follow_rates(units, np.zeros(len(rows)), max(self.clock - start, 1e-3))
+            return np.zeros(len(rows), np.int64)
         slots, (_, _, sizes, chances, waveforms) = np.where(known, choices.rows, choices.rows.max()), choices
         spikes["counts"] &= known
         spikes["weight"] *= known
@@ -167,7 +178,6 @@ class Learner(Reviewer):
             chances[spikes["counts"]],
         )
         counts = np.bincount(slots[spikes["counts"] & spikes["sure"]], minlength=len(rows))
-        self.counts = dict(zip(units.column("key").tolist(), counts[units.slots].tolist()))
         taught, places = np.unique(slots, return_inverse=True)
         means, weights, times = gather(places, spikes, waveforms, len(taught))
         shifts, asleep = rows["shift"][taught], rows["asleep"][taught]
@@ -182,7 +192,7 @@ class Learner(Reviewer):
         for unit, own in ((units[slot], order[run]) for slot, run in runs.items()):
             new = Pool.of(waveforms[own], spikes["time"][own], unit.shift)
             self.waiting[unit.key] = new.after(self.waiting.get(unit.key), max(PROBATION_SPIKES, len(own)))
-        return follow_rates(units, counts, max(self.clock - start, 1e-3))
+        return counts
 
     def _refresh(self) -> None:
         """Make the templates anew that have moved, or gained enough spikes for that to matter."""
@@ -201,7 +211,7 @@ class Learner(Reviewer):
     def _due(self, live: bool) -> list[Unit]:
         column, most = self.units.column, PROMPT_SPIKES if live and len(self.sites.channels) == 1 else np.inf
         new, waited = column("count") - column("reviewed_count"), self.clock - column("reviewed_at")
-        needed = (REVIEW_GROWTH * np.minimum(column("reviewed_count") + FEWEST_NEW, column("remembered"))).clip(
+        needed = (REVIEW_GROWTH * np.minimum(column("reviewed_count") + FEWEST_NEW, BUNDLE_MEMORY)).clip(
             FEWEST_NEW, most
         )
         needed *= np.where((column("quality") == 0) & (column("reason") != ON_TRIAL), NOISE_PATIENCE, 1)
@@ -223,24 +233,27 @@ class Learner(Reviewer):
             unit.rate = min(unit.rate, AWAKE / 2 * unit.usual_rate)
             self._admit(new)
 
-    def _seed(self, site: int, events: Pool, track: Track | None) -> None:
+    def _pool(self, site: int, events: Pool, track: Track | None) -> None:
         capacity, channel = BUNDLE_POOL if len(self.sites.channels) == 1 else PROBE_POOL, self.sites.channels[site, 0]
         shift = float(track.at(channel, track.placed)) if track else 0.0
         events = replace(events, shifts=shift + track.ahead(channel, events.times)) if track else events
-        pool = events.after(self.pools.get(site), capacity)
-        groups, self.pools[site] = find_founders(pool, len(events.times), self.lens.noise.power)
-        for founders in groups:
-            if self.units.has_room(site) and not self._is_known(site, founders):
-                unit = self.found(site, founders, shift)
-                self.remove(unit) if unit.size < WEAK_ENERGY and unit.rate < WEAK_HZ else self._admit(unit)
+        self.pools[site], self.fresh[site] = events.after(self.pools.get(site), capacity), (len(events.times), shift)
 
-    def _is_known(self, site: int, founders: Pool) -> bool:
-        """Whether they are an awake unit's outliers, or a neighbour's that a split will find with more evidence."""
-        units, mean = self.units, founders.waveforms.mean(axis=0)
-        energy, error = shrink(mean, self.lens.noise.power / len(founders.times), LENGTH, mean)
+    def _seed(self, site: int, new: int, shift: float) -> None:
+        groups, self.pools[site] = find_founders(self.pools[site], new, self.lens.noise.power)
+        for founders in groups:
+            if self.units.has_room(site) and self._may_be_new(site, founders):
+                self._admit(self.found(site, founders, shift))
+
+    def _may_be_new(self, site: int, founders: Pool) -> bool:
+        """Not if they are hash, an awake unit's outliers, or a neighbour's that a split will find with more spikes."""
+        units, count, mean = self.units, len(founders.times), founders.waveforms.mean(axis=0)
+        energy, error = shrink(mean, self.lens.noise.power / count, LENGTH, mean)
+        if not is_worth_a_trial(energy - error, count, count / founders.seconds(self.clock)):
+            return False
         awake = units.slots[~units.column("asleep")]
         rivals = rivals_of(mean[None], np.array([site]), units.arrays.templates, units.rows["site"], awake, self.sites)
-        return bool(rivals.distances[0, 0] - error < KNOWN + KNOWN_SHARE * energy)
+        return bool(rivals.distances[0, 0] - error >= KNOWN + KNOWN_SHARE * energy)
 
     def _admit(self, unit: Unit) -> None:
         """Birth: the founders stay a unit if they are no old one's, and score better as a neuron of their own."""

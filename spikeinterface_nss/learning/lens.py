@@ -17,14 +17,18 @@ class Lens:
     def __init__(self, noise: Noise, sites: Sites) -> None:
         self.noise, self.sites = noise, sites
         self._inverses: dict[int, Array] = {}
+        self._distances: dict[int, Array] = {}
 
     def forget(self) -> None:
-        """Free the memory of the inverse filters."""
+        """Free the memory of all that can be worked out again."""
+        self._distances.clear()
         self._inverses.clear()
         vars(self).pop("carrier", None)
 
     def distances(self, channel: int) -> Array:
-        return np.linalg.norm(self.sites.locations - self.sites.locations[channel], axis=1)
+        if channel not in self._distances:
+            self._distances[channel] = np.linalg.norm(self.sites.locations - self.sites.locations[channel], axis=1)
+        return self._distances[channel]
 
     @cached_property
     def carrier(self) -> Carrier:

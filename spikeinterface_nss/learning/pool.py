@@ -26,6 +26,10 @@ class Pool:
     def waveforms(self) -> Array:
         return self.packed * np.float32(1 / STEPS)
 
+    def seconds(self, now: float) -> float:
+        """About how long they took to gather."""
+        return max(2 * float(now - self.times[len(self.times) // 2]), 1.0)
+
     def after(self, earlier: "Pool | None", capacity: int) -> "Pool":
         pairs = zip(vars(earlier or self[:0]).values(), vars(self).values())
         return Pool(*(np.concatenate(parts)[-capacity:].copy() for parts in pairs))

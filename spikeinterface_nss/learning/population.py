@@ -79,7 +79,7 @@ class Population:
     def found(self, site: int, founders: Pool, shift: float = 0.0, recentre: bool = True) -> Unit:
         """A unit on trial."""
         unit, waveforms, count = self._add(site), founders.waveforms, len(founders.times)
-        unit.shift, unit.awake_s = shift, max(2 * (self.clock - founders.times[count // 2]), 1.0)
+        unit.shift, unit.awake_s = shift, founders.seconds(self.clock)
         unit.rate = unit.usual_rate = count / unit.awake_s
         figures = (np.array([float(value)]) for value in (count, founders.shifts.mean(), founders.times.mean()))
         take_means(unit.arrays, np.array([unit.slot]), waveforms.mean(axis=0)[None], *figures)

@@ -21,9 +21,9 @@ from .standing import earns_id, is_starved, is_swamped, is_whole, why_no_neuron
 from .tails import duration_of, tail_distance
 from .teaching import cost_of, size_priors
 from .templates import SURE_SHARE, centre_on_peak, remake
-from .units import Unit
+from .units import UNNAMED, Unit
 
-NEAREST, NEAREST_SNIPPETS = 1.5, 2.2  # standard deviations between two neurons; nearer ones cannot be told apart
+NEAREST, NEAREST_SNIPPETS = 1.6, 2.2  # standard deviations between two neurons; nearer ones cannot be told apart
 RIVAL_UM = 75.0  # between peak channels; units further apart are never mistaken for each other
 #: Templates within this squared distance, and this share of their energy, may be one neuron's.
 DOUBTFUL, DOUBTFUL_SHARE = 16.0, 0.06
@@ -116,7 +116,7 @@ class Reviewer(Population):
                     values, notes, unit.template, self.whitening, np.array([max(unit.wander, other.wander)])
                 ).contest(theirs, 2)
                 rarity = min(unit.usual_rate, other.usual_rate) / (unit.usual_rate + other.usual_rate)
-                if not contest.is_two(self.nearest, rarity, not newborn):
+                if not contest.is_two(self.nearest, rarity, max(unit.name, other.name) < UNNAMED):
                     self.remove(unit) if newborn else self.merge(unit, other, lag)
                     return True
             if other.name != unit.name:

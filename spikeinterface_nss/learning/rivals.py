@@ -51,11 +51,6 @@ def _find(
     norms, energies, profile = np.empty((len(rows), width)), np.zeros(len(rows)), np.zeros(count)
     near, moved = np.empty(len(rows), np.int64), np.zeros((2 * RIVALS, width, LENGTH), np.float32)
     bounds = np.empty(len(rows))
-    for j in range(len(rows)):
-        for row in range(width):
-            at = rows[j] * size + row * LENGTH
-            norms[j, row] = math.sqrt(dot(templates, at, templates, at, LENGTH))
-            energies[j] += norms[j, row] ** 2
     for i in range(len(shapes)):
         energy, found = np.float64(dot(shapes, i * size, shapes, i * size, size)), 0
         for row in range(width):
@@ -63,7 +58,13 @@ def _find(
             profile[channels[homes[i], row]] = 1e-9 + math.sqrt(dot(shapes, at, shapes, at, LENGTH))
         for j in range(len(rows)):  # the profiles over the channels bound the product at any lag
             site, most = sites_of[rows[j]], 0.0
-            for row in range(width if profile[channels[site, 0]] else 0):
+            if not profile[channels[site, 0]]:
+                continue
+            for row in range(0 if energies[j] else width):
+                at = rows[j] * size + row * LENGTH
+                norms[j, row] = math.sqrt(dot(templates, at, templates, at, LENGTH))
+                energies[j] += norms[j, row] ** 2
+            for row in range(width):
                 most += profile[channels[site, row]] * norms[j, row]
             bound = _distance(energy, energies[j], most)
             if most and bound < FAR + FAR_SHARE * min(energy, energies[j]):

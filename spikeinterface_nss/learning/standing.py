@@ -7,7 +7,7 @@ import numpy as np
 from ..matching.shapes import BEFORE
 from ..parameters import Settings
 from . import quality
-from .artefacts import FAR_UM, is_stimulus, looks_made
+from .artefacts import FAR_UM, NEUTRAL, TRUSTED, WARY, is_stimulus, looks_made
 from .lens import Lens
 from .teaching import cost_of
 from .units import Unit
@@ -18,6 +18,12 @@ WEAK_HZ = 0.4  # so a weak unit has to keep up this rate
 GRACE_S = 6.0  # after this long, which covers the wait for its first bank
 SWAMPED = 1.4  # spikes lost to its rivals, for each that it keeps
 TRIAL_S = 60.0  # a unit on trial that has had no spike for this long was a coincidence
+BIRTH_GAIN = 15.0  # in log-probability; the likest of many chance events gain less
+
+
+def is_worth_a_trial(size: float, count: int, rate: float) -> bool:
+    """Whether ``count`` events, whose mean has this energy beyond its noise, score better as a neuron than as noise."""
+    return bool(count * (size / 2 - cost_of(rate)) > BIRTH_GAIN and (size >= WEAK_ENERGY or rate >= WEAK_HZ))
 
 
 def is_whole(unit: Unit) -> bool:
@@ -74,7 +80,8 @@ def why_no_neuron(unit: Unit, lens: Lens, settings: Settings, last: bool) -> int
     wary = unit.unit_id < 0 and not last and unit.remembered < WARY_SPIKES
     places = lens.sites.locations[lens.sites.channels[unit.site]]
     wide = len(lens.sites.channels) > 1 and math.dist(places[-len(places) // 6], places[0]) > FAR_UM
-    if looks_made(filtered, lens.scales(unit.site), unit.support, settings.freq_min, wide, wary):
+    trust = WARY if wary else TRUSTED if unit.unit_id >= 0 and unit.count > 2 * WARY_SPIKES else NEUTRAL
+    if looks_made(filtered, lens.scales(unit.site), unit.support, settings.freq_min, wide, trust):
         return quality.MADE
     return quality.STIMULUS if is_stimulus(filtered, unit.times, settings.freq_min, wary) else None
 

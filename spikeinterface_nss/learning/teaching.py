@@ -117,19 +117,19 @@ def take_means(arrays: Arrays, slots: Array, means: Array, counts: Array, shifts
         take_mean(arrays, slots[i], means, i, counts[i], shifts[i], times[i])
 
 
-def follow_rates(units: Units, counts: Array, seconds: float) -> None:
-    """After ``seconds`` in which each slot had so many spikes that cannot be hash. A unit that falls silent sleeps."""
-    rows, slots = units.rows, units.slots
-    rate, usual, awake_s, asleep = (units.column(name) for name in ("rate", "usual_rate", "awake_s", "asleep"))
-    found, window = counts[slots] / seconds, np.minimum(np.maximum(RATE_S, RATE_SPIKES / usual), awake_s)
+def follow_rates(units: Units, slots: Array, counts: Array, seconds: float) -> None:
+    """After ``seconds`` in which the ``slots`` had so many spikes. A unit that falls silent sleeps."""
+    rows = units.rows
+    rate, usual, awake_s, asleep = (rows[name][slots] for name in ("rate", "usual_rate", "awake_s", "asleep"))
+    found, window = counts / seconds, np.minimum(np.maximum(RATE_S, RATE_SPIKES / usual), awake_s)
     rows["rate"][slots] = rate = rate + (found - rate) * -np.expm1(-seconds / window)
     awake_s = np.minimum(awake_s, FIRING_KEPT / usual) + seconds * ~asleep
     rows["usual_rate"][slots], rows["awake_s"][slots] = usual + (found - usual) * seconds * ~asleep / awake_s, awake_s
-    proven = (units.names()[slots] < UNNAMED) & (units.column("count") > PROVEN_SPIKES)
+    proven = (units.names()[slots] < UNNAMED) & (rows["count"][slots] > PROVEN_SPIKES)
     rows["asleep"][slots] = asleep | (proven & (rate < AWAKE * usual))
 
 
-def cost_of(rates: Array) -> Array:
+def cost_of(rates: Array | float) -> Array:
     return np.log(RATE / np.maximum(rates, 1e-9)).clip(*COSTS)
 
 

@@ -1,7 +1,7 @@
 """A group's units, as rows of arrays."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -100,14 +100,12 @@ class Unit:
     __slots__ = ("arrays", "row", "slot")
 
     def __init__(self, arrays: Arrays, slot: int) -> None:
-        for name, value in ("arrays", arrays), ("row", arrays.rows[slot]), ("slot", slot):
-            object.__setattr__(self, name, value)
+        self.arrays, self.row, self.slot = arrays, arrays.rows[slot], slot
 
-    def __getattr__(self, name: str) -> Any:
-        return self.row[name]
+    if TYPE_CHECKING:
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        self.row[name] = value
+        def __getattr__(self, name: str) -> Any: ...
+        def __setattr__(self, name: str, value: Any) -> None: ...
 
     @property
     def template(self) -> Array:
@@ -153,6 +151,14 @@ class Unit:
     def verdict(self) -> Verdict:
         rates = float(self.false_positive_rate), float(self.miss_rate), float(self.match_confidence)
         return Verdict(QUALITIES[self.quality], REASONS[self.reason], *rates)
+
+
+def _field(name: str) -> property:
+    return property(lambda unit: unit.row[name], lambda unit, value: unit.row.__setitem__(name, value))
+
+
+for _name in _FIELDS:
+    setattr(Unit, _name, _field(_name))
 
 
 class Units:

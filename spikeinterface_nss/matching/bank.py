@@ -9,7 +9,7 @@ import numpy as np
 from .._simd import Array
 from ..frontend.noise import Noise
 from .shapes import Sites
-from .table import Table
+from .table import Table, touching_of
 from .wiring import Wiring, wire
 
 #: ``unit_id`` is -1 for a template that only explains background. A spike's amplitude has the prior N(m, 1 / k):
@@ -53,9 +53,11 @@ class Bank:
 
     @cached_property
     def wiring(self) -> Wiring:
-        return wire(self.templates, self.entries["site"], self.entries["cost"], self.sites, self.table.touching)
+        homes, by_row = self.entries["site"], np.einsum("uct,uct->uc", self.templates, self.templates)
+        touching = touching_of(by_row, self.sites.channels[homes])
+        return wire(self.templates, homes, self.entries["cost"], self.sites, touching)
 
     def prepared(self) -> "Bank":
         """Lay out the table and wire the networks now, so that the fast path need not."""
-        _ = self.wiring if len(self.entries) else self.table
+        _ = self.table, len(self.entries) and self.wiring
         return self

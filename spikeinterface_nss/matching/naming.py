@@ -30,7 +30,8 @@ class Named(NamedTuple):
 def _gains(matches: Array) -> Array:
     """The networks know one amplitude prior. This makes each spike as likely under that as it is under its own."""
     deviations = (matches["amplitude"] - matches["mean"]) * np.sqrt(matches["stiffness"] / STIFFNESS)
-    return np.maximum(1 + deviations, LOWEST_AMPLITUDE) / matches["amplitude"]
+    loose = (matches["mean"] != 1) | (matches["stiffness"] != STIFFNESS)
+    return np.where(loose, np.maximum(1 + deviations, LOWEST_AMPLITUDE) / matches["amplitude"], 1).astype(np.float64)
 
 
 def name(evidence: Evidence, dynamics: Dynamics, threads: int = 1, tap: bool = False) -> Named:
@@ -38,8 +39,7 @@ def name(evidence: Evidence, dynamics: Dynamics, threads: int = 1, tap: bool = F
     bank, matches, wiring = evidence.bank, evidence.matches, evidence.bank.wiring
     networks = wiring.network_of[matches["unit"]]
     waveforms = evidence.waveforms.reshape(len(matches), bank.templates[0].size)
-    if (loose := (matches["mean"] != 1) | (matches["stiffness"] != STIFFNESS)).any():
-        waveforms = waveforms * np.where(loose, _gains(matches), 1)[:, None].astype(np.float32)
+    gains = _gains(matches)
     winners, fired = np.empty(len(matches), np.int64), np.empty(len(matches), np.int64)
     inputs = np.empty((len(matches) * tap, wiring.classifiers.atoms.shape[2]), np.float32)
 
@@ -50,6 +50,7 @@ def name(evidence: Evidence, dynamics: Dynamics, threads: int = 1, tap: bool = F
             dynamics,
             waveforms[rows],
             networks[rows],
+            gains[rows],
             CONSTANT,
             winners[rows],
             fired[rows],
@@ -67,5 +68,5 @@ def name_aligned(bank: Bank, waveforms: Array, dynamics: Dynamics) -> Array:
     """The unit id of each of ``waveforms`` (spikes, width, LENGTH), by the first site's network."""
     flat, first = waveforms.reshape(len(waveforms), -1), np.zeros(len(waveforms), np.int64)
     winners = np.empty(len(flat), np.int64)
-    classify(bank.wiring.classifiers, dynamics, flat, first, CONSTANT, winners, winners.copy(), flat[:0])
+    classify(bank.wiring.classifiers, dynamics, flat, first, first + 1.0, CONSTANT, winners, winners.copy(), flat[:0])
     return np.where(winners < 0, -1, bank.entries["unit_id"][bank.wiring.rivals[0, winners]])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._simd import LANES, Array, dot, fill, fma, inner, kernel, load, store
+from .._simd import LANES, Array, fill, fma, inner, kernel, load, store, total
 from ..frontend.filters import interpolation_taps
 
 LENGTH, BEFORE = 32, 9  # working samples, with the trough at index BEFORE
@@ -119,22 +119,29 @@ def advance(waveforms: Array, place: int) -> Array:
 @kernel
 def best_lags(waveform: Array, others: Array) -> tuple[Array, Array]:
     """For each of ``others``, the advance of ``waveform`` that fits it best, and their inner product there."""
-    step = PHASES // 2
-    places = np.empty(4 * LARGEST_LAG + 1, np.int64)
-    for i in range(len(places)):
-        places[i] = i * step - LARGEST_LAG * PHASES
-    moved, size = advanced(waveform, places), waveform.size
+    rows, step, count = len(waveform), PHASES // 2, 4 * LARGEST_LAG + 1
+    line, lines = np.zeros(3 * LENGTH, np.float32), np.empty((2, rows, 2 * LENGTH), np.float32)
+    for row in range(rows):  # each with LANES columns before it, and then half a sample earlier
+        for i in range(0, LENGTH, LANES):
+            store(line, LENGTH + i, load(waveform, row * LENGTH + i))
+        for i in range(4):
+            at = (i // 2 * rows + row) * 2 * LENGTH + i % 2 * LENGTH
+            interpolate(line, LANES + i % 2 * LENGTH, i // 2 * step, lines, at)
     lags, fits = np.empty(len(others), np.int64), np.empty(len(others), np.float32)
-    scores = np.empty(len(places), np.float32)
+    scores = np.empty(count, np.float32)
     for j in range(len(others)):
         best = 0
-        for i in range(len(places)):
-            scores[i] = dot(moved, i * size, others, j * size, size)
+        for i in range(count):
+            at, early, late = i % 2 * rows * 2 * LENGTH + LANES - LARGEST_LAG + i // 2, fill(0.0), fill(0.0)
+            for other in range(j * rows * LENGTH, (j + 1) * rows * LENGTH, LENGTH):
+                early = fma(load(lines, at), load(others, other), early)
+                late, at = fma(load(lines, at + LANES), load(others, other + LANES), late), at + 2 * LENGTH
+            scores[i] = total(early + late)
             best = i if scores[i] > scores[best] else best
         offset, fits[j] = 0.0, scores[best]
-        if 0 < best < len(places) - 1:
+        if 0 < best < count - 1:
             offset, fits[j] = summit(scores[best - 1], scores[best], scores[best + 1])
-        lags[j] = places[best] + round(offset * step)
+        lags[j] = best * step - LARGEST_LAG * PHASES + round(offset * step)
     return lags, fits
 
 

@@ -67,10 +67,7 @@ class Table(NamedTuple):
         figures["core"][:, : min(width, CORE_CHANNELS)] = channels[rows, np.argsort(-by_row, axis=1)[:, :CORE_CHANNELS]]
         taps = _taps(templates.reshape(count, width * LENGTH), channels, figures)
 
-        touching, ends = np.zeros((count, count), np.uint8), np.sort(channels, axis=1)[:, [0, -1]]
-        profiles = np.zeros((count, channels.max(initial=0) + 1), np.float32)
-        profiles[rows, channels] = np.sqrt(by_row / energies[:, None])
-        _compare(profiles, channels, np.ascontiguousarray(ends), touching)
+        touching = touching_of(by_row, channels)
         owners, rivals = np.divmod(np.flatnonzero(touching > round(255 * RIVALRY)), max(count, 1))
         owners, rivals = owners[owners != rivals], rivals[owners != rivals]
         edges = np.searchsorted(owners, np.arange(count + 1))
@@ -87,6 +84,16 @@ class Table(NamedTuple):
             _delay(pieces.reshape(-1, lines.shape[1]), later.reshape(len(tails), PHASES, -1, LENGTH), by_phase)
         _delay(lines, shapes, by_phase)
         return cls(shapes, by_phase, channels, figures, taps, rivals.astype(np.uint32), touching, later)
+
+
+def touching_of(by_row: Array, channels: Array) -> Array:
+    """A Table's ``touching``, for templates that have the energies ``by_row`` on their ``channels``."""
+    count, energies = len(channels), by_row.sum(axis=1, keepdims=True) + np.float32(1e-6)
+    touching, ends = np.zeros((count, count), np.uint8), np.sort(channels, axis=1)[:, [0, -1]]
+    profiles = np.zeros((count, channels.max(initial=0) + 1), np.float32)
+    profiles[np.arange(count)[:, None], channels] = np.sqrt(by_row / energies)
+    _compare(profiles, channels, np.ascontiguousarray(ends), touching)
+    return touching
 
 
 def _taps(flat: Array, channels: Array, figures: Array) -> Array:

@@ -135,17 +135,20 @@ def classify(
     dynamics: Dynamics,
     waveforms: Array,
     networks: Array,
+    gains: Array,
     constant: float,
     winners: Array,
     fired: Array,
     inputs: Array,
 ) -> None:
-    """Show each of ``waveforms`` (spikes, values) to its network. Fills in the rest; ``inputs`` may have no rows."""
+    """Show each of ``waveforms`` (spikes, values), times its gain, to its network.
+
+    Fills in ``winners``, ``fired`` and ``inputs``, which may have no rows.
+    """
     _, size1, length = stack.atoms.shape
     state = np.empty((STATE_ROWS + dynamics.steps, size1 + stack.forward.shape[2]), np.float32)
-    _classify(
-        stack, dynamics, waveforms, networks, constant, winners, fired, inputs, np.empty(length, np.float32), state
-    )
+    shown = np.empty(length, np.float32)
+    _classify(stack, dynamics, waveforms, networks, gains, constant, winners, fired, inputs, shown, state)
 
 
 @prompt_kernel
@@ -154,6 +157,7 @@ def _classify(
     dynamics: Dynamics,
     waveforms: Array,
     networks: Array,
+    gains: Array,
     constant: float,
     winners: Array,
     fired: Array,
@@ -164,7 +168,7 @@ def _classify(
     (count, values), length = waveforms.shape, len(shown)
     token = let_go(count > BRIEF_SPIKES)
     for row in range(count):
-        _copy(shown, 0, waveforms, row * values, values, 1.0)
+        _copy(shown, 0, waveforms, row * values, values, gains[row])
         store(shown, values, fill(0.0))
         shown[values] = constant
         rescale(shown, 0, length, 1 / math.sqrt(dot(shown, 0, shown, 0, length)))

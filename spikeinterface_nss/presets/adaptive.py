@@ -94,7 +94,10 @@ class Adaptive:
     def study(
         self, signal: Signal, settings: Settings, match: Matcher, live: bool = False
     ) -> Iterator[tuple[int, Evidence | None]]:
-        """The slow path. A block is cut where the probe jumps; this yields each part's ticks once it is learned."""
+        """The slow path. A block is cut where the probe jumps; this yields each part's ticks once it is learned.
+
+        After each part, it is for the caller to let the learner reflect.
+        """
         learner, lead_s = self.learner, len(signal.valid) * TICK_S * (1.5 if live else 0.5)
         learner.follow_noise(signal)
         bank = learner.bank() if learner.noise else None
@@ -102,12 +105,12 @@ class Adaptive:
             if bank is None or (jump := learner.watch(signal, bank)) is None:
                 break
             if jump.tick:
-                self.learn(part := signal.cut(0, jump.tick), evidence := match(part, bank), settings, 0.0, live)
+                self.learn(part := signal.cut(0, jump.tick), evidence := match(part, bank), settings, 0.0)
                 yield jump.tick, evidence
             signal = signal.cut(jump.tick, len(signal.valid))
             learner.undo(jump)
             bank = learner.bank()
-        self.learn(signal, evidence := match(signal, bank), settings, lead_s, live)
+        self.learn(signal, evidence := match(signal, bank), settings, lead_s)
         yield len(signal.valid), evidence
 
     def learn(
@@ -116,7 +119,6 @@ class Adaptive:
         evidence: Evidence | None,
         settings: Settings,
         lead_s: float,
-        live: bool,
         time_of: Clock | None = None,
     ) -> None:
         time_of, units = self.learner.advance(signal, time_of), self.learner.units
@@ -128,7 +130,7 @@ class Adaptive:
             starts = evidence.matches["place"][~kept] / PHASES - evidence.start * TICK
             kept[~kept] = ~lack_tail(signal, evidence.bank, entry, starts)
             evidence = evidence._replace(matches=evidence.matches[kept], waveforms=evidence.waveforms[kept])
-        self.learner.learn(evidence, time_of, settings, lead_s, live)
+        self.learner.learn(evidence, time_of, settings, lead_s)
 
     def path(self, start: int, ticks: int) -> list[tuple[int, Array]]:
         """The displacement at both ends of the part that was just learned, which began at tick ``start``."""

@@ -125,6 +125,7 @@ class Live(Frozen):
             return witness.evidence(len(part.valid))
 
         for ticks, _ in self.engine.study(signal, settings, match, live=True):
+            learner.reflect(settings, live=True)
             path, start = path + self.engine.path(start, ticks) * settings.motion, start + ticks
         return self.engine.sum_up(settings)._replace(path=path)
 

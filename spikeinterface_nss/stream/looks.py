@@ -5,8 +5,9 @@ the last units, and matches again only the blocks whose bank lacked too much of 
 """
 
 from collections import defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from ..learning.quality import count_violations
 from ..learning.relabelling import Kept, heirs_of, keep, relabelled, shortfalls
 from ..learning.tails import lack_tail
 from ..matching.bank import Bank
-from ..matching.scanner import BEHIND, NOISY, RUN_UP, Evidence
+from ..matching.scanner import BEHIND, DIVIDED_CHANNELS, NOISY, RUN_UP, Evidence
 from ..matching.shapes import BEFORE
 from ..presets.adaptive import Adaptive
 from ..presets.labeller import Labeller, report
@@ -32,6 +33,7 @@ BLOCK_SHARE, BLOCK_S = 0.15, (2.0, 10.0)
 DENSE_BLOCK_S = 5.0  # on a probe, where units drift faster
 BLOCK_CHANNEL_S = 1200.0  # which bounds their memory on large probes
 MOST_SHORTFALL = 0.03  # of the mean unit's spikes; a block that is expected to lack more is matched again
+FORMING_SHARE = 0.04  # of the units, that have just been given an id
 SETTLING_TICKS = 30  # that the filters need, where they start in mid-signal
 
 
@@ -57,7 +59,10 @@ class Seen:
 
 
 class FirstLook(Loop):
-    """Learns, block by block."""
+    """Learns, block by block.
+
+    Once a probe's units have formed, the learner reflects on one block while the next is being matched.
+    """
 
     engine: Adaptive
 
@@ -67,11 +72,9 @@ class FirstLook(Loop):
         self.seen: list[Seen] = []
         self.notes: dict[int, Outcome] = defaultdict(Outcome)  # each segment's events, gaps and motion
         self.segment = self.last_sample = 0
-        self.block, self.hums, engine.labeller = (
-            self._next_block(),
-            False,
-            Labeller.at_rest(len(context.group.channels)),
-        )
+        self.forming, self.owes = True, False  # whether many units are being born; whether it has yet to reflect
+        self.block, self.hums = Block.empty(len(context.group.channels), BLOCK_S[0]), False
+        engine.labeller = Labeller.at_rest(len(context.group.channels))
 
     def room(self) -> int:
         return self.block.room
@@ -90,8 +93,9 @@ class FirstLook(Loop):
 
     def finish(self) -> None:
         if self.engine.learner.noise:
+            self._reflect()
             self.engine.learner.finish(self.context.settings)
-        self.history.record(self.engine.learner, None)
+        self.history.record(self.engine.learner, last=True)
         self._note(self.segment - 1, self.last_sample, self.last_sample)
 
     def _match(self, signal: Signal, bank: Bank | None) -> Evidence | None:
@@ -99,12 +103,25 @@ class FirstLook(Loop):
         labeller.use(bank)
         seen = Seen(self.segment, start, start + len(signal.valid), None, np.zeros(0), labeller.scanner.wariness)
         self.seen.append(seen)
-        return labeller.match(signal, self.context, self.notes[self.segment], trail=True)
+        match = partial(labeller.match, signal, self.context, self.notes[self.segment], trail=True)
+        jobs: list[Callable[[], Evidence | None]] = [match, self._reflect]
+        return share(lambda job: job(), jobs, self.context.settings.num_threads if self.owes else 1)[0]
+
+    def _reflect(self) -> None:
+        if self.owes:
+            ids = (learner := self.engine.learner).next_id
+            learner.reflect(self.context.settings)
+            self.history.follow_journal(learner)
+            self.forming, self.owes = learner.next_id - ids >= FORMING_SHARE * ids, False
 
     def _study(self, outcome: Outcome) -> None:
         learner, settings = self.engine.learner, self.context.settings
         for ticks, evidence in self.engine.study(self.block.content(), settings, self._match):
-            self.history.record(learner, self.clock)
+            self.history.count(learner, self.clock)
+            self.owes = evidence is not None
+            if self.forming or len(self.context.group.channels) < DIVIDED_CHANNELS:
+                self._reflect()
+            self.history.record(learner)
             seen, self.clock = self.seen[-1], self.clock + ticks * TICK_S
             if evidence is not None:
                 seen.noisy = seen.start + np.flatnonzero(evidence.ticks == NOISY)
@@ -120,6 +137,8 @@ class FirstLook(Loop):
         channels = len(self.context.group.channels)
         seconds = min(BLOCK_SHARE * (self.clock - self.origin), BLOCK_S[1], BLOCK_CHANNEL_S / channels)
         seconds = min(seconds, DENSE_BLOCK_S) if len(self.engine.learner.sites.channels) > 1 else seconds
+        if self.block.filled == round(max(seconds, BLOCK_S[0]) / TICK_S):
+            return Block(self.block.signal)  # fresh memory is slow
         return Block.empty(channels, max(seconds, BLOCK_S[0]))
 
     def _note(self, segment: int, start: int, end: int) -> None:

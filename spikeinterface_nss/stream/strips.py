@@ -70,13 +70,14 @@ def sort_snippets(engine: Adaptive, waveforms: Array, times: Array, context: Con
             match_alone(strip, learner.bank()),
             settings,
             0.0,
-            False,
             partial(_time_of, origin + times[block]),
         )
-        history.record(learner, since)
+        history.count(learner, since)
+        learner.reflect(settings)
+        history.record(learner)
     if not settings.causal:
         learner.finish(settings)
-        history.record(learner, None)
+        history.record(learner, last=True)
         past = Hindsight(history, learner)
         found = np.concatenate(
             [_label(snippets[block], past.bank(i), context, False) for i, block in enumerate(blocks)]
@@ -87,7 +88,7 @@ def sort_snippets(engine: Adaptive, waveforms: Array, times: Array, context: Con
                 weak |= found == unit.name
                 learner.remove(unit)
             _adopt_weak(learner, snippets[weak], origin + times[weak])
-            history.record(learner, None)
+            history.record(learner, last=True)
             past = Hindsight(history, learner)
         labels = [_label(snippets[block], past.bank(i), context) for i, block in enumerate(blocks)]
     engine.apply(engine.sum_up(settings), 0, 0, Outcome())

@@ -128,4 +128,4 @@ def _pairs(events: Array, others: Array, group: Group, lags: tuple[float, float]
 
 def _are_near(group: Group, channels: Array, others: Array, um: float) -> Array:
     um = np.inf if group.joined or len(group.channels) <= BUNDLE_CHANNELS else um
-    return np.linalg.norm(group.locations[channels] - group.locations[others], axis=1) <= um
+    return np.sum([np.square(axis[channels] - axis[others]) for axis in group.locations.T], axis=0) <= um**2

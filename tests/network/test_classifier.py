@@ -23,7 +23,9 @@ def test_winners_are_the_likeliest_templates(neuron, bits, least):
         np.zeros((2000, 144), "float32"),
         dynamics_of(neuron, bits),
     )
-    classify(stack, dynamics, waveforms.astype("float32"), networks, 10.0, winners, fired, inputs)
+    classify(
+        stack, dynamics, waveforms.astype("float32"), networks, np.ones(len(networks)), 10.0, winners, fired, inputs
+    )
     plain = respond(stack.weights(0), dynamics, inputs, 6)
     assert np.array_equal(plain.winners, winners) and np.array_equal(plain.spikes.sum(axis=1), fired)
     likeliest = ((waveforms @ templates.T + 100) / np.sqrt((templates**2).sum(axis=1) + 100)).argmax(axis=1)

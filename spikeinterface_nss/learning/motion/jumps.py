@@ -62,7 +62,8 @@ def find_jump(signal: Signal, bank: Bank, lens: Lens, usual: float, frozen: bool
         rise = values.mean() - usual
         if rise > max(ALARM, ALARM_ERRORS * values.std() / len(values) ** 0.5):
             rows = np.flatnonzero((beats >= first - 1) & (beats < beat + SEARCH_BEATS))
-            if jump := _search(events.part(rows), misfits[rows], bank, lens.carrier, 0.0 if usual == UNKNOWN else rise):
+            lasts, least = misfits[rows][beats[rows] >= first].mean() - usual > ALARM, rise * (usual != UNKNOWN)
+            if lasts and (jump := _search(events.part(rows), misfits[rows], bank, lens.carrier, least)):
                 return jump, usual if usual != UNKNOWN else np.inf
             usual = values.mean() if usual == UNKNOWN else usual + rise / 2
         memory = 0.0 if usual == np.inf else FROZEN_MEMORY if frozen and rise > 0 else MEMORY
@@ -211,7 +212,7 @@ def _left(waveforms: Array, channels: Array, templates: Array, homes: Array, num
     for i in range(len(waveforms)):
         gain, event = 0.0, waveforms[i]
         for unit in range(len(homes)):
-            if rows[unit, channels[i, 0]] < 0:
+            if not 0 <= rows[unit, channels[i, 0]] < max(CHANNELS, homes.shape[1] // 2):  # it peaks far from the event
                 continue
             for row in range(channels.shape[1]):
                 source = rows[unit, channels[i, row]]
