@@ -34,9 +34,11 @@ from .units import BUNDLE_MEMORY, Unit
 
 BUNDLE_POOL, PROBE_POOL = 256, 48  # unexplained events kept at a site; one on a probe has few neurons of its own
 FIRST_REFIT_S, REFIT_S = 6.0, 120.0  # the noise is fitted again this often, and whenever its level changes
-#: A unit is reviewed when it has this many new spikes for each that it had then, and at least the second number.
-#: One that is taken for noise waits the third times as long. Each is also reviewed every REVIEW_S.
-REVIEW_GROWTH, FEWEST_NEW, NOISE_PATIENCE, REVIEW_S = 0.7, 6, 3.0, 120.0
+#: A unit is reviewed when it has this many new spikes for each that it had then: on a bundle of wires, and on a probe,
+#: where neurons are easier to tell apart.
+BUNDLE_GROWTH, PROBE_GROWTH = 0.7, 1.5
+#: It needs at least so many. One that is taken for noise waits this much longer. Each is also reviewed every REVIEW_S.
+FEWEST_NEW, NOISE_PATIENCE, REVIEW_S = 6, 3.0, 120.0
 LIVE_REVIEWS = 130  # in a block, the longest due first, so that a whole probe is learned in the time that there is
 PROMPT_SPIKES = 64  # between reviews in a small group that is live, where a new neuron may be hiding in an old unit
 #: A template is made anew once it has moved this far, or its new spikes are this share of those that it rests on.
@@ -209,11 +211,10 @@ class Learner(Reviewer):
             self.recentre(unit)
 
     def _due(self, live: bool) -> list[Unit]:
-        column, most = self.units.column, PROMPT_SPIKES if live and len(self.sites.channels) == 1 else np.inf
+        column, is_bundle = self.units.column, len(self.sites.channels) == 1
         new, waited = column("count") - column("reviewed_count"), self.clock - column("reviewed_at")
-        needed = (REVIEW_GROWTH * np.minimum(column("reviewed_count") + FEWEST_NEW, BUNDLE_MEMORY)).clip(
-            FEWEST_NEW, most
-        )
+        growth, most = BUNDLE_GROWTH if is_bundle else PROBE_GROWTH, PROMPT_SPIKES if live and is_bundle else np.inf
+        needed = (growth * np.minimum(column("reviewed_count") + FEWEST_NEW, BUNDLE_MEMORY)).clip(FEWEST_NEW, most)
         needed *= np.where((column("quality") == 0) & (column("reason") != ON_TRIAL), NOISE_PATIENCE, 1)
         due = np.flatnonzero((new >= needed) | (waited > REVIEW_S))
         if live:

@@ -170,8 +170,8 @@ class SecondLook(Loop):
 
     def stretches(self, length: int) -> list[tuple[int, int]]:
         blocks = [index for index, seen in enumerate(self.first.seen) if seen.segment == self.segment]
-        for start in range(0, len(blocks), 8):
-            self._relabel(blocks[start : start + 8])
+        for start in range(0, len(blocks), step := self.context.settings.num_threads):  # a bank for each is in memory
+            self._relabel(blocks[start : start + step])
         self.waiting = deque(index for index in blocks if self.first.seen[index].outcome is None)
         spans = ((self.first.seen[index].start, self.first.seen[index].stop) for index in self.waiting)
         lead = length if self.first.hums else RUN_UP + SETTLING_TICKS  # the hum's canceller has to follow it throughout

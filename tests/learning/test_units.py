@@ -112,10 +112,10 @@ def test_sizes_learn_the_shrinkage_after_a_short_interval():
 
 def test_silence_does_not_lower_a_units_rate():
     (unit,) = (learner := settled(spikes([A] * 150))).units
-    unit.count, counts = 150, np.zeros(len(learner.units.rows))
+    unit.count = 150
     for count in [10] * 50 + [0] * 300:
         assert not (count and unit.asleep)
-        follow_rates(learner.units, counts + count, 2.0)
+        follow_rates(learner.units, learner.units.slots, np.array([count]), 2.0)
     assert unit.asleep and unit.usual_rate == pytest.approx(5, rel=0.15)
 
 

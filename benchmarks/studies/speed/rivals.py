@@ -70,8 +70,8 @@ def _sort_apart(
     return time.perf_counter() - began, float(done.stdout.split()[-1])
 
 
-def against_release(context: Context, dataset: str) -> Row:
-    """A quick run has this version on both sides, since the other would have to compile."""
+def _last_release(context: Context) -> Path:
+    """Its code. A quick run has this version in its place, since the other would have to compile."""
     old = ROOT if context.quick else context.work / f"release-{LAST_RELEASE}"
     if not old.exists():
         context.work.mkdir(parents=True, exist_ok=True)
@@ -79,6 +79,11 @@ def against_release(context: Context, dataset: str) -> Row:
         if not shutil.which("git") or subprocess.run(command, cwd=ROOT, check=False, capture_output=True).returncode:
             raise scenarios.MissingData(f"git cannot find commit {LAST_RELEASE}")
         shutil.unpack_archive(f"{old}.tar", old)
+    return old
+
+
+def against_release(context: Context, dataset: str) -> Row:
+    old = _last_release(context)
     settings = {"n_jobs": 2 if dataset == "zigzag384" else 1}
     then, now = (
         _sort_apart(context, "nss", ["probe32", dataset], settings, PYTHONPATH=str(code))[1] for code in (old, ROOT)
@@ -86,10 +91,11 @@ def against_release(context: Context, dataset: str) -> Row:
     return {"last release (s)": then, "nss (s)": now, "speed ratio": then / now}
 
 
-def first_call(context: Context, sorter: str) -> Row:
+def first_call(context: Context, version: str) -> Row:
     """A new process with an empty numba cache, imports included."""
     case_for(context, "tetrode")
+    code = _last_release(context) if version == LAST_RELEASE else ROOT
     with tempfile.TemporaryDirectory(dir=context.work) as folder:
-        variables = {"PYTHONPATH": str(ROOT)} | ({} if context.quick else {"NUMBA_CACHE_DIR": folder})
-        first, later = (_sort_apart(context, sorter, ["tetrode"], {}, **variables)[0] for _ in range(2))
+        variables = {"PYTHONPATH": str(code)} | ({} if context.quick else {"NUMBA_CACHE_DIR": folder})
+        first, later = (_sort_apart(context, "nss", ["tetrode"], {}, **variables)[0] for _ in range(2))
     return {"first (s)": first, "next process (s)": later, "compiling (s)": first - later}

@@ -63,6 +63,27 @@ def _live(recording: Any, threads: int) -> dict[str, float]:
     return usage | {"behind_s": behind}
 
 
+def learner(context: Context, dataset: str) -> Row:
+    """CPU time of a live run, whose learner has a thread of its own."""
+    recording, quarters = _recording(context, dataset), []
+    rate, length = recording.sampling_frequency, recording.get_num_samples()
+    sorter = OnlineSorter(rate, recording.get_num_channels(), recording.get_channel_locations(), n_jobs=1)
+    for edges in np.array_split(np.arange(0, length, step := round(rate / 10)), 4):
+        began = np.array([time.thread_time(), time.process_time()])
+        for start in edges.tolist():
+            sorter.process(recording.get_traces(0, start, min(start + step, length)))
+        quarters.append([time.thread_time(), time.process_time()] - began)
+    sorter.save(path := context.work / "learned.nss")
+    (fast, both), size = np.sum(quarters, axis=0), path.stat().st_size
+    path.unlink()
+    return {
+        "fast path (cores)": fast * rate / length,
+        "learning over it": both / fast - 1,
+        "in the last quarter": quarters[-1][1] / quarters[-1][0] - 1,
+        "model (MB)": size / 1e6,
+    }
+
+
 def two_threads(context: Context, case: str) -> Row:
     recording = _recording(context, case)
     one, two = (run(context, recording, n_jobs=jobs) for jobs in (1, 2))
