@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 
 from spikeinterface_nss.frontend.noise import fit_noise
+from spikeinterface_nss.learning.contest import Contest
+from spikeinterface_nss.learning.identity import confidence
 from spikeinterface_nss.learning.kinship import are_fragments
 from spikeinterface_nss.learning.learner import Learner
 from spikeinterface_nss.learning.pool import Pool
+from spikeinterface_nss.learning.review import NEAREST
 from spikeinterface_nss.learning.teaching import RECOVERY_S, follow_rates, size_priors
 from spikeinterface_nss.learning.units import SIZES
 from spikeinterface_nss.matching.shapes import BEFORE, LENGTH, Sites
@@ -123,3 +126,16 @@ def test_weak_snippets_are_grouped_by_shape():
     groups = group_weak(spikes(0.2 * np.array([A, C] * 300)).waveforms)
     assert sorted(round(np.mean(rows % 2)) for rows in groups) == [0, 1]
     assert all(abs(np.mean(rows % 2) - 0.5) > 0.45 for rows in groups)
+
+
+@pytest.mark.parametrize(("timing", "are_two"), [(-5.0, False), (3.0, False), (25.0, True)])
+def test_close_groups_are_two_neurons_only_if_their_timing_proves_it(timing, are_two):
+    halves = np.arange(100) % 2.0
+    assert Contest(50.0, 1.35, halves, np.full(100, 0.5), 0.0, timing).is_two(NEAREST) == are_two
+
+
+def test_a_template_that_was_carried_past_all_prediction_is_no_neurons_forebear():
+    learner = learner_on(np.zeros((4, 3)))
+    old, new = (learner.found(0, spikes([shape] * 60), recentre=False) for shape in (A, C))
+    old.doubt = 1.5 * old.energy
+    assert confidence(new, old, learner.lens, 1.0)[0] < 0.5
