@@ -45,6 +45,9 @@ def live(
     publish: Annotated[str, Option(help="Where subscribers connect.")] = "tcp://127.0.0.1:5560",
     duration: Annotated[float | None, Option(min=0.001, help="Stop after this many seconds of signal.")] = None,
     idle: Annotated[float | None, Option(min=0, help="Stop when the samples pause for this many seconds.")] = None,
+    max_delay_ms: Annotated[
+        float | None, Option(min=5, help="Publish no older spike, and skip to the present when further behind.")
+    ] = None,
     save_every: Annotated[float, Option(min=1, help="Seconds between saves of the model.")] = 60.0,
     block_ms: Annotated[float, Option(min=0.1, help="Replay: the length of a block.")] = 1.0,
     speed: Annotated[float, Option(min=0.01, help="Replay: the pace, as a multiple of real time.")] = 1.0,
@@ -95,7 +98,8 @@ def live(
             say(f"Left out: {describe_left_out(found)}")
         sampling = sampling_of(recording) if known else UNDECLARED
         some = columns if len(columns) < len(order) else None
-        return Session(block, layout_of(recording), some, params, folder, publisher, problems, sampling)
+        max_age_s = (max_delay_ms or float("inf")) / 1e3
+        return Session(block, layout_of(recording), some, params, folder, publisher, problems, sampling, max_age_s)
 
     with ExitStack() as stack:
         publisher = stack.enter_context(closing(Publisher(publish, problems)))
@@ -150,7 +154,7 @@ def _display(stack: ExitStack) -> Any:
     def show(status: "Status") -> None:
         nonlocal logged
         line = f"{status.seconds:.0f} s, {len(status.rates)} units, {sum(status.rates.values()):.0f} spikes/s, "
-        line += f"delay up to {1e3 * status.delay_s:.1f} ms, {status.dropped} samples dropped"
+        line += f"delay up to {1e3 * status.age_s:.1f} ms, {status.dropped} samples dropped"
         rates = "  ".join(
             f"{unit}:\N{NO-BREAK SPACE}{rate:.0f}" for unit, rate in list(status.rates.items())[:UNITS_SHOWN]
         )

@@ -17,6 +17,7 @@ WAIT_S = 0.1
 CHECKPOINT_S = 1.0
 GATHERED_S = 0.05  # blocks that are already waiting are sorted together, which is how a run catches up
 BEHIND_S = 1.0
+KEPT_SHARE = 0.25  # of the longest delay; a skip keeps the samples that are newer than this
 SWITCH_S = 1e-4  # how long another Python thread may keep the sorting one waiting
 
 
@@ -26,7 +27,7 @@ class Status:
 
     seconds: float = 0.0  # of signal, in all
     rates: dict[int, float] = field(default_factory=dict)  # Hz, by unit
-    delay_s: float = 0.0  # the longest, from a spike's trough to its message, not counting the rig's own buffering
+    age_s: float = 0.0  # of the oldest spike that was published, or of the oldest sample that is waiting
     dropped: int = 0
 
 
@@ -43,7 +44,7 @@ class Loop:
 
     def run(self) -> Session | None:
         self.session: Session | None = None
-        self.status, self.backlog, self.seen = Status(), 0.0, (0.0, Counter[int]())
+        self.status, self.seen = Status(), (0.0, Counter[int]())
         self.waiting: deque[Block] = deque()
         self.heard = self.checked = self.saved = time.monotonic()
         interval = sys.getswitchinterval()
@@ -60,6 +61,7 @@ class Loop:
 
     def _step(self) -> bool:
         try:
+            self._catch_up()
             block = self._gather()
         except EOFError:
             return False
@@ -72,10 +74,23 @@ class Loop:
         )
         return not (self.stop.is_set() or idle or self.status.seconds >= (self.duration_s or np.inf) - 1e-9)
 
+    def _unread(self) -> int:
+        return self.source.unread() + sum(len(block.samples) for block in self.waiting)
+
+    def _catch_up(self) -> None:
+        """Skip to the present, if the run is too far behind. The session then finds a gap."""
+        session = self.session
+        if session and session.max_age_s < np.inf and (before := self._unread()) > session.max_age_s * session.rate:
+            self.waiting.clear()
+            self.source.skip(max(round(KEPT_SHARE * session.max_age_s * session.rate), 1))
+            if self._unread() < before:
+                self.report(
+                    "skip", f"The run was {1e3 * before / session.rate:.0f} ms behind, and skipped to the present."
+                )
+
     def _gather(self) -> Block | None:
         first = self.waiting.popleft() if self.waiting else self.source.read(0)
         if first is None:
-            self.backlog = 0.0
             return self.source.read(WAIT_S)
         parts, end = [first.samples], first.first + len(first.samples)
         while end - first.first < GATHERED_S * first.rate:
@@ -95,19 +110,15 @@ class Loop:
     def _sort(self, block: Block) -> None:
         if (session := self.session) is None:
             self.session = session = self.begin(block)
+            session.unread = self._unread
             gc.freeze()  # or a full collection would look through every library's objects, for tens of milliseconds
         if self.duration_s is not None:
             block = block._replace(
                 samples=block.samples[: round((self.duration_s - self.status.seconds) * session.rate) or 1]
             )
-        started, seconds = time.monotonic(), len(block.samples) / session.rate
         session.take(block)
         self.heard = time.monotonic()
-        self.status.seconds += seconds
-        self.status.delay_s = max(self.status.delay_s, session.age + self.backlog + self.heard - started)
-        self.backlog = max(0.0, self.backlog + self.heard - started - seconds)
-        if self.backlog > BEHIND_S:
-            self.report("behind", f"The sorter cannot keep up, and is {self.backlog:.1f} s behind. Try more --n-jobs.")
+        self.status.seconds += len(block.samples) / session.rate
 
     def _keep_house(self, session: Session) -> None:
         self.checked, (then, counts) = time.monotonic(), self.seen
@@ -119,6 +130,9 @@ class Loop:
             self.saved = self.checked
         units = session.model.units()["unit_id"].tolist()
         self.status.rates = {unit: (session.counts[unit] - counts[unit]) / span for unit in units}
-        self.status.dropped = session.dropped
+        self.status.dropped, behind_s = session.dropped, self._unread() / session.rate
+        self.status.age_s, session.oldest_s = max(session.oldest_s, behind_s), 0.0
+        if behind_s > BEHIND_S:
+            self.report("behind", f"The run is {behind_s:.1f} s behind. --max-delay-ms would skip to the present.")
         self.show(self.status)
         self.status, self.seen = Status(self.status.seconds), (self.status.seconds, session.counts.copy())

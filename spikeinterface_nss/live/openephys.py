@@ -13,6 +13,7 @@ from flatbuffers.table import Table
 
 from .._simd import Array
 from ..frontend.layout import MAX_CHANNELS
+from .backlog import Backlog
 from .source import Block, Report
 
 FALCON_PORT, INTERFACE_PORT = 3335, 5556
@@ -41,10 +42,11 @@ class _Numbering:
         return number + count * self.is_early
 
 
-class _Subscriber:
+class _Subscriber(Backlog):
     names: list[str] | None = None
 
     def __init__(self, host: str, port: int, queued: int, report: Report) -> None:
+        super().__init__()
         self.context, self.report = zmq.Context(), report
         self.numbering = _Numbering()
         self.context.linger = 0
@@ -67,7 +69,7 @@ class FalconSource(_Subscriber):
     def __init__(self, host: str, port: int, report: Report) -> None:
         super().__init__(host, port, QUEUED_BLOCKS, report)
 
-    def read(self, timeout_s: float) -> Block | None:
+    def receive(self, timeout_s: float) -> Block | None:
         if not self.socket.poll(round(1e3 * timeout_s)):
             return None
         try:
@@ -142,9 +144,11 @@ class InterfaceSource(_Subscriber):
         self.next_beat = 0.0
         self.named: dict[int, str] = {}
         self.channels: list[int] = []  # known once two blocks have ended; the first may have been joined midway
+        self.ticked: set[int] = set()  # those of them that are being sent
+        self.strangers: set[int] = set()  # that were ticked later
         self.open: list[tuple[int, float, dict[int, Array]]] = []  # first sample, rate, and each channel's values
 
-    def read(self, timeout_s: float) -> Block | None:
+    def receive(self, timeout_s: float) -> Block | None:
         if time.monotonic() > self.next_beat:
             self._send_heartbeat()
         deadline = time.monotonic() + timeout_s
@@ -179,20 +183,45 @@ class InterfaceSource(_Subscriber):
             raise ValueError(f"its first sample is {first}")
         if message.name:
             self.named[message.channel] = message.name
+        if self.channels and message.channel not in self.ticked and not self._admits(message.channel):
+            return
         if not self.open or self.open[-1][0] != first or message.channel in self.open[-1][2]:
             self.open.append((first, rate, {}))
         self.open[-1][2].update(enumerate(message.values, message.channel))
 
+    def _admits(self, channel: int) -> bool:
+        """Take note of a channel that has just been ticked."""
+        if channel in self.channels:
+            self.ticked.add(channel)
+            self._tell(f"ZMQ Interface sends channel {self._name(channel)} again.")
+        elif channel not in self.strangers:
+            self.strangers.add(channel)
+            self._tell(f"Channel {self._name(channel)} was ticked after the run began, and is not sorted.")
+        return channel in self.ticked
+
     def _finished(self) -> Block | None:
         if not self.channels and len(self.open) > 2:
             self.channels = sorted(self.open[0][2] | self.open[1][2])
-            self.names = [self.named.get(channel, str(channel)) for channel in self.channels] if self.named else None
+            self.ticked = set(self.channels)
+            self.names = [self._name(channel) for channel in self.channels] if self.named else None
         while self.channels and self.open:
             first, rate, parts = self.open[0]
-            whole = len(parts) >= len(self.channels) and all(channel in parts for channel in self.channels)
-            if not whole and len(self.open) == 1:
-                break
+            whole = parts.keys() >= self.ticked
+            if not whole and (len(self.open) == 1 or not self.open[1][2].keys() >= self.ticked):
+                if len(self.open) < 3:
+                    break
+                if parts.keys() == self.open[1][2].keys():  # one block may lack a channel by chance, but not two
+                    names = ", ".join(map(self._name, sorted(self.ticked - parts.keys())))
+                    self._tell(f"ZMQ Interface no longer sends channel {names}; the others are sorted without it.")
+                    self.ticked, whole = set(parts), True
             del self.open[0]
-            if whole and len({len(parts[channel]) for channel in self.channels}) == 1:
-                return Block(np.array([parts[channel] for channel in self.channels]).T, first, rate)
+            if whole and len(counts := {len(values) for values in parts.values()}) == 1:
+                blank = np.full(counts.pop(), np.nan, np.float32)
+                return Block(np.array([parts.get(channel, blank) for channel in self.channels]).T, first, rate)
         return None
+
+    def _name(self, channel: int) -> str:
+        return self.named.get(channel, str(channel))
+
+    def _tell(self, message: str) -> None:
+        self.report(message, message)

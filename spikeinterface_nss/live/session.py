@@ -1,7 +1,7 @@
 """One live run: turns a rig's blocks, with their gaps and restarts, into spikes in the rig's sample numbers."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -32,8 +32,9 @@ class Session:
         publisher: Publisher,
         report: Report,
         sampling: Sampling = UNDECLARED,
+        max_age_s: float = np.inf,
     ) -> None:
-        """``columns`` are the channels to sort, or None for all."""
+        """``columns`` are the channels to sort, or None for all. Spikes older than ``max_age_s`` are not published."""
         self.width, self.columns = first.samples.shape[1], slice(None) if columns is None else np.asarray(columns, int)
         self.model = Model.start(
             first.rate, first.samples[:, self.columns].shape[1], *layout, {**params, "causal": True}, sampling
@@ -46,7 +47,9 @@ class Session:
         self.motion: list[Any] = []
         self.warnings: list[str] = []
         self.counts: Counter[int] = Counter()  # spikes of each unit
-        self.dropped, self.age = 0, 0.0  # samples lost; and seconds of signal that the last spike waited for
+        self.dropped = self.withheld = 0  # samples lost; spikes that were too old
+        self.max_age_s, self.oldest_s = max_age_s, 0.0  # the second is of the published spikes, until it is reset
+        self.unread: Callable[[], int] = lambda: 0  # samples that the source has beyond the last block
         self.recorder = Recorder(folder, self.model, self.result(), report)
 
     def take(self, block: Block) -> None:
@@ -58,7 +61,7 @@ class Session:
             )
             return self.report("malformed", f"A block of {found} was skipped: the run has {expected}.")
         if missing < 0:
-            self._flush()
+            self._flush(len(block.samples))
             self.firsts.append(block.first)
             self.ends.append(block.first)
             self.report(
@@ -68,9 +71,9 @@ class Session:
             self.dropped += missing
             self.report("gap", f"{missing} samples are missing from sample {self.ends[-1]} on.")
             if missing <= BRIDGED_S * self.rate:
-                self._feed(np.broadcast_to(np.float32(np.nan), (missing, channels)))
+                self._feed(np.broadcast_to(np.float32(np.nan), (missing, channels)), len(block.samples))
             else:
-                self._flush()
+                self._flush(missing + len(block.samples))
                 self.gaps += [
                     (len(self.ends) - 1, group.label, self.ends[-1], block.first) for group in self.model.groups
                 ]
@@ -91,15 +94,16 @@ class Session:
         self._flush()
         self.recorder.close(self.model, self.result())
 
-    def _feed(self, samples: Any) -> None:
+    def _feed(self, samples: Any, ahead: int = 0) -> None:
         self.runner.feed(samples[:, self.columns], output := Output())
-        self._deliver(output)
+        self._deliver(output, ahead)
 
-    def _flush(self) -> None:
+    def _flush(self, ahead: int = 0) -> None:
         self.runner.flush(output := Output())
-        self._deliver(output)
+        self._deliver(output, ahead)
 
-    def _deliver(self, output: Output) -> None:
+    def _deliver(self, output: Output, ahead: int) -> None:
+        """``ahead`` counts the samples that have been read, and that the model has yet to get."""
         segment, shift = len(self.ends) - 1, self.shift
         for kind, sample, unit, other in output.events:
             self.publisher.send("event", unit, kind=kind, segment=segment, sample_index=sample + shift, other_id=other)
@@ -110,16 +114,27 @@ class Session:
             )
         self.motion += [(segment, sample + shift, *point) for sample, *point in output.motion]
         for spikes in output.spikes:
-            for sample, unit, amplitude, _ in spikes.tolist():
-                self.publisher.send("spike", unit, segment=segment, sample_index=sample + shift, amplitude=amplitude)
-                self.counts[unit] += 1
+            self._publish(spikes, self.model.received + ahead + self.unread() - 1)
             records = np.empty(len(spikes), RECORD)
             records["segment_index"], records[list(SPIKE.names or ())] = segment, spikes
             records["sample_index"] += shift
             self.recorder.add(records)
-            self.age = (self.model.received - int(spikes["sample_index"][-1])) / self.rate
         for group, start, stop in output.gaps:
             self.gaps.append((segment, self.model.groups[group].label, start + shift, stop + shift))
         for message in describe_faults(output):
             self.warnings += [message] * (message not in self.warnings)
             self.report(message, message)
+
+    def _publish(self, spikes: Any, newest: int) -> None:
+        segment, withheld = len(self.ends) - 1, self.withheld
+        for sample, unit, amplitude, _ in spikes.tolist():
+            self.counts[unit] += 1
+            if (age_s := (newest - sample) / self.rate) > self.max_age_s:
+                self.withheld += 1
+                continue
+            self.oldest_s, age_ms = max(self.oldest_s, age_s), round(1e3 * age_s, 3)
+            self.publisher.send(
+                "spike", unit, segment=segment, sample_index=sample + self.shift, amplitude=amplitude, age_ms=age_ms
+            )
+        if self.withheld > withheld:
+            self.report("stale", f"{self.withheld} spikes so far were too old to publish. They are kept in the folder.")

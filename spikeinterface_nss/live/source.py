@@ -23,4 +23,10 @@ class Source(Protocol):
     def read(self, timeout_s: float) -> Block | None:
         """The next block, or None if none came in time. Raises EOFError when there will be no more."""
 
+    def unread(self) -> int:
+        """How many samples the source has beyond the last block that was read."""
+
+    def skip(self, kept: int) -> None:
+        """Let go of all but about ``kept`` of those, the newest."""
+
     def close(self) -> None: ...

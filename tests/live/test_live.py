@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 
 from benchmarks import rig
 from spikeinterface_nss import OnlineSorter
-from spikeinterface_nss.live import openephys, publisher
+from spikeinterface_nss.live import backlog, files, openephys, publisher
 from spikeinterface_nss.storage.messages import body_of
 from spikeinterface_nss.storage.result import Result
 from spikeinterface_nss.stream.model import Model
@@ -234,9 +234,89 @@ def test_a_slow_subscriber_is_reported_and_delays_no_other(monkeypatch):
     assert "slow subscriber" in problems
 
 
-def test_each_units_birth_and_verdict_are_published(counts, nss, monkeypatch):
+@pytest.fixture
+def sent(monkeypatch):
     sent = []
     monkeypatch.setattr(publisher, "body_of", lambda *parts: sent.append(json.loads(body := body_of(*parts))) or body)
+    return sent
+
+
+def test_a_spikes_age_counts_from_the_end_of_the_file(counts, write_as, nss, tmp_path, sent):
+    path = write_as["open_ephys"](tmp_path, counts, FIRST)
+    assert nss("live", f"follow:{path}", *ANY_PORT, "--idle", 0.2, "-o", "run")[0] == 0
+    samples, ages = np.array([(spike["sample_index"], spike["age_ms"]) for spike in sent if "age_ms" in spike]).T
+    assert len(ages) > 100 and np.allclose(ages, (FIRST + len(counts) - 1 - samples) / RATE * 1e3, atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["follow", "falcon", "replay"])
+def test_a_run_that_is_too_far_behind_skips_to_the_present(counts, write_as, nss, tmp_path, sent, kind):
+    path, messages = write_as["open_ephys"](tmp_path, counts, 0), blocks("falcon", counts, 0)
+    assert nss("sort", path, "-o", "model", "--no-report")[0] == 0
+    options = (*ANY_PORT, "--model", "model", "--max-delay-ms", 50, "--idle", 0.5, "-o", "run")
+    if kind == "falcon":
+        with server(messages) as (port, _):
+            code, text = nss("live", f"falcon://127.0.0.1:{port}", *options)
+    else:
+        code, text = nss("live", *([f"follow:{path}"] if kind == "follow" else [path, "--speed", 5000]), *options)
+    result = Result.load("run")
+    assert code == 0 and "skipped to the present" in text and result.num_samples == [len(counts)]
+    assert np.sum(result.gaps["stop"] - result.gaps["start"]) > len(counts) / 2
+    assert all(message.get("age_ms", 0) <= 50 for message in sent)
+
+
+def test_blocks_beyond_the_backlogs_room_stay_with_the_sender(counts, monkeypatch):
+    monkeypatch.setattr(backlog, "MOST_BYTES", 50_000)
+    messages = blocks("falcon", counts[:20_000], 0)
+    with server(messages) as (port, _), closing(openephys.FalconSource("127.0.0.1", port, pytest.fail)) as source:
+        for index in range(len(messages)):
+            assert source.read(5).first == index * BLOCK
+            assert source.unread() >= len(source.waiting) * BLOCK and len(source.waiting) < 9
+
+
+def test_following_keeps_the_breaks_in_the_sample_numbers(short, counts, write_as, nss, tmp_path):
+    kept = np.r_[:130_000, 133_000:160_000, 185_000 : len(counts)]
+    path = write_as["open_ephys"](tmp_path, counts[kept], FIRST + kept)
+    code, text = nss("live", f"follow:{path}", *ANY_PORT, "--idle", 0.2, "-o", "run")
+    samples = Result.load("run").spikes["sample_index"] - FIRST
+    samples = samples[samples > 133_000]
+    assert code == 0 and "28000 samples dropped" in text and samples.max() > 185_000
+    assert np.mean(np.abs(samples[:, None] - short.frames).min(axis=1) < 8) > 0.9
+
+
+def test_frames_wait_for_their_numbers_but_not_for_ever(tmp_path, monkeypatch):
+    np.zeros((300, 2), "<i2").tofile(path := tmp_path / "continuous.dat")
+    numbers, written = np.r_[50:200, 900:1050], [100]
+    with closing(files.GrowingFile(path, RATE, 2, lambda: numbers[: written[0]], lambda _: False)) as source:
+        found = [source.read(0), source.read(0)]
+        written[0] = 200
+        found += [source.read(0), source.read(0), source.read(0)]
+        monkeypatch.setattr(files, "NUMBERS_LAG_S", 0.0)
+        found += [source.read(0)]
+    spans = [block and (block.first, len(block.samples)) for block in found]
+    assert spans == [(50, 100), None, (150, 50), (900, 50), None, (950, 100)]
+    with closing(files.GrowingFile(path, RATE, 2, lambda: np.full(300, 7), lambda _: False)) as source:
+        assert (block := source.read(0)).first == 7 and len(block.samples) == 300  # those are no clock
+
+
+def test_a_channel_that_is_unticked_is_reported_and_costs_no_block(counts):
+    messages, told = blocks("zmq", counts[: 12 * BLOCK, [0, 1, 2, 3, 0]], 0), []
+    is_sent = np.ones((12, 5), bool)
+    is_sent[4:8, 3] = is_sent[:6, 4] = False
+    with (
+        server([message for message, kept in zip(messages, is_sent.ravel()) if kept]) as (port, _),
+        closing(openephys.InterfaceSource("127.0.0.1", port, lambda _, text: told.append(text))) as source,
+    ):
+        found = [source.read(5) for _ in range(12)]
+    samples = np.concatenate([block.samples for block in found])
+    assert [block.first for block in found] == list(range(0, 12 * BLOCK, BLOCK))
+    assert (
+        np.array_equal(samples[:, :3], counts[: 12 * BLOCK, :3]) and np.isnan(samples[4 * BLOCK : 8 * BLOCK, 3]).all()
+    )
+    assert np.array_equal(samples[9 * BLOCK :], counts[9 * BLOCK : 12 * BLOCK])
+    assert len(told) == 3 and "no longer sends" in told[0] and "is not sorted" in told[1] and "again" in told[2]
+
+
+def test_each_units_birth_and_verdict_are_published(counts, nss, sent):
     with server(blocks("falcon", counts, FIRST)) as (port, _):
         assert nss("live", f"falcon://127.0.0.1:{port}", *ANY_PORT, "--idle", 0.5, "-o", "run")[0] == 0
     verdicts = {message["unit_id"]: message for message in sent if "quality" in message}
