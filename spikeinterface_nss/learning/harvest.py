@@ -94,9 +94,10 @@ def harvest(evidence: Evidence, threshold: float, time_of: Clock, parts: Array, 
         & usable[ticks := (spikes["sample"] // TICK).clip(0, len(clean) - 1)]
     )
     wanted = teaching & tailed[matches["unit"]] & (matches["amplitude"] > RESTED)
-    behind = matches[_are_spikelets(spikes, wanted, LENGTH + LONGEST_TAIL) & ~(suspect | seen_through)]
-    put_back(table, trail, behind, 1.0)
-    tails = _tails(evidence, wanted)
+    in_tails = _are_spikelets(spikes, wanted, LENGTH + LONGEST_TAIL) & ~(suspect | seen_through)
+    put_back(table, trail, behind := matches[in_tails], 1.0)
+    peeled = ~(in_tails | suspect | seen_through)
+    tails = _tails(evidence, wanted & ~_are_followed(spikes["sample"], matches["unit"], peeled, table.touching))
     put_back(table, trail, behind, -1.0)
     doubtful = ~crowded & ~seen_through & (doubt > 1) & (rested | ~fitting)
     put_back(table, trail, matches[doubtful], 1.0)
@@ -124,6 +125,15 @@ def _unexplained(evidence: Evidence, fitted: Array, usable: Array, threshold: fl
     waveforms = _cut_events(evidence.trail, events[order], near, sites.channels[homes[order]], power)
     found = Pool.of(waveforms, time_of(events["sample"][order]))
     return {site: found[run] for site, run in runs.items()}
+
+
+def _are_followed(samples: Array, units: Array, peeled: Array, touching: Array) -> Array:
+    """Which spikes have a neighbour's in their tail. One that usually lies there has learned that tail as its own."""
+    followed, step = np.zeros(len(samples), np.bool_), 1
+    while (near := samples[step:] - samples[:-step] < LENGTH).any():
+        followed[:-step] |= near & peeled[step:] & (touching[units[:-step], units[step:]] > 0)
+        step += 1
+    return followed
 
 
 def _tower(trail: Array, events: Array) -> Array:
