@@ -16,7 +16,7 @@ from spikeinterface_nss.matching.bank import ENTRY, Bank
 from spikeinterface_nss.matching.pursuit import add_spike
 from spikeinterface_nss.matching.scanner import KEPT, cut, match_alone
 from spikeinterface_nss.matching.shapes import BEFORE, LENGTH, PHASES, STIFFNESS, Sites
-from spikeinterface_nss.matching.table import Table
+from spikeinterface_nss.matching.table import Table, touching_of
 from spikeinterface_nss.parameters import Settings
 from spikeinterface_nss.presets.labeller import Labeller, design_of
 from spikeinterface_nss.presets.parts import Context, Outcome
@@ -74,7 +74,7 @@ def _true_units(case: Case, signal: Signal, empty: Bank, ticks: np.ndarray) -> l
     for turn in range(ROUNDS):
         sums, sizes, left = np.zeros_like(templates), np.ones(len(places)), white.copy()
         for block, (a, b) in enumerate(zip(edges, edges[1:])):
-            table = Table.of(templates[block], rows, entries, {})
+            table = Table.of(templates[block], rows, entries, {}, touching_of(templates[block], rows))
             _refit(table, left, units[a:b], places[a:b], sizes[a:b], sums[block], 8 * (turn > 0))
         for unit in range(len(entries)):
             templates[:, unit] = _smoothed(sums[:, unit], counts[:, unit], along, widths)

@@ -85,7 +85,7 @@ class Replay:
     names = None
 
     def __init__(self, recording: Any, block_s: float, speed: float) -> None:
-        self.speed, self.due, self.pace = speed, 0.0, speed * recording.sampling_frequency
+        self.due, self.pace = 0.0, speed * recording.sampling_frequency  # the second in samples a second
         self.size = max(1, round(block_s * recording.sampling_frequency))
         self.blocks, self.left = self._blocks(recording, self.size), recording.get_total_samples()
         self.next: Block | None = None
@@ -94,7 +94,7 @@ class Replay:
         if self.next is None:
             if (block := next(self.blocks, None)) is None:
                 raise EOFError
-            self.next, self.due = block, (self.due or time.monotonic()) + len(block.samples) / block.rate / self.speed
+            self.next, self.due = block, (self.due or time.monotonic()) + len(block.samples) / self.pace
         if (wait := self.due - time.monotonic()) > 0:
             time.sleep(min(wait, timeout_s))
         if wait > timeout_s:

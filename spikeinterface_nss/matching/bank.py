@@ -43,9 +43,14 @@ class Bank:
     tails: Mapping[int, Array] = field(default_factory=dict)
 
     @cached_property
+    def touching(self) -> Array:
+        """The table has it too, but a bank that only names spikes needs no table."""
+        return touching_of(self.templates, self.sites.channels[self.entries["site"]])
+
+    @cached_property
     def table(self) -> Table:
         channels = self.sites.channels[self.entries["site"]]
-        return Table.of(self.templates, channels, self.entries, self.tails)
+        return Table.of(self.templates, channels, self.entries, self.tails, self.touching)
 
     @cached_property
     def energies(self) -> Array:
@@ -53,9 +58,7 @@ class Bank:
 
     @cached_property
     def wiring(self) -> Wiring:
-        homes, by_row = self.entries["site"], np.einsum("uct,uct->uc", self.templates, self.templates)
-        touching = touching_of(by_row, self.sites.channels[homes])
-        return wire(self.templates, homes, self.entries["cost"], self.sites, touching)
+        return wire(self.templates, self.entries["site"], self.entries["cost"], self.sites, self.touching)
 
     def prepared(self) -> "Bank":
         """Lay out the table and wire the networks now, so that the fast path need not."""

@@ -29,8 +29,9 @@ class Named(NamedTuple):
 
 def _gains(matches: Array) -> Array:
     """The networks know one amplitude prior. This makes each spike as likely under that as it is under its own."""
+    if not (loose := (matches["mean"] != 1) | (matches["stiffness"] != STIFFNESS)).any():
+        return np.ones(len(matches))
     deviations = (matches["amplitude"] - matches["mean"]) * np.sqrt(matches["stiffness"] / STIFFNESS)
-    loose = (matches["mean"] != 1) | (matches["stiffness"] != STIFFNESS)
     return np.where(loose, np.maximum(1 + deviations, LOWEST_AMPLITUDE) / matches["amplitude"], 1).astype(np.float64)
 
 
@@ -67,6 +68,6 @@ def name(evidence: Evidence, dynamics: Dynamics, threads: int = 1, tap: bool = F
 def name_aligned(bank: Bank, waveforms: Array, dynamics: Dynamics) -> Array:
     """The unit id of each of ``waveforms`` (spikes, width, LENGTH), by the first site's network."""
     flat, first = waveforms.reshape(len(waveforms), -1), np.zeros(len(waveforms), np.int64)
-    winners = np.empty(len(flat), np.int64)
-    classify(bank.wiring.classifiers, dynamics, flat, first, first + 1.0, CONSTANT, winners, winners.copy(), flat[:0])
+    winners, gains = np.empty(len(flat), np.int64), np.ones(len(flat))
+    classify(bank.wiring.classifiers, dynamics, flat, first, gains, CONSTANT, winners, winners.copy(), flat[:0])
     return np.where(winners < 0, -1, bank.entries["unit_id"][bank.wiring.rivals[0, winners]])

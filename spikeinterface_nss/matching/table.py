@@ -49,7 +49,9 @@ class Table(NamedTuple):
     tails: Array  # (tails, PHASES, width, RING): the columns after some templates, delayed likewise
 
     @classmethod
-    def of(cls, templates: Array, channels: Array, entries: Array, tails: Mapping[int, Array]) -> "Table":
+    def of(
+        cls, templates: Array, channels: Array, entries: Array, tails: Mapping[int, Array], touching: Array
+    ) -> "Table":
         """For ``templates`` (units, width, LENGTH) on ``channels`` (units, width); the rest is as in a Bank."""
         count, width = channels.shape
         templates = np.ascontiguousarray(templates, np.float32)
@@ -67,7 +69,6 @@ class Table(NamedTuple):
         figures["core"][:, : min(width, CORE_CHANNELS)] = channels[rows, np.argsort(-by_row, axis=1)[:, :CORE_CHANNELS]]
         taps = _taps(templates.reshape(count, width * LENGTH), channels, figures)
 
-        touching = touching_of(by_row, channels)
         owners, rivals = np.divmod(np.flatnonzero(touching > round(255 * RIVALRY)), max(count, 1))
         owners, rivals = owners[owners != rivals], rivals[owners != rivals]
         edges = np.searchsorted(owners, np.arange(count + 1))
@@ -86,8 +87,10 @@ class Table(NamedTuple):
         return cls(shapes, by_phase, channels, figures, taps, rivals.astype(np.uint32), touching, later)
 
 
-def touching_of(by_row: Array, channels: Array) -> Array:
-    """A Table's ``touching``, for templates that have the energies ``by_row`` on their ``channels``."""
+def touching_of(templates: Array, channels: Array) -> Array:
+    """A Table's ``touching``, for ``templates`` (units, width, LENGTH) on their ``channels``."""
+    templates = np.ascontiguousarray(templates, np.float32)
+    by_row = np.einsum("uct,uct->uc", templates, templates)
     count, energies = len(channels), by_row.sum(axis=1, keepdims=True) + np.float32(1e-6)
     touching, ends = np.zeros((count, count), np.uint8), np.sort(channels, axis=1)[:, [0, -1]]
     profiles = np.zeros((count, channels.max(initial=0) + 1), np.float32)
