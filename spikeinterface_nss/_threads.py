@@ -11,10 +11,15 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
+def background(name: str, threads: int = 1) -> ThreadPoolExecutor:
+    """The pool of this name, which all sorters share."""
+    return _pool(name, threads, os.getpid())
+
+
 @cache
-def _helpers(count: int, process: int) -> ThreadPoolExecutor:
+def _pool(name: str, threads: int, process: int) -> ThreadPoolExecutor:
     """A forked process has to start its own."""
-    return ThreadPoolExecutor(count, "nss")
+    return ThreadPoolExecutor(threads, name)
 
 
 def share(work: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:
@@ -35,7 +40,7 @@ def share(work: Callable[[Item], Result], items: Sequence[Item], threads: int) -
         finally:
             waiting.clear()  # after an error, nothing more is begun
 
-    pool = _helpers(threads - 1, os.getpid())
+    pool = background("nss", threads - 1)
     jobs = [pool.submit(take_turns) for _ in range(min(threads, len(items)) - 1)]
     try:
         take_turns()

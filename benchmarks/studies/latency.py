@@ -41,15 +41,17 @@ main()
 
 
 def _signal(context: Context, layout: str) -> tuple[np.ndarray, float, np.ndarray]:
-    dataset = layout.split()[-1].removesuffix("s")
-    cases = [case_for(context, dataset, seed % 3).case for seed in range(16 if "16" in layout else 1)]
-    length = round((QUICK_SECONDS if context.quick else SECONDS) * cases[0].fs)
-    traces = np.hstack([case.traces[index // 3 * 99_999 :][:length] for index, case in enumerate(cases)])
-    return traces, cases[0].fs, np.vstack([case.positions + [1000 * index, 0] for index, case in enumerate(cases)])
+    """A layout is a dataset, or a count of tetrodes or wires: each a stretch of one of three seeds."""
+    *count, dataset = layout.split()
+    cases = [case_for(context, dataset.removesuffix("s"), seed).case for seed in range(3 if count else 1)]
+    length, parts = round((QUICK_SECONDS if context.quick else SECONDS) * cases[0].fs), range(int(*count or [1]))
+    step = min(99_999, (len(cases[0].traces) - length) // len(parts) * 3)
+    traces = np.hstack([cases[index % 3].traces[index // 3 * step :][:length] for index in parts])
+    return traces, cases[0].fs, np.vstack([cases[index % 3].positions + [1000 * index, 0] for index in parts])
 
 
 def _in_process(traces: np.ndarray, rate: float, positions: np.ndarray) -> list[float]:
-    sorter, size, delays = OnlineSorter(rate, traces.shape[1], positions), round(rate / 1e3), []
+    sorter, size, delays = OnlineSorter(rate, traces.shape[1], positions, realtime=True), round(rate / 1e3), []
     gc.freeze()
     origin = time.perf_counter()
     stop = 0

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from ..parameters import check_params
+from ..parameters import Settings, check_params
 from . import options
 from .terminal import console, note, say
 
@@ -83,7 +83,7 @@ def live(
     from ..sorter import layout_of, sampling_of
     from ..stream.diagnosis import explain_silence
     from ..stream.model import Model
-    from ..stream.warmup import warm_up
+    from ..stream.warmup import get_ready
 
     problems, stop, size = _Problems(), Event(), 4 if tetrodes else group_size
     if probe is not None:
@@ -99,12 +99,15 @@ def live(
         sampling = sampling_of(recording) if known else UNDECLARED
         some = columns if len(columns) < len(order) else None
         max_age_s = (max_delay_ms or float("inf")) / 1e3
-        return Session(block, layout_of(recording), some, params, folder, publisher, problems, sampling, max_age_s)
+        return Session(
+            block, layout_of(recording), some, params, folder, publisher, problems, sampling, max_age_s, learner
+        )
 
     with ExitStack() as stack:
         publisher = stack.enter_context(closing(Publisher(publish, problems)))
-        preset = Model.load(params["model"]).settings.preset if "model" in params else params.get("preset", "adaptive")
-        warm_up(preset, params.get("backend", "host"))
+        saved = Model.load(params["model"]).settings if "model" in params else None
+        if learner := get_ready(Settings.from_params(params, saved), dense=True, realtime=True):
+            stack.callback(learner.close)
         feed, known, ids = _open(source, problems, block_ms, speed, (stream, rate, channels, dtype, format))
         stack.callback(feed.close)
         for number in (signal.SIGINT, signal.SIGTERM):

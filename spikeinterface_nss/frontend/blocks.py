@@ -21,11 +21,17 @@ class Block:
     def room(self) -> int:
         return len(self.signal.valid) - self.filled
 
-    def add(self, signal: Signal) -> None:
-        lead, at, count = 0 if self.filled else LEAD, LEAD + self.filled * TICK, len(signal.valid)
-        self.signal.samples[:, at - lead : at + count * TICK] = signal.samples[:, LEAD - lead : LEAD + count * TICK]
-        self.signal.valid[self.filled : self.filled + count] = signal.valid
-        self.filled += count
+    def add(self, signal: Signal, start: int = 0, stop: int | None = None) -> None:
+        """Ticks start..stop of ``signal``."""
+        valid, lead, at = signal.valid[start:stop], 0 if self.filled else LEAD, LEAD + self.filled * TICK
+        first, count = LEAD + start * TICK, len(valid) * TICK
+        self.signal.samples[:, at - lead : at + count] = signal.samples[:, first - lead : first + count]
+        self.signal.valid[self.filled : self.filled + len(valid)] = valid
+        self.filled += len(valid)
 
     def content(self) -> Signal:
         return self.signal.cut(0, self.filled)
+
+    def so_far(self) -> Signal:
+        """The same without a copy, and so with more columns than it needs."""
+        return Signal(self.signal.samples, self.signal.valid[: self.filled])

@@ -53,6 +53,14 @@ class Design(NamedTuple):
     tetrode_taps: Array = zeros(0, 0)  # a faster route for four channels: each tap four times
     mains: bool = False  # cancel hum; only at the working rate RATE
 
+    def ticks(self, received: int) -> int:
+        """How many can be computed from so many samples."""
+        return (int((received - self.taps.shape[1] // 2 - 1) / self.step) + 1) // TICK
+
+    def oldest(self, produced: int) -> int:
+        """The first input sample that is still needed after so many working samples."""
+        return int(produced * self.step) - self.taps.shape[1] // 2
+
 
 class Signal(NamedTuple):
     """A stretch of filtered signal."""
@@ -113,7 +121,7 @@ def _remove_common(frame: Array, mask: Array, channels: int) -> None:
 
 
 @prompt_kernel
-def _condition(
+def condition(
     raw: Array, first: int, start: int, done: int, stop: int, design: Design, memory: Array, work: Array, out: Signal
 ) -> None:
     """Fill columns done..stop of ``out``, which begins at working sample ``start``.
@@ -203,7 +211,7 @@ class Conditioner:
         return fresh
 
     @cached_property
-    def _work(self) -> Array:
+    def work(self) -> Array:
         """Rows for one frame, for the mask of real channels, and for a tile."""
         work = zeros(2 + TILE, self.memory.shape[1])
         work[1, : len(self.lead)] = 1
@@ -225,19 +233,17 @@ class Conditioner:
             first, done = self.received - held, self.produced - origin
             self.received += len(part)
             self.produced += self._ticks(self.received, design) * TICK
-            _condition(raw, first, origin, done, self.produced - origin, design, self.memory, self._work, out)
-            self.held = table[max(0, int(self.produced * design.step) - reach - first) :].copy()
+            condition(raw, first, origin, done, self.produced - origin, design, self.memory, self.work, out)
+            self.held = table[max(0, design.oldest(self.produced) - first) :].copy()
         if design.mains:
             self.mains = self.mains or Mains.at_rest(channels)
-            if useless := self.mains.clean(out.samples, LEAD, LEAD + ticks * TICK, origin):
-                out.samples[:, LEAD : LEAD + useless], out.valid[: useless // TICK] = 0, False
+            out.valid[: self.mains.clean(out.samples, LEAD, LEAD + ticks * TICK, origin) // TICK] = False
         self.lead = out.samples[:, ticks * TICK : ticks * TICK + LEAD].copy()
         return out
 
     def _ticks(self, received: int, design: Design) -> int:
         """How many more can be computed once so many samples have come."""
-        reach = design.taps.shape[1] // 2
-        return max(0, (int((received - reach - 1) / design.step) + 1 - self.produced) // TICK)
+        return max(0, design.ticks(received) - self.produced // TICK)
 
     def drain(self, design: Design, ticks: int) -> Signal:
         """End the stream: what is left of the input, and then a gap of at least ``ticks``."""

@@ -44,6 +44,7 @@ class Intake:
     tail: Array | None = None  # (frames, channels): what the interpolator still needs
     aligns_snippets: bool = False  # the model was learned on snippets that were each centred on their own peak
     unsurveyed: list[Array] | None = None  # the first chunks, until it is known which far contacts to join
+    surveyed_ahead: int = 0  # frames of those that the groups have been given meanwhile
 
     @classmethod
     def of(cls, sampling: Sampling, channels: int, saved: "Intake | None" = None) -> "Intake":

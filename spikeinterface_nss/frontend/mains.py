@@ -7,12 +7,13 @@ cancelling adds no delay and makes no spike ring, as notches would. Until hum is
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
-from .._simd import Array, item, let_go, prompt_kernel, take_back
+from .._simd import Array, inner, item, let_go, prompt_kernel, take_back
 from .filters import BRIEF_VALUES, RATE
 
 NOMINAL_HZ, WANDER = (50, 60), 0.01  # a grid stays within this share of its frequency
@@ -124,11 +125,14 @@ class Hum:
         cycles = fft.irfft(np.pad(self._predicted, ((0, 0), (1, 0))), BINS, norm="forward")
         return np.ascontiguousarray(np.hstack([cycles, cycles[:, :1]]), np.float32)
 
-    def cancel(self, samples: Array, start: int, stop: int) -> bool:
-        """Clean columns start..stop, of which there must be room. Returns whether there is still hum to follow."""
+    def cycle(self, first: int) -> "Cycle":
+        """For the rest of this step, from sample ``first`` on."""
         hz, phase, filled = self.clock.item()[:3]
-        _subtract(samples, start, stop, phase, hz / RATE, filled, self._cycles, self.limits, self.sums, self.sizes)
-        self.clock["filled"] += stop - start
+        return Cycle(phase, hz / RATE, filled - first, self._cycles, self.limits, self.sums, self.sizes)
+
+    def passed(self, count: int) -> bool:
+        """Count samples that have been cleaned. Returns whether there is still hum to follow."""
+        self.clock["filled"] += count
         if not self.room:
             self._correct()
         return bool(self.clock["faded"][0] < FADED_STEPS)
@@ -177,26 +181,58 @@ class Hum:
         return behind
 
 
+class Cycle(NamedTuple):
+    """What is subtracted in one step of a Hum, and its sums."""
+
+    phase: float
+    advance: float  # cycles in a sample
+    done: float  # samples of the step, when the stream is at sample 0
+    cycles: Array
+    limits: Array
+    sums: Array
+    sizes: Array
+
+
+class Ear(NamedTuple):
+    """What is done to each sample, until the Mains has to act."""
+
+    heard: Array
+    cycle: Cycle  # of no channels, while there is no hum
+    useless: bool  # the samples hold hum that was expected and is not yet known, and are made 0
+
+
+_NO_ROWS = np.zeros((0, 0), np.float32)
+NO_CYCLE = Cycle(0.0, 0.0, 0.0, _NO_ROWS, _NO_ROWS.ravel(), _NO_ROWS, np.zeros((0, 2)))
+
+
 @prompt_kernel
-def _subtract(
-    samples: Array,
-    start: int,
-    stop: int,
-    phase: float,
-    advance: float,
-    done: float,
-    cycles: Array,
-    limits: Array,
-    sums: Array,
-    sizes: Array,
-) -> None:
+def hear(ear: Ear, samples: Array, start: int, stop: int, first: int) -> None:
+    """Clean columns start..stop of ``samples``, which begin at sample ``first``, and keep what is listened to."""
     token = let_go((stop - start) * len(samples) > BRIEF_VALUES)
+    if len(ear.cycle.cycles):
+        _subtract(ear.cycle, samples, start, stop, first)
+    stride, count = len(samples) // len(ear.heard), stop - start
+    listen, at = divmod(first, PERIOD)
+    listen, at = (listen + 1, at - PERIOD) if at >= LISTEN else (listen, at)
+    for row in range(len(ear.heard)):
+        c = listen % (len(samples) - stride * (len(ear.heard) - 1)) + row * stride
+        for t in range(max(-at, 0), count):
+            ear.heard[row, np.uint64(at + t)] = item(samples, c * samples.shape[1] + start + t)
+    for c in range(len(samples) if ear.useless else 0):
+        for t in range(start, stop):
+            samples[c, t] = 0
+    take_back(token)
+
+
+@inner
+def _subtract(cycle: Cycle, samples: Array, start: int, stop: int, first: int) -> None:
+    phase, advance, done, cycles, limits, sums, sizes = cycle
     for c in range(len(samples)):
         size, count = item(sizes, 2 * c), item(sizes, 2 * c + 1)
         for t in range(start, stop):
             value = item(samples, c * samples.shape[1] + t)
             if value != 0:  # or it is in a gap
-                place = (phase + (done + (t - start)) * advance) * BINS
+                place = (phase + (done + (first + t - start)) * advance) * BINS
                 at, part = c * (BINS + 1) + (int(place) & BINS - 1), np.float32(place - int(place))
                 hum = item(cycles, at) + part * (item(cycles, at + 1) - item(cycles, at))
                 samples[np.uint64(c), np.uint64(t)] = left = value - hum
@@ -205,7 +241,6 @@ def _subtract(
                 sums[np.uint64(c), np.uint64(int(place + 0.5) & 2 * BINS - 1)] += left
                 size, count = size + abs(left), count + 1
         sizes[c, 0], sizes[c, 1] = size, count
-    take_back(token)
 
 
 @dataclass
@@ -228,22 +263,29 @@ class Mains:
         """
         useless = 0
         while start < stop:
-            listen, at = divmod(first, PERIOD)
-            pause = GLIMPSE if first < GLIMPSE else LISTEN if at < LISTEN else PERIOD
-            count = min(stop - start, pause - at, self.hum.room if self.hum else PERIOD)
-            if self.expected and (first < GLIMPSE or (self.hum and first + self.hum.room == GLIMPSE + self.hum.step)):
-                useless += count
-            if self.hum and not self.hum.cancel(samples, start, start + count):
-                self.hum = None
-            if at < LISTEN:
-                stride = len(samples) // len(self.heard)
-                rows = samples[listen % (len(samples) - stride * (len(self.heard) - 1)) :: stride][: len(self.heard)]
-                self.heard[:, at : at + count] = rows[:, start : start + count]
-                due = at + count == pause and (self.hum is None or self.hum.may_be_lost)
-                if due and (hz := find_frequency(self.heard[:, :pause])):
-                    self.hum = Hum.at(hz, len(samples))
-                    self.news = self.hum.nominal_hz
-                if at + count == LISTEN:
-                    self.heard[:] = 0  # which a model file stores in no room
-            start, first = start + count, first + count
+            count, ear = min(stop - start, self.room(first)), self.ear(first)
+            hear(ear, samples, start, start + count, first)
+            start, first, useless = start + count, first + count, useless + count * ear.useless
+            self.passed(count, first, len(samples))
         return useless
+
+    def room(self, first: int) -> int:
+        """Samples from ``first`` on, until it has to act."""
+        pause = GLIMPSE - first if first < GLIMPSE else PERIOD - (first - LISTEN) % PERIOD
+        return min(pause, self.hum.room) if self.hum else pause
+
+    def ear(self, first: int) -> Ear:
+        hum = self.hum
+        unknown = first < GLIMPSE or (hum is not None and first + hum.room == GLIMPSE + hum.step)
+        return Ear(self.heard, hum.cycle(first) if hum else NO_CYCLE, bool(self.expected and unknown))
+
+    def passed(self, count: int, end: int, channels: int) -> None:
+        """Act, now that ``count`` more samples have been heard, up to sample ``end``."""
+        if self.hum and not self.hum.passed(count):
+            self.hum = None
+        if count and (end == GLIMPSE or end % PERIOD == LISTEN):
+            if (self.hum is None or self.hum.may_be_lost) and (hz := find_frequency(self.heard[:, :end])):
+                self.hum = Hum.at(hz, channels)
+                self.news = self.hum.nominal_hz
+            if end > GLIMPSE:
+                self.heard[:] = 0  # which a model file stores in no room

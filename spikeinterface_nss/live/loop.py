@@ -3,7 +3,7 @@
 import gc
 import sys
 import time
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from threading import Event
@@ -45,7 +45,7 @@ class Loop:
     def run(self) -> Session | None:
         self.session: Session | None = None
         self.status, self.seen = Status(), (0.0, Counter[int]())
-        self.waiting: deque[Block] = deque()
+        self.next: Block | None = None  # that was read, and does not follow on from those before it
         self.heard = self.checked = self.saved = time.monotonic()
         interval = sys.getswitchinterval()
         sys.setswitchinterval(SWITCH_S)
@@ -75,13 +75,13 @@ class Loop:
         return not (self.stop.is_set() or idle or self.status.seconds >= (self.duration_s or np.inf) - 1e-9)
 
     def _unread(self) -> int:
-        return self.source.unread() + sum(len(block.samples) for block in self.waiting)
+        return self.source.unread() + (len(self.next.samples) if self.next else 0)
 
     def _catch_up(self) -> None:
         """Skip to the present, if the run is too far behind. The session then finds a gap."""
         session = self.session
         if session and session.max_age_s < np.inf and (before := self._unread()) > session.max_age_s * session.rate:
-            self.waiting.clear()
+            self.next = None
             self.source.skip(max(round(KEPT_SHARE * session.max_age_s * session.rate), 1))
             if self._unread() < before:
                 self.report(
@@ -89,7 +89,7 @@ class Loop:
                 )
 
     def _gather(self) -> Block | None:
-        first = self.waiting.popleft() if self.waiting else self.source.read(0)
+        first, self.next = self.next or self.source.read(0), None
         if first is None:
             return self.source.read(WAIT_S)
         parts, end = [first.samples], first.first + len(first.samples)
@@ -101,7 +101,7 @@ class Loop:
             if block is None:
                 break
             if (block.first, block.rate, block.samples.shape[1]) != (end, first.rate, first.samples.shape[1]):
-                self.waiting.append(block)
+                self.next = block
                 break
             parts.append(block.samples)
             end += len(block.samples)
@@ -121,18 +121,22 @@ class Loop:
         self.status.seconds += len(block.samples) / session.rate
 
     def _keep_house(self, session: Session) -> None:
-        self.checked, (then, counts) = time.monotonic(), self.seen
-        result, span = session.result(), max(self.status.seconds - then, 1e-3)
-        session.recorder.checkpoint(result)
+        """All that takes time is left to the recorder's thread."""
+        self.checked, (then, before), counts = time.monotonic(), self.seen, session.counts.copy()
+        status, behind_s = self.status, self._unread() / session.rate
+        status.dropped, status.age_s, session.oldest_s = session.dropped, max(session.oldest_s, behind_s), 0.0
+
+        def show() -> None:
+            units, span = session.model.units()["unit_id"].tolist(), max(status.seconds - then, 1e-3)
+            status.rates = {unit: (counts[unit] - before[unit]) / span for unit in units}
+            self.show(status)
+
         session.publisher.tidy()
-        if self.checked - self.saved > self.save_every_s and not session.model.is_busy():
-            session.recorder.save_model(session.model)
+        session.recorder.checkpoint(session.result)
+        session.recorder.later("status", show)
+        if self.checked - self.saved > self.save_every_s:
+            session.recorder.save_model(session.runner)
             self.saved = self.checked
-        units = session.model.units()["unit_id"].tolist()
-        self.status.rates = {unit: (session.counts[unit] - counts[unit]) / span for unit in units}
-        self.status.dropped, behind_s = session.dropped, self._unread() / session.rate
-        self.status.age_s, session.oldest_s = max(session.oldest_s, behind_s), 0.0
         if behind_s > BEHIND_S:
             self.report("behind", f"The run is {behind_s:.1f} s behind. --max-delay-ms would skip to the present.")
-        self.show(self.status)
-        self.status, self.seen = Status(self.status.seconds), (self.status.seconds, session.counts.copy())
+        self.status, self.seen = Status(status.seconds), (status.seconds, counts)

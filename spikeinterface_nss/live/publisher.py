@@ -5,10 +5,11 @@ from typing import Any
 
 import zmq
 
-from ..storage.messages import body_of, topic_of
+from ..storage.messages import body_of, spike_body, topic_of
 from .source import Report
 
 QUEUED = 10_000  # for each subscriber; one that falls further behind loses messages, and delays nobody
+_FIRST, _LAST = int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.NOBLOCK)  # an enum's arithmetic takes longer than a send
 
 
 class Publisher:
@@ -26,14 +27,21 @@ class Publisher:
 
     def send(self, subject: str, unit_id: int, **fields: Any) -> None:
         topic = topic_of(subject, unit_id)
-        body = body_of(self.sent[topic], unit_id, fields)
+        self._send(topic, body_of(self.sent[topic], unit_id, fields))
+
+    def send_spike(self, unit_id: int, segment: int, sample_index: int, amplitude: float, age_ms: float) -> None:
+        topic = topic_of("spike", unit_id)
+        self._send(topic, spike_body(self.sent[topic], unit_id, segment, sample_index, amplitude, age_ms))
+
+    def _send(self, topic: bytes, body: bytes) -> None:
         self.sent[topic] += 1
         try:
-            self.socket.send_multipart((topic, body), zmq.NOBLOCK)
+            self.socket.send(topic, _FIRST)
+            self.socket.send(body, _LAST)
         except zmq.Again:  # asked for only to learn of it: the others must still get the message
             self.report("slow subscriber", "A subscriber is too slow, and is losing messages.")
             self.socket.xpub_nodrop = 0
-            self.socket.send_multipart((topic, body), zmq.NOBLOCK)
+            self.socket.send_multipart((topic, body), _LAST)
             self.socket.xpub_nodrop = 1
 
     def tidy(self) -> None:

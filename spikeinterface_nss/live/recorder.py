@@ -13,6 +13,7 @@ from ..storage import result as result_file
 from ..storage.folder import LOG_FILE, OUTPUT_FOLDER, write_json, write_params
 from ..storage.result import Result
 from ..stream.model import Model
+from ..stream.runner import Runner
 from .source import Report
 
 
@@ -40,29 +41,31 @@ class Recorder:
             self.unwritten = data[: len(data) % records.itemsize]
             self.report("disk", f"Spikes could not be written, and are only published: {error.strerror}.")
 
-    def checkpoint(self, result: Result) -> None:
+    def checkpoint(self, result: Callable[[], Result]) -> None:
         """Save all but the spikes, and make sure that those are on the disk."""
 
         def write() -> None:
             os.fsync(self.journal.fileno())
-            result.save(self.output / result_file.FILE_NAME)
+            result().save(self.output / result_file.FILE_NAME)
 
-        if self._is_free("result"):
-            self.jobs["result"] = self.writer.submit(self._guarded, write)
+        self.later("result", write)
 
-    def save_model(self, model: Model) -> None:
-        if self._is_free("model"):
-            self.jobs["model"] = self.writer.submit(self._guarded, model.save_later(self.output / model_file.FILE_NAME))
+    def save_model(self, runner: Runner) -> None:
+        self.later("model", runner.save_later(self.output / model_file.FILE_NAME))
 
-    def close(self, model: Model, result: Result) -> None:
+    def later(self, name: str, job: Callable[[], None]) -> None:
+        """On the other thread, unless the last job of this name is still waiting."""
+        if (last := self.jobs.get(name)) is None or last.done():
+            self.jobs[name] = self.writer.submit(self._guarded, job)
+            if last:
+                last.result()  # which raises its error
+
+    def close(self, runner: Runner, result: Callable[[], Result]) -> None:
         self.writer.shutdown()
         with self.journal:
             os.fsync(self.journal.fileno())
-        result.save(self.output / result_file.FILE_NAME)
-        model.save(self.output / model_file.FILE_NAME)
-
-    def _is_free(self, name: str) -> bool:
-        return name not in self.jobs or self.jobs[name].done()
+        result().save(self.output / result_file.FILE_NAME)
+        runner.save(self.output / model_file.FILE_NAME)
 
     def _guarded(self, write: Callable[[], None]) -> None:
         try:

@@ -1,5 +1,6 @@
 """One live run: turns a rig's blocks, with their gaps and restarts, into spikes in the rig's sample numbers."""
 
+import time
 from collections import Counter
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -8,17 +9,22 @@ from typing import Any
 import numpy as np
 
 from ..frontend.intake import UNDECLARED, Sampling
+from ..presets.adaptive import LIVE_BLOCK_S
 from ..storage.messages import verdict_fields
-from ..storage.result import EVENT, RECORD, SPIKE, Result, gap_dtype
+from ..storage.result import RECORD, SPIKE, Result
+from ..stream.live.realtime.parent import LearnerProcess
 from ..stream.model import Model
 from ..stream.runner import Output, Runner, describe_faults
+from .notes import Notes
 from .publisher import Publisher
 from .recorder import Recorder
 from .source import Block, Report
 
 BRIDGED_S = 1.0  # a shorter gap is sorted as a blank stretch; after a longer one the stream starts anew
-MOST_POINTS = 2000  # of the motion; beyond that, it is thinned
-MOST_NOTES = 20_000  # events, and gaps, that are kept with the result
+#: A source that gets this far ahead of the clock is no rig, but a file. A lesson is then waited for, until it has had
+#: most of the time that a rig would have left it.
+AHEAD_S, PATIENCE_S = 0.5, 0.9 * LIVE_BLOCK_S
+_SPIKE_PART = RECORD[list(SPIKE.names or ())]
 
 
 class Session:
@@ -33,18 +39,18 @@ class Session:
         report: Report,
         sampling: Sampling = UNDECLARED,
         max_age_s: float = np.inf,
+        learner: LearnerProcess | None = None,
     ) -> None:
         """``columns`` are the channels to sort, or None for all. Spikes older than ``max_age_s`` are not published."""
+        self.began = time.monotonic()
         self.width, self.columns = first.samples.shape[1], slice(None) if columns is None else np.asarray(columns, int)
         self.model = Model.start(
             first.rate, first.samples[:, self.columns].shape[1], *layout, {**params, "causal": True}, sampling
         )
-        self.runner, self.publisher, self.report, self.rate = Runner(self.model), publisher, report, first.rate
+        self.runner, self.publisher, self.report, self.rate = Runner(self.model, learner), publisher, report, first.rate
         self.firsts, self.ends = [first.first], [first.first]  # of each segment, in the rig's numbers
         self.shift = first.first  # from the model's count of samples to the rig's
-        self.events: list[tuple[Any, ...]] = []
-        self.gaps: list[tuple[Any, ...]] = []
-        self.motion: list[Any] = []
+        self.notes = Notes(self.model)
         self.warnings: list[str] = []
         self.counts: Counter[int] = Counter()  # spikes of each unit
         self.dropped = self.withheld = 0  # samples lost; spikes that were too old
@@ -60,10 +66,13 @@ class Session:
                 f"{channels} at {self.rate:g} Hz",
             )
             return self.report("malformed", f"A block of {found} was skipped: the run has {expected}.")
+        lead_s = (self.model.received + len(block.samples)) / self.rate - (time.monotonic() - self.began)
+        if (patience_s := PATIENCE_S * (lead_s > AHEAD_S and self.max_age_s == np.inf)) != self.runner.patience_s:
+            self.runner.wait_up_to(patience_s)
         if missing < 0:
             self._flush(len(block.samples))
-            self.firsts.append(block.first)
             self.ends.append(block.first)
+            self.firsts.append(block.first)
             self.report(
                 "restart", f"Acquisition restarted at sample {block.first}: segment {len(self.ends) - 1} begins."
             )
@@ -74,25 +83,22 @@ class Session:
                 self._feed(np.broadcast_to(np.float32(np.nan), (missing, channels)), len(block.samples))
             else:
                 self._flush(missing + len(block.samples))
-                self.gaps += [
+                self.notes.gaps += [
                     (len(self.ends) - 1, group.label, self.ends[-1], block.first) for group in self.model.groups
                 ]
         self.shift, self.ends[-1] = block.first - self.model.received, block.first + len(block.samples)
         return self._feed(block.samples)
 
     def result(self) -> Result:
-        """All but the spikes, which are in the journal."""
-        units, self.events, self.gaps = self.model.units(ended=True), self.events[-MOST_NOTES:], self.gaps[-MOST_NOTES:]
-        events, gaps, spikes = np.array(self.events, EVENT), np.array(self.gaps, gap_dtype(units)), np.zeros(0, RECORD)
-        self.motion = self.motion[::2] if len(self.motion) > MOST_POINTS else self.motion
-        motion = self.model.motion(self.motion)
-        return Result(
-            self.rate, list(self.ends), spikes, units, events, gaps, list(self.warnings), list(self.firsts), motion
-        )
+        """All but the spikes, which are in the journal. This may run beside ``take``."""
+        units, firsts = self.model.units(ended=True), list(self.firsts)
+        (events, gaps, motion), ends = self.notes.tables(units), self.ends[: len(firsts)]
+        return Result(self.rate, ends, np.zeros(0, RECORD), units, events, gaps, list(self.warnings), firsts, motion)
 
     def close(self) -> None:
+        self.runner.wait_up_to(np.inf)
         self._flush()
-        self.recorder.close(self.model, self.result())
+        self.recorder.close(self.runner, self.result)
 
     def _feed(self, samples: Any, ahead: int = 0) -> None:
         self.runner.feed(samples[:, self.columns], output := Output())
@@ -107,21 +113,21 @@ class Session:
         segment, shift = len(self.ends) - 1, self.shift
         for kind, sample, unit, other in output.events:
             self.publisher.send("event", unit, kind=kind, segment=segment, sample_index=sample + shift, other_id=other)
-            self.events.append((segment, sample + shift, kind, unit, other))
+            self.notes.events.append((segment, sample + shift, kind, unit, other))
         for sample, unit, verdict in output.verdicts:
             self.publisher.send(
                 "quality", unit, segment=segment, sample_index=sample + shift, **verdict_fields(verdict)
             )
-        self.motion += [(segment, sample + shift, *point) for sample, *point in output.motion]
+        self.notes.motion += [(segment, sample + shift, *point) for sample, *point in output.motion]
         for spikes in output.spikes:
             self._publish(spikes, self.model.received + ahead + self.unread() - 1)
             records = np.empty(len(spikes), RECORD)
-            records["segment_index"], records[list(SPIKE.names or ())] = segment, spikes
+            records["segment_index"], records.view(_SPIKE_PART)[:] = segment, spikes
             records["sample_index"] += shift
             self.recorder.add(records)
         for group, start, stop in output.gaps:
-            self.gaps.append((segment, self.model.groups[group].label, start + shift, stop + shift))
-        for message in describe_faults(output):
+            self.notes.gaps.append((segment, self.model.groups[group].label, start + shift, stop + shift))
+        for message in describe_faults(output) if output.has_faults() else ():
             self.warnings += [message] * (message not in self.warnings)
             self.report(message, message)
 
@@ -132,9 +138,7 @@ class Session:
             if (age_s := (newest - sample) / self.rate) > self.max_age_s:
                 self.withheld += 1
                 continue
-            self.oldest_s, age_ms = max(self.oldest_s, age_s), round(1e3 * age_s, 3)
-            self.publisher.send(
-                "spike", unit, segment=segment, sample_index=sample + self.shift, amplitude=amplitude, age_ms=age_ms
-            )
+            self.oldest_s = max(self.oldest_s, age_s)
+            self.publisher.send_spike(unit, segment, sample + self.shift, amplitude, round(1e3 * age_s, 3))
         if self.withheld > withheld:
             self.report("stale", f"{self.withheld} spikes so far were too old to publish. They are kept in the folder.")

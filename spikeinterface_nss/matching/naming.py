@@ -1,73 +1,98 @@
 """Lets the networks name what the matcher has found."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._simd import Array
+from .._simd import Array, inner, let_go, prompt_kernel, take_back
 from .._threads import share
-from ..network.classifier import classify
+from ..frontend.conditioner import TICK
+from ..network.classifier import Classifiers, Stage, classify, show
 from ..network.lca import Dynamics
 from .bank import Bank
-from .scanner import Evidence
-from .shapes import STIFFNESS
+from .scanner import BEHIND, Evidence
+from .shapes import BEFORE, PHASES, STIFFNESS
 from .table import LOWEST_AMPLITUDE
 from .wiring import CONSTANT
 
 #: A match is dropped if it leaves more energy than this, plus this share of its own: it is something else.
 VETO_ENERGY, VETO_SHARE = 80.0, 0.5
 BATCH = 256  # spikes that one thread names at a time
+BRIEF_SPIKES = 64  # take under 0.3 ms
+#: ``time`` is the trough's, in working samples; ``amplitude`` is in noise levels; ``cost`` counts the network's own
+#: spikes. ``entry`` is the winner's row in the bank, or -1 if the match is not to be reported.
+LABEL = np.dtype([("time", "f8"), ("unit", "i8"), ("amplitude", "f4"), ("cost", "i4"), ("entry", "i8")])
 
 
 class Named(NamedTuple):
     matches: Array  # those that were named as a unit
-    entries: Array  # each one's winner
-    fired: Array  # the network's own spikes
+    labels: Array  # LABEL
     networks: Array
     inputs: Array
 
 
-def _gains(matches: Array) -> Array:
-    """The networks know one amplitude prior. This makes each spike as likely under that as it is under its own."""
-    if not (loose := (matches["mean"] != 1) | (matches["stiffness"] != STIFFNESS)).any():
-        return np.ones(len(matches))
-    deviations = (matches["amplitude"] - matches["mean"]) * np.sqrt(matches["stiffness"] / STIFFNESS)
-    return np.where(loose, np.maximum(1 + deviations, LOWEST_AMPLITUDE) / matches["amplitude"], 1).astype(np.float64)
+class Namer(NamedTuple):
+    """What the kernels need of a bank that has entries. One thread at a time may use it."""
+
+    classifiers: Classifiers
+    stage: Stage
+    network_of: Array
+    rivals: Array
+    entries: Array
+    energies: Array
+
+    @classmethod
+    def of(cls, bank: Bank, dynamics: Dynamics) -> "Namer":
+        classifiers, _, rivals, network_of = bank.wiring
+        return cls(classifiers, Stage.of(classifiers, dynamics), network_of, rivals, bank.entries, bank.energies)
+
+
+@inner
+def name_match(namer: Namer, matches: Array, waveforms: Array, row: int, label: Any) -> None:
+    """Fill in a ``label`` for one of the matches. The network's input is left on the namer's stage."""
+    match, values = matches[row], waveforms.shape[1] * waveforms.shape[2]
+    network, energy, gain = namer.network_of[match.unit], namer.energies[match.unit], 1.0
+    if match.mean != 1 or match.stiffness != STIFFNESS:
+        # The networks know one amplitude prior. This makes the spike as likely under that as it is under its own.
+        deviation = (match.amplitude - match.mean) * math.sqrt(match.stiffness / STIFFNESS)
+        gain = max(1 + deviation, LOWEST_AMPLITUDE) / match.amplitude
+    winner, label.cost = show(namer.classifiers, network, namer.stage, waveforms, row, values, gain, CONSTANT)
+    entry = namer.rivals[network, winner]
+    # A spike that peeling uncovered late is moved up to its tick, by under 0.4 ms, so that times always rise.
+    label.time = max(match.place / PHASES, match.tick * TICK - BEHIND) + BEFORE
+    pull = match.stiffness / energy  # of the prior, which is taken out again
+    label.amplitude = (match.amplitude + pull * (match.amplitude - match.mean)) * namer.entries[match.unit].snr
+    label.unit, fits = namer.entries[entry].unit_id, VETO_ENERGY + VETO_SHARE * match.amplitude**2 * energy
+    label.entry = entry if winner >= 0 and label.unit >= 0 and match.misfit < fits else -1
+
+
+@prompt_kernel
+def _name(namer: Namer, matches: Array, waveforms: Array, labels: Array, inputs: Array) -> None:
+    token = let_go(len(matches) > BRIEF_SPIKES)
+    for row in range(len(matches)):
+        name_match(namer, matches, waveforms, row, labels[row])
+        for i in range(inputs.shape[1]):
+            inputs[row, i] = namer.stage.shown[i]
+    take_back(token)
 
 
 def name(evidence: Evidence, dynamics: Dynamics, threads: int = 1, tap: bool = False) -> Named:
     """With ``tap``, the networks' inputs are kept."""
     bank, matches, wiring = evidence.bank, evidence.matches, evidence.bank.wiring
-    networks = wiring.network_of[matches["unit"]]
-    waveforms = evidence.waveforms.reshape(len(matches), bank.templates[0].size)
-    gains = _gains(matches)
-    winners, fired = np.empty(len(matches), np.int64), np.empty(len(matches), np.int64)
-    inputs = np.empty((len(matches) * tap, wiring.classifiers.atoms.shape[2]), np.float32)
+    waveforms, labels = np.ascontiguousarray(evidence.waveforms), np.empty(len(matches), LABEL)
+    inputs = np.empty((len(matches), wiring.classifiers.atoms.shape[2] * tap), np.float32)
 
-    def show(start: int) -> None:
+    def some(start: int) -> None:
         rows = slice(start, start + BATCH)
-        classify(
-            wiring.classifiers,
-            dynamics,
-            waveforms[rows],
-            networks[rows],
-            gains[rows],
-            CONSTANT,
-            winners[rows],
-            fired[rows],
-            inputs[rows],
-        )
+        _name(Namer.of(bank, dynamics), matches[rows], waveforms[rows], labels[rows], inputs[rows])
 
-    share(show, range(0, len(matches), BATCH), threads)
-    entries = bank.entries[wiring.rivals[networks, winners]]
-    own = matches["amplitude"] ** 2 * bank.energies[matches["unit"]]
-    kept = (winners >= 0) & (entries["unit_id"] >= 0) & (matches["misfit"] < VETO_ENERGY + VETO_SHARE * own)
-    return Named(matches[kept], entries[kept], fired[kept], networks[kept], inputs[kept] if tap else inputs)
+    share(some, range(0, len(matches), BATCH), threads)
+    kept = labels["entry"] >= 0
+    return Named(matches[kept], labels[kept], wiring.network_of[matches["unit"][kept]], inputs[kept])
 
 
 def name_aligned(bank: Bank, waveforms: Array, dynamics: Dynamics) -> Array:
     """The unit id of each of ``waveforms`` (spikes, width, LENGTH), by the first site's network."""
-    flat, first = waveforms.reshape(len(waveforms), -1), np.zeros(len(waveforms), np.int64)
-    winners, gains = np.empty(len(flat), np.int64), np.ones(len(flat))
-    classify(bank.wiring.classifiers, dynamics, flat, first, gains, CONSTANT, winners, winners.copy(), flat[:0])
+    winners, _, _ = classify(bank.wiring.classifiers, dynamics, waveforms.reshape(len(waveforms), -1), CONSTANT)
     return np.where(winners < 0, -1, bank.entries["unit_id"][bank.wiring.rivals[0, winners]])

@@ -103,7 +103,7 @@ class Scanner:
         before = {} if previous is None else dict(zip(previous.entries["unit_id"].tolist(), self.latest.tolist()))
         before[-1] = LONG_AGO
         self.latest = np.array([before.get(unit, LONG_AGO) for unit in bank.entries["unit_id"].tolist()], np.int64)
-        vars(self).pop("_desk", None)
+        vars(self).pop("desk", None)
 
     def copy(self) -> "Scanner":
         residual, owed = zeros(*self.residual.shape), zeros(*self.owed.shape)
@@ -120,13 +120,13 @@ class Scanner:
         self.state["level"], self.state["wary"] = values
 
     @cached_property
-    def _desk(self) -> Desk:
+    def desk(self) -> Desk:
         units, most = len(self.latest), 2 * (6 + len(self.residual) // 4)
         offers = np.empty(units + ALTERNATIVES, SPIKE)
         return Desk(self.residual, self.latest, np.zeros(units, PRIOR), offers, np.empty(most, SPIKE))
 
     @cached_property
-    def _energies(self) -> Array:
+    def energies(self) -> Array:
         return np.empty(ROOM)
 
     def match(self, signal: Signal, bank: Bank, trail: bool = False, threads: int = 0) -> Evidence:
@@ -159,20 +159,24 @@ class Scanner:
         scanner.use(bank)
         return scanner
 
+    def room(self, bank: Bank, ticks: int, trail: Array, kinds: Array) -> Scan:
+        """For the spikes that so many ticks are likely to hold."""
+        count = len(self.desk.spikes) + 8 + ticks * (16 + len(self.residual)) // 96
+        waveforms = np.empty((count, bank.templates.shape[1], LENGTH), np.float32)
+        return Scan(np.empty(count, MATCH), waveforms, kinds, trail, self.energies)
+
     def go(
         self, signal: Signal, bank: Bank, start: int, stop: int, trail: Array, kinds: Array
     ) -> tuple[Array, Array, Array]:
         """Matches and waveforms of ticks start..stop; and ``kinds``, with what that shows of every tick."""
-        noise, table, desk = bank.noise, bank.table, self._desk
+        noise, table, desk = bank.noise, bank.table, self.desk
         parts: list[tuple[Array, Array]] = []
         while start < stop or not parts:
-            room = len(desk.spikes) + 8 + (stop - start) * (16 + len(self.residual)) // 96
-            waveforms = np.empty((room, table.channels.shape[1], LENGTH), np.float32)
-            out = Scan(np.empty(room, MATCH), waveforms, kinds, trail, self._energies)
-            start, count = _scan(
+            out = self.room(bank, stop - start, trail, kinds)
+            start, count = scan(
                 signal, start, stop, noise.whitener, noise.power, table, desk, self.state, self.owed, out
             )
-            parts.append((out.matches[:count], waveforms[:count]))
+            parts.append((out.matches[:count], out.waveforms[:count]))
         matches, waveforms = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts))
         return matches, waveforms, kinds
 
@@ -251,7 +255,7 @@ def _decide(
 
 
 @prompt_kernel
-def _scan(
+def scan(
     signal: Signal,
     start: int,
     stop: int,

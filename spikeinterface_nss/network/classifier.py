@@ -19,16 +19,14 @@ from .._simd import (
     fill,
     fma,
     inlined,
+    inner,
     item,
     lean_kernel,
-    let_go,
     load,
     maximum,
     padded,
-    prompt_kernel,
     rescale,
     store,
-    take_back,
     total,
     where_above,
     zeros,
@@ -52,7 +50,6 @@ from .lca import (
 LEAK, THRESHOLD, STEPS = 0.125, 0.005, 48
 LAYER1_PEAK = 0.85  # each atom is scaled so that no template drives it further; spikes then use their whole range
 LAYER2_GAIN = 3.0
-BRIEF_SPIKES = 64  # take under 0.3 ms
 NOISE_MARGIN = 2.0  # noise levels of headroom above a template's drive
 
 
@@ -78,6 +75,20 @@ class Classifiers(NamedTuple):
 
     def weights(self, network: int) -> Weights:
         return Weights(self.atoms[network], self.lateral1, self.forward[network], self.lateral2[network])
+
+
+class Stage(NamedTuple):
+    """Room for one presentation."""
+
+    dynamics: Dynamics
+    shown: Array  # (inputs,)
+    state: Array
+
+    @classmethod
+    def of(cls, stack: Classifiers, dynamics: Dynamics) -> "Stage":
+        _, size1, length = stack.atoms.shape
+        state = np.empty((STATE_ROWS + dynamics.steps, size1 + stack.forward.shape[2]), np.float32)
+        return cls(dynamics, np.empty(length, np.float32), state)
 
 
 def dynamics_of(neuron: str, bit_width: int) -> Dynamics:
@@ -130,52 +141,42 @@ def _wire(
                 forward[n, 2 * d + 1, r] = -forward[n, 2 * d, r]
 
 
-def classify(
+@inner
+def show(
     stack: Classifiers,
-    dynamics: Dynamics,
+    network: int,
+    stage: Stage,
     waveforms: Array,
-    networks: Array,
-    gains: Array,
+    row: int,
+    values: int,
+    gain: float,
     constant: float,
-    winners: Array,
-    fired: Array,
-    inputs: Array,
-) -> None:
-    """Show each of ``waveforms`` (spikes, values), times its gain, to its network.
-
-    Fills in ``winners``, ``fired`` and ``inputs``, which may have no rows.
-    """
-    _, size1, length = stack.atoms.shape
-    state = np.empty((STATE_ROWS + dynamics.steps, size1 + stack.forward.shape[2]), np.float32)
-    shown = np.empty(length, np.float32)
-    _classify(stack, dynamics, waveforms, networks, gains, constant, winners, fired, inputs, shown, state)
+) -> tuple[int, int]:
+    """Show a network one of ``waveforms``, of so many ``values``, times ``gain``. Returns its winner and its spikes."""
+    shown, length = stage.shown, len(stage.shown)
+    _copy(shown, 0, waveforms, row * values, values, gain)
+    store(shown, values, fill(0.0))
+    shown[values] = constant
+    rescale(shown, 0, length, 1 / math.sqrt(dot(shown, 0, shown, 0, length)))
+    fired = _present(stack, network, stage.dynamics, shown, stage.state)
+    return winner(stage.state, stack.atoms.shape[1], stack.sizes[network]), fired
 
 
-@prompt_kernel
+def classify(stack: Classifiers, dynamics: Dynamics, waveforms: Array, constant: float) -> tuple[Array, Array, Array]:
+    """Show the first network each of ``waveforms`` (spikes, values). Returns its winners, spikes and inputs."""
+    winners, fired = np.empty((2, len(waveforms)), np.int64)
+    inputs = np.empty((len(waveforms), stack.atoms.shape[2]), np.float32)
+    _classify(stack, Stage.of(stack, dynamics), waveforms, constant, winners, fired, inputs)
+    return winners, fired, inputs
+
+
+@lean_kernel
 def _classify(
-    stack: Classifiers,
-    dynamics: Dynamics,
-    waveforms: Array,
-    networks: Array,
-    gains: Array,
-    constant: float,
-    winners: Array,
-    fired: Array,
-    inputs: Array,
-    shown: Array,
-    state: Array,
+    stack: Classifiers, stage: Stage, waveforms: Array, constant: float, winners: Array, fired: Array, inputs: Array
 ) -> None:
-    (count, values), length = waveforms.shape, len(shown)
-    token = let_go(count > BRIEF_SPIKES)
-    for row in range(count):
-        _copy(shown, 0, waveforms, row * values, values, gains[row])
-        store(shown, values, fill(0.0))
-        shown[values] = constant
-        rescale(shown, 0, length, 1 / math.sqrt(dot(shown, 0, shown, 0, length)))
-        _copy(inputs, row * length, shown, 0, length if len(inputs) else 0, 1.0)
-        fired[row] = _present(stack, networks[row], dynamics, shown, state)
-        winners[row] = winner(state, stack.atoms.shape[1], stack.sizes[networks[row]])
-    take_back(token)
+    for row in range(len(waveforms)):
+        winners[row], fired[row] = show(stack, 0, stage, waveforms, row, waveforms.shape[1], 1.0, constant)
+        _copy(inputs, row * len(stage.shown), stage.shown, 0, len(stage.shown), 1.0)
 
 
 @inlined

@@ -49,6 +49,10 @@ class Lesson(NamedTuple):
     changes: list[Change]
     path: list[tuple[int, Array]]  # ticks, and the displacement then
 
+    def after(self, earlier: "Lesson | None") -> "Lesson":
+        """With what an ``earlier`` one, which never took effect, has to tell."""
+        return self._replace(changes=earlier.changes + self.changes, path=earlier.path + self.path) if earlier else self
+
 
 @dataclass
 class Adaptive:
@@ -75,6 +79,13 @@ class Adaptive:
             Block.empty(channels, LIVE_BLOCK_S),
             Reflex.at_rest(channels),
         )
+
+    def at_rest(self, context: Context) -> "Adaptive":
+        """With the same learner, and no stream."""
+        channels, bank = len(context.group.channels), self.shown_bank(context.settings) if self.learner.noise else None
+        conditioner, block = Conditioner.at_rest(channels, design_of(context)), Block.empty(channels, LIVE_BLOCK_S)
+        labeller, reflex = Labeller.at_rest(channels, bank), Reflex.at_rest(channels)
+        return Adaptive(conditioner, labeller, self.learner, block, reflex, self.learner.verdicts())
 
     def design(self, context: Context) -> Design:
         return design_of(context)
@@ -172,10 +183,10 @@ class Adaptive:
             )
         self.verdicts = lesson.verdicts
 
-    def react(self, context: Context, sample: int, outcome: Outcome) -> None:
-        """After each beat of a live or frozen run."""
+    def react(self, context: Context, sample: int, outcome: Outcome, wait: bool) -> None:
+        """In a live or frozen run, when the reflex has no room. Without ``wait``, a search may take effect late."""
         bank, frozen = self.labeller.bank, not context.settings.learn
-        if (jump := self.reflex.judge(bank, frozen)) and bank:
+        if (jump := self.reflex.judge(bank, frozen, wait)) and bank:
             # A frozen bank moves many times, so it is carried from where it was learned.
             start = self.shown_bank(context.settings) if frozen else bank
             self.labeller.use(self.reflex.moved(start, self.reflex.offsets if frozen else jump.ends))
@@ -186,7 +197,7 @@ class Adaptive:
         """Start from what was learned of another recording."""
         self.learner.begin_recording()
         self.reflex.usual_misfit, self.reflex.block.filled, self.ended = UNKNOWN, 0, []
-        self.verdicts = self.learner.verdicts()
+        self.reflex.finding, self.verdicts = None, self.learner.verdicts()
         if (bank := self.labeller.bank) is not None:
             entries = bank.entries.copy()
             entries["unit_id"] = self.shown_bank(settings).entries["unit_id"]

@@ -11,8 +11,7 @@ from ..frontend.filters import high_pass_section, low_pass_taps
 from ..frontend.whitening import RATE
 from ..matching.bank import Bank
 from ..matching.naming import name
-from ..matching.scanner import BEHIND, KEPT, LEFT_OUT, Evidence, Scanner
-from ..matching.shapes import BEFORE, PHASES
+from ..matching.scanner import KEPT, LEFT_OUT, Evidence, Scanner
 from ..network.classifier import dynamics_of
 from .parts import FOUND, Context, Outcome, gap_edges
 
@@ -43,15 +42,10 @@ def report(evidence: Evidence, context: Context, outcome: Outcome) -> None:
     """Let the network name some matches, and add them to ``outcome``."""
     if not len(evidence.matches):
         return
-    settings, bank, step = context.settings, evidence.bank, design_of(context).step
+    settings = context.settings
     named = name(evidence, dynamics_of(settings.neuron, settings.bit_width), settings.num_threads, context.tap)
-    spikes, matches = np.empty(len(named.matches), FOUND), named.matches
-    # A spike that peeling uncovered late is moved up to its tick, by under 0.4 ms, so that times always rise.
-    spikes["time"] = (np.maximum(matches["place"] / PHASES, matches["tick"] * TICK - BEHIND) + BEFORE) * step
-    spikes["unit"], spikes["cost"] = named.entries["unit_id"], named.fired
-    pull = matches["stiffness"] / bank.energies[matches["unit"]]  # of the prior, which is taken out again
-    scales = matches["amplitude"] + pull * (matches["amplitude"] - matches["mean"])
-    spikes["amplitude"] = scales * bank.entries["snr"][matches["unit"]]
+    spikes = named.labels[list(FOUND.names or ())].astype(FOUND)
+    spikes["time"] *= design_of(context).step
     outcome.spikes = np.concatenate([outcome.spikes, spikes]) if len(outcome.spikes) else spikes
     if context.tap:
         outcome.inputs += zip(named.networks.tolist(), named.inputs)

@@ -99,7 +99,9 @@ def _adaptive_stream(engine: Adaptive, settings: Settings) -> Section:
         "ended": columns_of(engine.ended, names.ENDED) | columns_of([u.verdict for u in engine.ended], names.VERDICTS),
         "verdicts": {"id": np.array(list(engine.verdicts), np.int64)}
         | columns_of(list(engine.verdicts.values()), names.VERDICTS),
-        "reflex": section_of(reflex, names.REFLEX) | section_of(reflex.block.content(), names.SIGNAL),
+        "reflex": section_of(reflex, names.REFLEX)
+        | section_of(reflex.block.content(), names.SIGNAL)
+        | {"finding": reflex.finding},
         "bank": None if bank is None else "learned",
         "chip": chip_section(engine.chip, bank),
     }
@@ -147,6 +149,7 @@ def _read_adaptive(conditioner: Conditioner, learner: Learner, stream: Section, 
         engine.witness.match(scanner, block.signal, 0, block.filled)
     if reflex := stream.get("reflex"):
         engine.reflex = replace(engine.reflex, **attributes_of(reflex, names.REFLEX))
+        engine.reflex.finding = reflex.get("finding")
         engine.reflex.block.add(Signal(**attributes_of(reflex, names.SIGNAL)))
     if stream["lesson"] is not None:
         learner.changes = [Change(**row) for row in rows_of(stream["lesson"], names.CHANGES)]

@@ -37,6 +37,7 @@ INTAKE: Table = {
     "scales": Field("scales", default=None),
     "unscaled": Field("unscaled", default=None),
     "unsurveyed": Field("unsurveyed", default=None),
+    "unsurveyed_taken": Field("surveyed_ahead", default=0),
     "aligns_snippets": Field("aligns_snippets", default=False),
     "unaligned": Field("tail", default=None),
 }

@@ -13,7 +13,7 @@ from ..presets.parts import Context
 from .excerpts import Reader, in_noise_levels, spread
 from .model import Model
 
-#: A stream's first samples wait this long. No unit takes effect so early, so no spike is later for it.
+#: A stream's first samples are surveyed for this long. No unit takes effect so early, so no spike is later for it.
 WAIT_S = 3.0
 STRETCHES, STRETCH_S = 24, 1.0  # of a recording that is all at hand
 
@@ -26,17 +26,22 @@ def join_offline(model: Model, read: Reader, num_samples: list[int]) -> list[str
     return _join(model, lambda: (read(*place) for place in places))
 
 
-def surveyed(model: Model, chunk: Array, last: bool, warnings: list[str]) -> Array:
-    """The samples that can go on now. The first ones wait here, until the groups are known."""
-    waiting, needed = model.intake.unsurveyed, round(WAIT_S * model.sampling_frequency)
-    if waiting is None:
+def surveyed(model: Model, chunk: Array, last: bool, warnings: list[str], ahead: bool = False) -> Array:
+    """The samples that can go on now. The first ones are kept here, until the groups are known.
+
+    With ``ahead`` they go on meanwhile, and come again if the groups change, so that the learner need not catch up.
+    """
+    intake, groups, needed = model.intake, model.groups, round(WAIT_S * model.sampling_frequency)
+    if (waiting := intake.unsurveyed) is None:
         return chunk
     waiting.append(np.array(chunk, np.float32))
     if not model.received or (model.received < needed and not last):
-        return chunk[:0]
-    held = np.concatenate(waiting)
+        ahead &= intake.surveyed_ahead > 0 or len(waiting) == 1
+        intake.surveyed_ahead += len(chunk) * ahead
+        return chunk if ahead else chunk[:0]
+    held, taken, intake.surveyed_ahead = np.concatenate(waiting), intake.surveyed_ahead, 0
     warnings += _join(model, lambda: [held[:needed]])
-    return held
+    return held[taken:] if model.groups is groups else held
 
 
 def _join(model: Model, stretches: Callable[[], Iterable[Array]]) -> list[str]:

@@ -11,6 +11,8 @@ from ..presets.parts import Context, Outcome
 class Loop:
     """Filters and labels each chunk. A schedule is a subclass that also acts at fixed ticks, whatever the chunks."""
 
+    is_prompt = False  # it waits for no work in the background
+
     def __init__(self, engine: Engine, context: Context) -> None:
         self.engine, self.context, self.design = engine, context, engine.design(context)
 
@@ -60,10 +62,6 @@ class Loop:
 
     def end(self, received: int, outcome: Outcome) -> None:
         self.engine.close(self.context, received, outcome)
-
-    def is_busy(self) -> bool:
-        """Whether ``settle`` would have to wait."""
-        return False
 
     def settle(self) -> None:
         """Wait for work in the background, so that the engine can be saved."""

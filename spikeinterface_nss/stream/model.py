@@ -18,7 +18,7 @@ from ..presets.parts import Context
 from ..storage.container import PathLike
 from ..storage.model import State, read_model, write_model, write_model_later
 from ..storage.result import motion_dtype, unit_dtype
-from .live import live_loop
+from .live.schedule import live_loop
 from .loop import Loop
 
 RATE_TOLERANCE = 1e-3  # a rig's calibrated rate differs a little from day to day
@@ -74,14 +74,17 @@ class Model(State):
         """Copy the state now; what this returns writes it."""
         return write_model_later(path, self._settled())
 
+    def at_rest(self) -> "Model":
+        """What it knows, as if the stream had just been flushed. The two share their learners."""
+        pairs = zip(self.engines, self.contexts())
+        engines = [engine.at_rest(context) for engine, context in pairs if isinstance(engine, Adaptive)]
+        intake = replace(self.intake, tail=None, unsurveyed=None, surveyed_ahead=0)
+        return replace(self, engines=[*engines], offsets=None, origin=self.received, intake=intake)
+
     @cached_property
     def loops(self) -> list[Loop]:
         """For a live stream."""
         return [live_loop(engine, context) for engine, context in zip(self.engines, self.contexts())]
-
-    def is_busy(self) -> bool:
-        """Whether a save would have to wait for the learner."""
-        return any(loop.is_busy() for loop in self.loops)
 
     def _settled(self) -> "Model":
         for loop in self.loops:
@@ -95,11 +98,14 @@ class Model(State):
         """The ids of some of a group's units; -1 stays -1."""
         return np.where(np.asarray(units) < 0, -1, np.asarray(units) * len(self.groups) + group)
 
+    def unit_id(self, group: int, unit: int) -> int:
+        return -1 if unit < 0 else int(unit) * len(self.groups) + group
+
     def units(self, ended: bool = False) -> Array:
         """A row for each present unit, by rising id; with ``ended``, also for those merged or retired in this run."""
         rows = [
             (
-                int(self.unit_ids(index, unit.unit)),
+                self.unit_id(index, unit.unit),
                 group.label,
                 group.channels[unit.peak_channel],
                 unit.snr,

@@ -18,7 +18,7 @@ from ..storage.result import EVENT, RECORD, SPIKE, Result, gap_dtype
 from .diagnosis import explain, explain_unexplained
 from .excerpts import Reader
 from .joining import join_offline
-from .live import live_loop
+from .live.schedule import live_loop
 from .looks import SecondLook, looks
 from .loop import Loop
 from .model import Model

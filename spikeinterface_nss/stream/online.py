@@ -1,5 +1,6 @@
 """The live sorter."""
 
+import weakref
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,15 @@ from .._simd import Array
 from ..presets.parts import Event
 from ..storage.container import PathLike
 from ..storage.names import VERDICTS
+from ..storage.result import SPIKE
 from .model import Model
 from .runner import Output, Runner, warn_of
-from .warmup import TETRODE, warm_up
+from .warmup import TETRODE, get_ready
 
 EVENTS_KEPT = 4096
 UNIT_FIELDS = ["unit_id", "group", "peak_channel", "snr", "isolation"]
 PUBLIC_SPIKE = np.dtype([("sample_index", "i8"), ("unit_id", "i8"), ("amplitude", "f4")])
+_PUBLIC_PART = SPIKE[["sample_index", "unit_id", "amplitude"]]
 
 
 class OnlineSorter:
@@ -30,6 +33,9 @@ class OnlineSorter:
         Contact positions in µm.
     channel_groups : array (channels,), optional
         Channels of different groups, such as tetrodes, never share a unit.
+    realtime : bool
+        Never wait for the learner, which then runs in a process of its own until the sorter is deleted. While it keeps
+        up, the spikes are the same. By default the sorter waits, so that they never depend on the clock.
     **params
         Those of ``run_sorter("nss", ...)``. With ``model=``, the layout is the model's and samples count from 0.
     """
@@ -40,10 +46,11 @@ class OnlineSorter:
         num_channels: int,
         channel_locations: Any = None,
         channel_groups: Any = None,
+        *,
+        realtime: bool = False,
         **params: Any,
     ) -> None:
-        self._runner = Runner(Model.start(sampling_frequency, num_channels, channel_locations, channel_groups, params))
-        self._warm_up()
+        self._begin(Model.start(sampling_frequency, num_channels, channel_locations, channel_groups, params), realtime)
 
     def process(self, chunk: Any) -> Array:
         """Take raw samples (samples, channels), and return the spikes that have been decided since the last call.
@@ -75,28 +82,34 @@ class OnlineSorter:
         return repack_fields(self._runner.model.units()[["unit_id", *VERDICTS]])
 
     def save(self, path: PathLike) -> None:
-        """Write the whole state to one file. An earlier file stays whole until the new one is."""
-        self._runner.model.save(path)
+        """Write the whole state to one file. An earlier file stays whole until the new one is.
+
+        This waits for the learner, with ``realtime`` too.
+        """
+        self._runner.save(path)
 
     @classmethod
-    def load(cls, path: PathLike) -> "OnlineSorter":
+    def load(cls, path: PathLike, *, realtime: bool = False) -> "OnlineSorter":
         """A sorter that goes on exactly where the saved one was."""
         sorter = cls.__new__(cls)
-        sorter._runner = Runner(Model.load(path))
-        sorter._warm_up()
+        sorter._begin(Model.load(path), realtime)
         return sorter
 
-    def _warm_up(self) -> None:
-        model = self._runner.model
+    def _begin(self, model: Model, realtime: bool) -> None:
+        if not isinstance(realtime, bool | np.bool_):
+            raise ValueError(f"realtime={realtime!r} is not allowed: it must be True or False.")
         dense = any(len(group.channels) > len(TETRODE) or group.family >= 0 for group in model.groups)
-        warm_up(model.settings.preset, model.settings.backend, dense)
+        if learner := get_ready(model.settings, dense, realtime):
+            weakref.finalize(self, learner.close)
+        self._runner = Runner(model, learner)
+        self._runner.wait_up_to(0.0 if realtime else np.inf)
 
     def _deliver(self, output: Output) -> Array:
         if output.events:
             model = self._runner.model
             model.events = (model.events + output.events)[-EVENTS_KEPT:]
-        if output.bad_channels or output.mains_hz or output.warnings:
+        if output.has_faults():
             warn_of(output)
         if not output.spikes:
             return np.empty(0, PUBLIC_SPIKE)
-        return output.all_spikes()[["sample_index", "unit_id", "amplitude"]].astype(PUBLIC_SPIKE)
+        return output.all_spikes().view(_PUBLIC_PART).astype(PUBLIC_SPIKE)

@@ -1,9 +1,10 @@
 """Hands each chunk to every group's loop, and joins what comes back."""
 
 import warnings
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +14,13 @@ from .._threads import ahead, share
 from ..frontend.conditioner import Signal
 from ..learning.quality import Verdict
 from ..presets.parts import Event, Outcome
+from ..storage.container import PathLike
 from ..storage.result import SPIKE
 from .gain import admitted
 from .joining import surveyed
+from .live.gang import Gang
+from .live.realtime.parent import SILENCE_S, LearnerProcess
+from .live.schedule import Frozen
 from .model import Model
 
 PIECE_VALUES = 1 << 21  # a long chunk is taken in pieces, which bounds memory and the wait for Ctrl-C
@@ -36,11 +41,14 @@ class Output:
     motion: list[tuple[int, int, Array]] = field(default_factory=list)  # sample, group, displacement at its knots
     verdicts: list[tuple[int, int, Verdict]] = field(default_factory=list)  # that changed: sample, unit, verdict
     mains_hz: set[int] = field(default_factory=set)
-    warnings: list[str] = field(default_factory=list)  # of contacts that were joined
+    warnings: list[str] = field(default_factory=list)  # of contacts that were joined, and of the learner
     inputs: list[tuple[int, int, Array]] = field(default_factory=list)  # if tapped: group, network, input
 
+    def has_faults(self) -> bool:
+        return bool(self.bad_channels or self.mains_hz or self.warnings)
+
     def all_spikes(self) -> Array:
-        return np.concatenate(self.spikes) if self.spikes else np.zeros(0, SPIKE)
+        return self.spikes[0] if len(self.spikes) == 1 else np.concatenate([np.zeros(0, SPIKE), *self.spikes])
 
 
 def describe_faults(output: Output, names: Sequence[Any] | None = None) -> list[str]:
@@ -66,15 +74,30 @@ class Filtered(NamedTuple):
 
 
 class Runner:
-    def __init__(self, model: Model) -> None:
-        self.model, self.threads = model, model.settings.num_threads
+    def __init__(self, model: Model, learner: LearnerProcess | None = None) -> None:
+        """With a ``learner``, the model learns in that process."""
+        self.model, self.threads, self.learner, self.patience_s = model, model.settings.num_threads, learner, np.inf
         self._arrange()
 
     def _arrange(self) -> None:
         model = self.model
         self.groups, self.loops = model.groups, model.loops
+        self._gang: Gang | None = None
+        adaptive = [loop for loop in self.loops if isinstance(loop, Frozen)]
+        self._ganged = adaptive if model.settings.backend == "host" else []
+        self.wait_up_to(self.patience_s)
+        if self.learner:
+            self.learner.take_on(model)
         self._columns = [_columns(group.channels) for group in model.groups]
         self.piece = max(1, PIECE_VALUES // max(len(group.channels) for group in model.groups))
+
+    def wait_up_to(self, seconds: float) -> None:
+        """How long after its start work in the background is waited for. A learner on a thread always is."""
+        self.patience_s = seconds
+        for loop in self.loops:
+            loop.is_prompt = not seconds
+        if self.learner:
+            self.learner.patience_s = min(seconds, SILENCE_S)
 
     def checked(self, chunk: Any) -> Array:
         """``chunk`` as an array (samples, channels), or a ValueError."""
@@ -89,17 +112,49 @@ class Runner:
         return samples
 
     def feed(self, samples: Array, output: Output) -> None:
+        """Take a chunk of a stream."""
         for start in range(0, len(samples), self.piece):
-            piece = samples[start : start + self.piece]
-            threads = self.threads if piece.size >= THREADED_VALUES else 1
-            self._label(self._filter(piece, threads, output), threads, output)
+            piece = self._admit(samples[start : start + self.piece], output, ahead=True)
+            if not self._ganged:
+                threads = self.threads if piece.size >= THREADED_VALUES else 1
+                self._label(self._filter(piece, threads), threads, output)
+                continue
+            gang = self._gang = self._gang or Gang(self._ganged, self.model.num_channels, self.model.origin)
+            gang.feed(piece, output.spikes)
+            if gang.outcomes:
+                self._join(gang.outcomes, self.model.received, output)
+                gang.outcomes.clear()
+        if self.learner and self.learner.news:
+            output.warnings += self.learner.take_news()
+
+    def save(self, path: PathLike) -> None:
+        """Write the whole state, once the learner has caught up."""
+        self._release(Output())  # which holds nothing but gaps
+        self.model.save(path)
+
+    def save_later(self, path: PathLike) -> Callable[[], None]:
+        """Save what the model knows, at no cost to the labels. What this returns is to be called on another thread."""
+        model = self.model
+        if self.learner:
+            return partial(self.learner.save_later, model, path)
+        if model.settings.preset == "adaptive" and not model.settings.learn:
+            return lambda: model.at_rest().save(path)
+        self._release(Output())
+        return model.save_later(path)
+
+    def _release(self, output: Output) -> None:
+        if gang := self._gang:
+            self._gang = None
+            gang.release()
+            self._join(gang.outcomes, self.model.received, output)
 
     def feed_all(self, read: Callable[[int, int], Any], length: int, output: Output) -> Generator[int, None, None]:
         """Feed what the loops need of samples 0..length, which ``read(start, stop)`` gives. Yields the progress."""
+        self._release(output)
         step, done = min(BATCH_SAMPLES, max(1, BATCH_VALUES // self.model.num_channels)), 0
 
         def batch(span: tuple[int, int]) -> Filtered:
-            return self._filter(self.checked(read(*span)), max(self.threads // 2, 1), output)
+            return self._filter(self._admit(self.checked(read(*span)), output), max(self.threads // 2, 1))
 
         needed = share(lambda loop: loop.stretches(length), self.loops, self.threads)
         for first, last in _united([*(stretch for own in needed for stretch in own), (length, length)]):
@@ -120,23 +175,29 @@ class Runner:
 
     def flush(self, output: Output) -> None:
         model = self.model
-        self._label(self._filter(np.zeros((0, model.num_channels), np.float32), 1, output, last=True), 1, output)
-        self._join(share(lambda loop: loop.flush(), self.loops, self.threads), model.received, output)
+        rest = self._admit(np.zeros((0, model.num_channels), np.float32), output, last=True)
+        self._release(output)
+        self._label(self._filter(rest, 1), 1, output)
+        self._join(dict(enumerate(share(lambda loop: loop.flush(), self.loops, self.threads))), model.received, output)
         model.origin, model.offsets = model.received, None
 
-    def _filter(self, samples: Array, threads: int, output: Output, last: bool = False) -> Filtered:
+    def _admit(self, samples: Array, output: Output, last: bool = False, ahead: bool = False) -> Array:
+        """The samples that the loops are to get now."""
         self.model.received += len(samples)
         samples = admitted(self.model, self._narrowed(samples) if len(samples) else samples, last)
-        samples = surveyed(self.model, samples, last, output.warnings)
-        if self.groups is not self.model.groups:  # only before the first samples have been let through
+        samples = surveyed(self.model, samples, last, output.warnings, ahead)
+        if self.groups is not self.model.groups:  # only before there are units
             self._arrange()
+        return samples
+
+    def _filter(self, samples: Array, threads: int) -> Filtered:
         groups = range(len(self.loops) if len(samples) else 0)
         signals = share(lambda i: self.loops[i].filter(samples[:, self._columns[i]]), groups, threads)
         return Filtered(signals, self.model.received)
 
     def _label(self, filtered: Filtered, threads: int, output: Output) -> None:
         outcomes = share(lambda i: self.loops[i].feed(*filtered.groups[i]), range(len(filtered.groups)), threads)
-        self._join(outcomes, filtered.received, output)
+        self._join(dict(enumerate(outcomes)), filtered.received, output)
 
     def _narrowed(self, samples: Array) -> Array:
         """Take the first frame from wide types, whose offset could use up all of float32's precision."""
@@ -146,20 +207,20 @@ class Runner:
             model.offsets = np.nan_to_num(samples[0].astype(np.float64), posinf=0, neginf=0) if wide else np.zeros(0)
         return samples - model.offsets if len(model.offsets) else samples
 
-    def _join(self, outcomes: list[Outcome], received: int, output: Output) -> None:
+    def _join(self, outcomes: Mapping[int, Outcome], received: int, output: Output) -> None:
         model, found, events, inputs = self.model, [], [], []
         length, edge = received - model.origin, EDGE_S * model.sampling_frequency
-        for index, outcome in enumerate(outcomes):
+        for index, outcome in sorted(outcomes.items()):
             if len(outcome.spikes):
-                outcome.spikes["unit"] = outcome.spikes["unit"] * len(outcomes) + index
+                outcome.spikes["unit"] = outcome.spikes["unit"] * len(model.groups) + index
                 found.append(outcome.spikes)
                 inputs += [(index, *item) for item in outcome.inputs]
             for kind, sample, *units in outcome.events:
-                events.append(Event(kind, model.origin + sample, *model.unit_ids(index, units).tolist()))
+                events.append(Event(kind, model.origin + sample, *(model.unit_id(index, unit) for unit in units)))
             for sample, displacement in outcome.motion:
                 output.motion.append((model.origin + min(sample, length - 1), index, displacement))
             for sample, unit, verdict in outcome.verdicts:
-                output.verdicts.append((model.origin + sample, int(model.unit_ids(index, unit)), verdict))
+                output.verdicts.append((model.origin + sample, model.unit_id(index, unit), verdict))
             for start, stop in outcome.gaps:
                 if stop > edge and start < length - edge:
                     output.gaps.append((index, model.origin + start, model.origin + min(stop, length)))

@@ -165,6 +165,7 @@ def _label(snippets: Array, bank: Bank | None, context: Context, unmatched: bool
     named = name(match_alone(_strip(snippets), bank, trail=False), dynamics)
     slots, columns = np.divmod(named.matches["place"] // PHASES + BEFORE, SLOT)
     near = np.flatnonzero(np.abs(columns - PEAK) <= OFF_PEAK)
-    near = near[np.argsort(named.entries["snr"][near], kind="stable")]  # of two in one snippet, the larger is its own
-    labels[slots[near]] = named.entries["unit_id"][near]
+    sizes = bank.entries["snr"][named.labels["entry"][near]]
+    near = near[np.argsort(sizes, kind="stable")]  # of two in one snippet, the larger is its own
+    labels[slots[near]] = named.labels["unit"][near]
     return labels

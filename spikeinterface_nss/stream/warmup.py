@@ -6,12 +6,29 @@ import numpy as np
 
 from .._simd import Array
 from ..frontend.intake import Sampling
+from ..parameters import Settings
+from .live.realtime.parent import LearnerProcess
 from .model import Model
 from .runner import Output, Runner
 
 RATE, SECONDS, JUMP_S, JUMP_UM = 12_000, 10, 7.7, 20.0
 TETRODE = np.array([[0, 0], [20, 0], [0, 20], [20, 20]])
 PROBE = np.c_[np.arange(24) % 2, np.arange(24) // 2] * 20
+
+
+def get_ready(settings: Settings, dense: bool, realtime: bool) -> LearnerProcess | None:
+    """Load the kernels; and start the learner's process, if a ``realtime`` stream with these settings needs one."""
+    if not (realtime and settings.learn and settings.preset == "adaptive"):
+        warm_up(settings.preset, settings.backend, dense)
+        return None
+    learner = LearnerProcess()
+    try:
+        warm_up(settings.preset, settings.backend, dense)  # first, so that only one of the two ever compiles
+        learner.warm_up(settings.backend, dense)
+    except BaseException:
+        learner.close()
+        raise
+    return learner
 
 
 @cache
@@ -24,7 +41,8 @@ def warm_up(preset: str, backend: str = "host", dense: bool = True) -> None:
     )
     traces = _traces(places)
     runner.feed(traces[:RATE].astype(np.int16), Output())
-    runner.feed(traces[RATE:], Output())
+    runner.feed(traces[RATE:-RATE], Output())
+    list(runner.feed_all(lambda start, stop: traces[-RATE:][start:stop], RATE, Output()))  # the kernels of a flush
     runner.flush(Output())
 
 

@@ -19,7 +19,6 @@ from hypothesis import strategies as st
 from benchmarks import rig
 from spikeinterface_nss import OnlineSorter
 from spikeinterface_nss.live import backlog, files, openephys, publisher
-from spikeinterface_nss.storage.messages import body_of
 from spikeinterface_nss.storage.result import Result
 from spikeinterface_nss.stream.model import Model
 
@@ -237,7 +236,7 @@ def test_a_slow_subscriber_is_reported_and_delays_no_other(monkeypatch):
 @pytest.fixture
 def sent(monkeypatch):
     sent = []
-    monkeypatch.setattr(publisher, "body_of", lambda *parts: sent.append(json.loads(body := body_of(*parts))) or body)
+    monkeypatch.setattr(publisher.Publisher, "_send", lambda _, topic, body: sent.append(json.loads(body)))
     return sent
 
 

@@ -95,7 +95,7 @@ def test_late_spikes_of_a_burst_are_found_and_named_only_with_shrinkage():
     signal, templates = bursts([1, 0.7, 0.45, 0.35]), 2 * TEMPLATES
     assert len(match_alone(signal, plain_bank(templates)).matches) == 16
     named = name(match_alone(signal, plain_bank(templates, shrinkage=[0.55, 0, 0])), dynamics_of("tdq", 2))
-    assert named.entries["unit_id"].tolist() == [0] * 32
+    assert named.labels["unit"].tolist() == [0] * 32
     assert np.allclose(named.matches["amplitude"].reshape(8, 4), [1, 0.7, 0.45, 0.35], atol=0.08)
 
 
@@ -142,6 +142,6 @@ def test_a_crowd_on_wide_sites_is_recovered():
     narrow = plain_bank(templates, site=homes)
     bank = Bank(plain_bank(np.zeros((0, 160, LENGTH))).noise, sites, narrow.entries, narrow.templates)
     named = name(match_alone(signal, bank), dynamics_of("tdq", 2))
-    found = sorted(zip(named.entries["unit_id"], named.matches["place"] / PHASES + BEFORE))
+    found = sorted(zip(named.labels["unit"], named.matches["place"] / PHASES + BEFORE))
     assert sites.channels.shape == (160, 64) and len(found) == len(planted)
     assert np.allclose(found, planted, atol=0.45)

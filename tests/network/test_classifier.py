@@ -18,14 +18,8 @@ def test_winners_are_the_likeliest_templates(neuron, bits, least):
     templates = np.array([size * shape + rng.normal(0, 0.3, 128) for size in (0.6, 0.6, 1, 2, 2, 4)], "float32")
     waveforms = templates[rng.integers(6, size=2000)] * rng.normal(1, 0.1, (2000, 1)) + rng.standard_normal((2000, 128))
     stack = Classifiers.of(templates[None], np.array([6]), np.zeros((1, 6), "float32"), 10.0)
-    (networks, winners, fired), inputs, dynamics = (
-        np.zeros((3, 2000), int),
-        np.zeros((2000, 144), "float32"),
-        dynamics_of(neuron, bits),
-    )
-    classify(
-        stack, dynamics, waveforms.astype("float32"), networks, np.ones(len(networks)), 10.0, winners, fired, inputs
-    )
+    dynamics = dynamics_of(neuron, bits)
+    winners, fired, inputs = classify(stack, dynamics, waveforms.astype("float32"), 10.0)
     plain = respond(stack.weights(0), dynamics, inputs, 6)
     assert np.array_equal(plain.winners, winners) and np.array_equal(plain.spikes.sum(axis=1), fired)
     likeliest = ((waveforms @ templates.T + 100) / np.sqrt((templates**2).sum(axis=1) + 100)).argmax(axis=1)

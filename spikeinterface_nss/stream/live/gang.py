@@ -1,0 +1,173 @@
+"""Takes a stream's chunks with one compiled call for all groups.
+
+Python's cost for a group is many times that of a millisecond of its signal. So between the fixed ticks at which a
+group's schedule acts, only the kernel touches it, and its engine's counters lag until ``Lane.catch_up``.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._seats import Seats
+from ..._simd import LANES, Array
+from ...frontend.blocks import Block
+from ...frontend.conditioner import LEAD, TICK
+from ...frontend.mains import Mains
+from ...matching.naming import LABEL
+from ...matching.scanner import LEFT_OUT
+from ...network.classifier import dynamics_of
+from ...presets.parts import Outcome
+from ...storage.result import SPIKE
+from .lanes import PROGRESS, Filtering, Matching, no_filtering, no_matching, run
+from .schedule import Frozen, Live
+
+PART_VALUES = 1 << 17  # of a chunk, that are made float32 at a time; they stay in the cache
+FROZEN_BLOCK_S = 1.0
+_NO_TRAIL = np.zeros((0, 0), np.float32)
+
+
+class Lane:
+    """One group's part in a Gang."""
+
+    def __init__(self, loop: Frozen, index: int, gang: "Gang") -> None:
+        self.loop, self.engine, self.index, self.gang = loop, loop.engine, index, gang
+        settings, channels, conditioner = loop.context.settings, loop.context.group.channels, loop.engine.conditioner
+        self.columns = np.array(channels[:0] if np.array_equal(channels, np.arange(gang.width)) else channels, np.int64)
+        self.dynamics = dynamics_of(settings.neuron, settings.bit_width)
+        self.mains = conditioner.mains = conditioner.mains or Mains.at_rest(len(channels))
+        self.own = None if isinstance(loop, Live) else Block.empty(len(channels), FROZEN_BLOCK_S)
+        self.seated: tuple[object, ...] = (None,) * 3  # the block, bank and witness that the kernel has
+        self.due, self.kept = gang.tick, 0  # the tick at which Python has to act; matches that the witness has
+
+    def seat(self, outcome: Outcome) -> None:
+        """Let the kernel go on from where the engine is."""
+        engine, gang, conditioner = self.engine, self.gang, self.engine.conditioner
+        self.loop.begin(outcome)
+        self.block = block = self.own or engine.block
+        if not block.room or not block.filled:
+            block.filled, block.signal.samples[:, :LEAD] = 0, conditioner.lead
+        ear = self.mains.ear(conditioner.produced)
+        gang.filterings[self.index] = Filtering(
+            self.columns, self.loop.design, conditioner.memory, conditioner.work, ear, block.signal
+        )
+        present = block, engine.labeller.bank, engine.witness
+        if not block.filled or any(new is not old for new, old in zip(present, self.seated)):
+            self.kinds = engine.witness.kinds if engine.witness else np.zeros(len(block.signal.valid), np.uint8)
+            self._give_room(block.room)
+            self.seated, gang.progress[self.index] = present, (gang.tick - block.filled, block.filled, 0)
+        self.due = gang.tick + min(self.loop.room(), block.room, self.mains.room(conditioner.produced) // TICK)
+
+    def widen(self) -> None:
+        """Its room for matches is full."""
+        self._keep()
+        self._give_room(len(self.block.signal.valid))
+        self.gang.progress["count"][self.index] = 0
+
+    def catch_up(self, outcome: Outcome) -> None:
+        """Bring the engine to where the kernel is, and let its schedule act."""
+        engine, block, conditioner = self.engine, self.block, self.engine.conditioner
+        start = block.filled
+        block.filled = stop = start + self.gang.tick - engine.labeller.ticks
+        conditioner.produced = self.gang.tick * TICK
+        conditioner.lead[:] = block.signal.samples[:, stop * TICK : stop * TICK + LEAD]
+        valid = self.kinds[start:stop] != LEFT_OUT if engine.labeller.bank else block.signal.valid[start:stop]
+        engine.labeller.move_on(valid, self.loop.context, outcome)
+        self.mains.passed((stop - start) * TICK, conditioner.produced, len(conditioner.lead))
+        outcome.mains_hz, self.mains.news = self.mains.news or outcome.mains_hz, 0
+        self._keep()
+        self.loop.turn(block.signal, start, stop, outcome)
+
+    def _give_room(self, ticks: int) -> None:
+        labeller, witness, matching = self.engine.labeller, self.engine.witness, no_matching()
+        if labeller.bank:
+            out = labeller.scanner.room(labeller.bank, ticks, witness.trail if witness else _NO_TRAIL, self.kinds)
+            matching = Matching.of(labeller.bank, labeller.scanner, out, self.dynamics)
+        self.gang.make_room(self.index, len(matching.out.matches))
+        self.out, self.kept, self.gang.matchings[self.index] = matching.out, 0, matching
+
+    def _keep(self) -> None:
+        if witness := self.engine.witness:
+            count = self.gang.progress.item(self.index)[2]
+            witness.parts.append((self.out.matches[self.kept : count], self.out.waveforms[self.kept : count]))
+            self.kept = count
+
+
+class Gang:
+    """Has the engines of these ``loops`` until ``release``. What it gives is what the loops would, one by one."""
+
+    def __init__(self, loops: Sequence[Frozen], width: int, origin: int) -> None:
+        conditioner, self.design = loops[0].engine.conditioner, loops[0].design
+        self.width, self.origin, self.tick = width, origin, conditioner.produced // TICK
+        self.received, self.filled = conditioner.received, len(conditioner.held)  # the second in frames of ``raw``
+        self.part = max(PART_VALUES // width, 4 * self.design.taps.shape[1])
+        frames = 2 * self.part + self.filled
+        self.raw, self.spare = np.zeros((2, frames * width + LANES), np.float32)
+        self.frames = self.raw[:-LANES].reshape(frames, width)
+        for loop in loops:
+            self.frames[: self.filled, loop.context.group.channels] = loop.engine.conditioner.held
+        self.filterings, self.matchings = Seats(no_filtering(self.design), len(loops)), Seats(no_matching(), len(loops))
+        self.progress, self.label, self.rooms = np.zeros(len(loops), PROGRESS), np.zeros(1, LABEL), [0] * len(loops)
+        self.spikes, self.times, self.room = np.empty(0, SPIKE), np.empty(0), 0
+        self.outcomes: dict[int, Outcome] = defaultdict(Outcome)  # all but the spikes, until they are taken
+        self.lanes = [Lane(loop, index, self) for index, loop in enumerate(loops)]
+        for lane in self.lanes:
+            lane.seat(self.outcomes[lane.index])
+        self.due = min(lane.due for lane in self.lanes)
+
+    def feed(self, samples: Array, spikes: list[Array]) -> None:
+        """Take (samples, channels), and add the SPIKE of all groups to ``spikes``."""
+        for start in range(0, len(samples), self.part):
+            part = samples[start : start + self.part]
+            if self.filled + len(part) > len(self.frames):
+                held = self._held()
+                self.frames[: len(held)], self.filled = held, len(held)
+            self.frames[self.filled : self.filled + len(part)] = part
+            self.filled, self.received = self.filled + len(part), self.received + len(part)
+            while self.tick < (last := self.design.ticks(self.received)):
+                if found := self._run(min(last, self.due)):
+                    spikes.append(self.spikes[:found].copy())
+                if self.tick == self.due:
+                    self._turn()
+
+    def release(self) -> None:
+        """Leave each engine as its own loop would have."""
+        held = self._held()
+        for lane in self.lanes:
+            lane.catch_up(self.outcomes[lane.index])
+            conditioner, lane.gang = lane.engine.conditioner, None  # type: ignore[assignment]
+            conditioner.received, conditioner.held = self.received, held[:, lane.loop.context.group.channels].copy()
+
+    def make_room(self, lane: int, count: int) -> None:
+        """For all the spikes that a lane may add."""
+        self.room, self.rooms[lane] = self.room + count - self.rooms[lane], count
+
+    def _held(self) -> Array:
+        return self.frames[max(0, self.design.oldest(self.tick * TICK) - self.received + self.filled) : self.filled]
+
+    def _run(self, stop: int) -> int:
+        found, first = 0, self.received - self.filled
+        while True:
+            if found + self.room > len(self.spikes):
+                self.spikes, self.times = (_grown(old, found, 2 * self.room) for old in (self.spikes, self.times))
+            found, full = run(
+                self.filterings, self.matchings, self.progress, self.raw, first, self.width, self.spare,
+                self.tick, stop, self.label, self.spikes, self.times, found, self.origin,
+            )  # fmt: skip
+            self.tick = stop
+            if full < 0:
+                return found
+            self.lanes[full].widen()
+
+    def _turn(self) -> None:
+        for lane in self.lanes:
+            if lane.due == self.tick:
+                lane.catch_up(outcome := self.outcomes[lane.index])
+                lane.seat(outcome)
+        self.due = min(lane.due for lane in self.lanes)
+
+
+def _grown(values: Array, kept: int, more: int) -> Array:
+    grown = np.empty(kept + more, values.dtype)
+    grown[:kept] = values[:kept]
+    return grown

@@ -1,0 +1,80 @@
+"""One process that runs ``child.main``, and the thread that writes to it."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from queue import SimpleQueue
+from threading import Thread
+from typing import IO
+
+from .pipe import GREETING, Message, receive, send
+
+NICENESS = 10
+PIPE_BYTES = 1 << 20  # with the usual 64 kB, a whole probe's block takes a thousand turns of each side
+#: The interpreter starts afresh, and never imports the user's script, which so needs no ``__main__`` guard. Ctrl-C is
+#: for the sorter's process to act on. On Linux a priority is a thread's, so it is set before a library starts any.
+_PROGRAM = f"""
+import json, os, signal, sys
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+hasattr(os, "nice") and os.nice({NICENESS})
+sys.path[:] = json.loads(sys.argv[2])
+from {__package__}.child import main
+main(int(sys.argv[1]))
+"""
+_FLAGS = getattr(subprocess, "BELOW_NORMAL_PRIORITY_CLASS", 0) | getattr(subprocess, "CREATE_NO_WINDOW", 0)
+
+#: Makes a message when its turn comes, on the writing thread.
+Order = Callable[[], Message]
+
+
+class Link:
+    def __init__(self) -> None:
+        self.owner, paths = os.getpid(), [os.path.abspath(path) for path in sys.path]
+        command = [sys.executable, "-c", _PROGRAM, str(self.owner), json.dumps(paths)]
+        self.process = subprocess.Popen(
+            command, PIPE_BYTES >> 4, stdin=subprocess.PIPE, stdout=subprocess.PIPE, creationflags=_FLAGS
+        )
+        assert self.process.stdin and self.process.stdout
+        self.input, self.output, self.greeted = self.process.stdin, self.process.stdout, False
+        for pipe in self.input, self.output:
+            _widen(pipe)
+        self.orders: SimpleQueue[Order | None] = SimpleQueue()
+        Thread(target=self._write, name="nss-to-learner", daemon=True).start()
+
+    def receive(self) -> Message:
+        """For one thread, which calls ``close`` after the EOFError."""
+        while not self.greeted:
+            if not (line := self.output.readline()):
+                raise EOFError
+            self.greeted = line.endswith(GREETING)
+        return receive(self.output)
+
+    def kill(self) -> None:
+        if os.getpid() == self.owner:  # and not a fork of it
+            self.process.kill()
+
+    def close(self) -> int:
+        """Returns the exit code."""
+        self.kill()
+        self.orders.put(None)
+        self.output.close()
+        return self.process.wait()
+
+    def _write(self) -> None:
+        try:
+            with suppress(OSError), self.input:
+                while order := self.orders.get():
+                    send(self.input, *order())
+                    del order  # which holds a block of signal
+        finally:
+            self.kill()
+
+
+def _widen(pipe: IO[bytes]) -> None:
+    with suppress(ImportError, AttributeError, OSError):  # only Linux can
+        import fcntl
+
+        fcntl.fcntl(pipe.fileno(), fcntl.F_SETPIPE_SZ, PIPE_BYTES)

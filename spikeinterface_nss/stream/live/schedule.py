@@ -1,0 +1,115 @@
+"""When the adaptive preset learns from a stream, and when that takes effect."""
+
+from ...frontend.blocks import Block
+from ...frontend.conditioner import Signal
+from ...matching.scanner import LEFT_OUT
+from ...presets import Engine
+from ...presets.adaptive import LIVE_BLOCK_S, Adaptive
+from ...presets.labeller import report
+from ...presets.parts import Context, Outcome
+from ...presets.witness import Witness
+from ..loop import Loop
+from .study import Homework, ThreadTutor, Tutor
+
+
+def live_loop(engine: Engine, context: Context) -> Loop:
+    if not isinstance(engine, Adaptive):
+        return Loop(engine, context)
+    return Live(engine, context) if context.settings.learn else Frozen(engine, context)
+
+
+class Frozen(Loop):
+    """Labels, and looks for a jump of the probe after each beat."""
+
+    engine: Adaptive
+
+    def __init__(self, engine: Adaptive, context: Context) -> None:
+        super().__init__(engine, context)
+        self.watches = context.settings.motion and engine.learner.track is not None
+
+    def room(self) -> int:
+        return self.engine.reflex.room if self.watches else super().room()
+
+    def take(self, signal: Signal, outcome: Outcome, last: bool) -> None:
+        self.engine.label(signal, self.context, outcome, last)
+        self.turn(signal, 0, len(signal.valid), outcome)
+
+    def begin(self, outcome: Outcome) -> None:
+        """Before some ticks are labelled."""
+
+    def turn(self, signal: Signal, start: int, stop: int, outcome: Outcome) -> None:
+        """After ticks start..stop of ``signal`` have been labelled, for which there was room."""
+        engine = self.engine
+        if self.watches and stop > start:
+            is_due = stop - start == engine.reflex.room
+            engine.reflex.block.add(signal, start, stop)
+            if is_due:
+                engine.react(self.context, self.sample_at(engine.labeller.ticks), outcome, not self.is_prompt)
+
+
+class Live(Frozen):
+    """Each full block is also studied in the background, and its lesson takes effect when the next block is full.
+
+    Whether the labeller waits for it there is up to the ``tutor``. If it does, results depend on sample indices
+    alone, and never on the clock.
+    """
+
+    def __init__(self, engine: Adaptive, context: Context) -> None:
+        super().__init__(engine, context)
+        self.tutor: Tutor = ThreadTutor(engine, context)
+
+    def flush(self) -> Outcome:
+        return super().flush() if self.engine.conditioner.received else Outcome()
+
+    def room(self) -> int:
+        return min(super().room(), self.engine.block.room)
+
+    def take(self, signal: Signal, outcome: Outcome, last: bool) -> None:
+        engine, context, labeller, block = self.engine, self.context, self.engine.labeller, self.engine.block
+        self.begin(outcome)
+        start = block.filled
+        block.add(signal)
+        if engine.witness:
+            evidence = engine.witness.match(labeller.scanner, block.signal, start, block.filled)
+            labeller.move_on(evidence.ticks != LEFT_OUT, context, outcome)
+            report(evidence, context, outcome)
+        else:
+            engine.label(signal, context, outcome, last)
+        self.turn(signal, 0, len(signal.valid), outcome)
+
+    def begin(self, outcome: Outcome) -> None:
+        engine, labeller = self.engine, self.engine.labeller
+        if not labeller.ticks:  # a lesson that was late for the end of the last stretch
+            self._apply(0, outcome)
+        if not engine.block.filled and labeller.bank and self.context.settings.backend == "host":
+            engine.witness = Witness.of(labeller.scanner, labeller.bank, engine.block.room)
+
+    def turn(self, signal: Signal, start: int, stop: int, outcome: Outcome) -> None:
+        super().turn(signal, start, stop, outcome)
+        if not self.engine.block.room:
+            self._apply(self.sample_at(ticks := self.engine.labeller.ticks), outcome)
+            self._hand_in(ticks)
+
+    def end(self, received: int, outcome: Outcome) -> None:
+        ticks = self.engine.labeller.ticks
+        self.engine.close(self.context, received, outcome)
+        self._apply(received - 1, outcome)
+        if self.engine.block.filled:
+            self._hand_in(ticks)
+            self._apply(received - 1, outcome)
+        self.tutor.end_stretch()
+
+    def settle(self) -> None:
+        self.tutor.settle()
+
+    def _hand_in(self, end: int) -> None:
+        engine = self.engine
+        self.tutor.hand_in(Homework(engine.block, engine.witness, end))
+        engine.block, engine.witness = Block.empty(len(self.context.group.channels), LIVE_BLOCK_S), None
+
+    def _apply(self, sample: int, outcome: Outcome) -> None:
+        unseen = self.tutor.collect()
+        if (lesson := self.engine.lesson) is not None:
+            self.engine.lesson = None
+            self.engine.apply(lesson, sample, unseen + self.engine.block.filled, outcome)
+            outcome.motion += [(self.sample_at(tick), displacement) for tick, displacement in lesson.path]
