@@ -3,6 +3,7 @@
 import signal
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from pathlib import Path
 from threading import Event
@@ -28,12 +29,13 @@ class _Problems:
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
         self.told: dict[str, float] = {}
+        self.printer = ThreadPoolExecutor(1, "nss-terminal")  # a terminal can be slow, or paused
 
     def __call__(self, kind: str, message: str) -> None:
         self.counts[kind] += 1
         if time.monotonic() - self.told.get(kind, -REPEAT_S) >= REPEAT_S:
             self.told[kind] = time.monotonic()
-            note(message)
+            self.printer.submit(note, message)
 
 
 @options.with_settings("causal", "progress_bar")
@@ -104,6 +106,7 @@ def live(
         )
 
     with ExitStack() as stack:
+        stack.enter_context(problems.printer)
         publisher = stack.enter_context(closing(Publisher(publish, problems)))
         saved = Model.load(params["model"]).settings if "model" in params else None
         if learner := get_ready(Settings.from_params(params, saved), dense=True, realtime=True):

@@ -29,6 +29,11 @@ class Block:
         self.signal.valid[self.filled : self.filled + len(valid)] = valid
         self.filled += len(valid)
 
+    def drop(self, ticks: int) -> None:
+        """The first ones."""
+        stop, self.filled = self.filled, 0
+        self.add(self.signal, ticks, stop)
+
     def content(self) -> Signal:
         return self.signal.cut(0, self.filled)
 

@@ -19,6 +19,7 @@ LAG, FLANK = 12, 48
 #: One source keeps its lag. Neurons that fire together do not, and coincide nearly as often these samples off.
 JITTER, SHARPNESS = np.r_[-11:-4, 5:12], 4.0
 LEAST_SHARE, LEAST_CHANCE, SURPRISE = 0.08, 2e-3, 1e-9  # of a contact's spikes; of a sample; a probability
+FEWEST = 4  # coincidences; no fewer can be such a surprise
 CORE = np.arange(-4, 5)  # samples around a peak, over which contacts are compared at one instant
 #: An event is local if the farthest contacts show less than these noise levels, and this share, of it.
 ABSENT, ABSENT_SHARE = 1.5, 0.2
@@ -28,19 +29,24 @@ UNLIKE = 0.8  # or if it is clear on the farthest, but so late there that its co
 PLATEAU, PLATEAU_CONTACTS = 0.5, 12  # no source has this share of its size on so many far contacts at one instant
 
 
-def coinciding(stretches: Iterable[Array], locations: Array) -> Array:
-    """(pairs, 2): contacts that share a source, from filtered ``stretches`` (channels, samples) in noise levels."""
+def coinciding(stretches: Iterable[Array], locations: Array, only_one: bool = False) -> Array:
+    """(pairs, 2): contacts that share a source, from filtered ``stretches`` (channels, samples) in noise levels.
+
+    If there is ``only_one`` stretch, contacts with too few coincidences are passed over, which is quicker.
+    """
     distances = np.linalg.norm(locations[:, None] - locations, axis=2)
     far = [order[row[order] > INDEPENDENT_UM] for row, order in zip(distances, np.argsort(distances, kind="stable"))]
     counts, totals = np.zeros((len(far), PARTNERS, 2, 2 * FLANK + 1)), np.zeros(len(far))
     for signal in stretches:
         for channel in np.flatnonzero([len(others) for others in far]):
             peaks, partners = _peaks(signal[channel]), far[channel][:PARTNERS]
-            peaks = peaks[_are_local(signal, peaks, distances, far)]
             around = signal[partners[:, None, None], peaks[:, None] + np.arange(-FLANK, FLANK + 1)]
             around /= np.maximum(np.median(np.abs(around), axis=2, keepdims=True) / MAD_TO_SD, 1)  # bursts of noise
-            counts[channel, : len(partners)] += np.stack([around > ECHO, around < -ECHO], axis=1).sum(axis=2)
-            totals[channel] += len(peaks)
+            echoes = np.stack([around > ECHO, around < -ECHO], axis=1)
+            if not only_one or echoes[..., FLANK - LAG : FLANK + LAG + 1].sum(axis=2).max() >= FEWEST:
+                local = _are_local(signal, peaks, distances, far)
+                counts[channel, : len(partners)] += echoes[:, :, local].sum(axis=2)
+                totals[channel] += local.sum()
     pairs = np.argwhere(_stand_out(counts, totals[:, None, None, None]))
     return np.array([(channel, far[channel][rank]) for channel, rank in pairs], np.int64).reshape(-1, 2)
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
-from .._simd import Array, inner, item, let_go, prompt_kernel, take_back
+from .._simd import LANES, Array, dot, inner, item, let_go, load, maximum, minimum, prompt_kernel, store, take_back
 from .filters import BRIEF_VALUES, RATE
 
 NOMINAL_HZ, WANDER = (50, 60), 0.01  # a grid stays within this share of its frequency
@@ -35,19 +35,35 @@ CLOCK = np.dtype([(name, "f8") for name in ("hz", "phase", "filled", "steps", "f
 
 def find_frequency(heard: Array) -> float:
     """The frequency of the mains in ``heard`` (channels, samples), or 0."""
-    limits, count = CLIP * np.abs(heard[:, ::7]).mean(axis=1, keepdims=True), heard.shape[1]
-    clipped = heard * (1 / np.maximum(limits, np.float32(1e-30)))
-    np.clip(clipped, -1, 1, out=clipped)
-    least, powers = LEAST_SHARE * math.sqrt(LISTEN / count), np.einsum("ct,ct->c", clipped, clipped) + 1e-9
+    least, clipped = LEAST_SHARE * math.sqrt(LISTEN / heard.shape[1]), np.empty(heard.shape, np.float32)
+    _compare(np.ascontiguousarray(heard, np.float32), clipped, likeness := np.zeros((len(NOMINAL_HZ), len(heard))))
     found = [(least, 0.0)]
-    for nominal in NOMINAL_HZ:  # both, since they share every multiple of 300 Hz
-        low, high = (round(RATE / nominal * (1 + side * WANDER)) for side in (-1, 1))
-        alike = np.array([np.correlate(row[low:], row[:-high]).max() for row in clipped]) / powers
-        if alike.max() > 0.7 * least:  # a cycle is no whole number of samples, which costs some likeness
-            samples = clipped[alike.argmax()]
+    for nominal, alike in zip(NOMINAL_HZ, likeness.tolist()):  # both, since they share every multiple of 300 Hz
+        if max(alike) > 0.7 * least:  # a cycle is no whole number of samples, which costs some likeness
+            samples = clipped[np.argmax(alike)]
             hz = _sharpest_comb(samples, nominal)
             found.append((_share_of_hum(samples, hz), hz))
     return max(found)[1]
+
+
+@prompt_kernel
+def _compare(heard: Array, clipped: Array, likeness: Array) -> None:
+    """Fill ``clipped``; and, for each nominal frequency and channel, the best correlation a cycle apart."""
+    count = heard.shape[1]
+    for c in range(len(heard)):
+        size = 0.0
+        for t in range(0, count, 7):
+            size += abs(item(heard, c * count + t))
+        scale = np.float32(1 / max(CLIP * size / ((count + 6) // 7), 1e-30))
+        for t in range(0, count, LANES):
+            at = c * count + min(t, count - LANES)
+            store(clipped, at, minimum(maximum(load(heard, at) * scale, -1.0), 1.0))
+        power = dot(clipped, c * count, clipped, c * count, count // LANES * LANES) + 1e-9
+        for i in range(len(NOMINAL_HZ)):
+            low, high = round(RATE / NOMINAL_HZ[i] * (1 - WANDER)), round(RATE / NOMINAL_HZ[i] * (1 + WANDER))
+            for lag in range(low, high + 1):
+                alike = dot(clipped, c * count + lag, clipped, c * count, (count - high) // LANES * LANES) / power
+                likeness[i, c] = max(likeness[i, c], alike)
 
 
 def without_hum(body: Array) -> Array:

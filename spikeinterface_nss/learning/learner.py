@@ -19,7 +19,7 @@ from .harvest import Clock, harvest, runs_of
 from .identity import PROBATION_SPIKES, gauge_doubt
 from .lens import Lens
 from .motion import following
-from .motion.jumps import UNKNOWN, Jump, find_jump, large_events
+from .motion.jumps import UNKNOWN, Jump, find_jump
 from .motion.tracking import Track
 from .pool import Pool
 from .population import Change
@@ -100,7 +100,7 @@ class Learner(Reviewer):
         """The first jump of the probe in the next block."""
         if self.track is None:
             return None
-        jump, self.usual_misfit = find_jump(large_events(signal, bank), bank, self.lens, self.usual_misfit)
+        jump, self.usual_misfit = find_jump(signal, bank, self.lens, self.usual_misfit)
         return jump
 
     def undo(self, jump: Jump) -> None:

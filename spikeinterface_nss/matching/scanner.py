@@ -79,6 +79,15 @@ class Scan(NamedTuple):
     energies: Array  # (ROOM,)
 
 
+def _most_at_once(channels: int) -> int:
+    return 2 * (6 + channels // 4)
+
+
+def likely_matches(channels: int, ticks: int) -> int:
+    """Rows that so many ticks are unlikely to fill."""
+    return _most_at_once(channels) + 8 + ticks * (16 + channels) // 96
+
+
 def match_alone(signal: Signal, bank: Bank, trail: bool = True, threads: int = 1) -> Evidence:
     """Whiten and match a stretch of signal on its own. The result is the same for any count of ``threads``."""
     scanner = Scanner.at_rest(len(signal.samples))
@@ -106,9 +115,7 @@ class Scanner:
         vars(self).pop("desk", None)
 
     def copy(self) -> "Scanner":
-        residual, owed = zeros(*self.residual.shape), zeros(*self.owed.shape)
-        residual[:], owed[:] = self.residual, self.owed
-        return Scanner(residual, self.state.copy(), self.latest.copy(), owed)
+        return Scanner(self.residual.copy(), self.state.copy(), self.latest.copy(), self.owed.copy())
 
     @property
     def wariness(self) -> tuple[float, int]:
@@ -121,7 +128,7 @@ class Scanner:
 
     @cached_property
     def desk(self) -> Desk:
-        units, most = len(self.latest), 2 * (6 + len(self.residual) // 4)
+        units, most = len(self.latest), _most_at_once(len(self.residual))
         offers = np.empty(units + ALTERNATIVES, SPIKE)
         return Desk(self.residual, self.latest, np.zeros(units, PRIOR), offers, np.empty(most, SPIKE))
 
@@ -161,7 +168,7 @@ class Scanner:
 
     def room(self, bank: Bank, ticks: int, trail: Array, kinds: Array) -> Scan:
         """For the spikes that so many ticks are likely to hold."""
-        count = len(self.desk.spikes) + 8 + ticks * (16 + len(self.residual)) // 96
+        count = likely_matches(len(self.residual), ticks)
         waveforms = np.empty((count, bank.templates.shape[1], LENGTH), np.float32)
         return Scan(np.empty(count, MATCH), waveforms, kinds, trail, self.energies)
 

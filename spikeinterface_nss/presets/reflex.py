@@ -9,11 +9,11 @@ from .._simd import Array
 from .._threads import background
 from ..frontend.blocks import TICK_S, Block
 from ..learning.lens import Lens
-from ..learning.motion.jumps import BEAT_TICKS, SEARCH_BEATS, Jump, bank_after, find_jump, large_events
+from ..learning.motion.jumps import BEAT_TICKS, SEARCH_BEATS, Jump, bank_after, find_jump
 from ..matching.bank import Bank
 
 SEEN_TICKS = 3 * BEAT_TICKS  # the learner has had its chance at a jump once it has seen this much beyond it
-#: After an alarm, the shift is searched for on another thread, and takes effect this much later. It divides a beat.
+#: A beat is judged on another thread, and what is found takes effect this much later. It divides a beat.
 SEARCH_TICKS = 100
 
 
@@ -28,7 +28,7 @@ class Reflex:
 
     @classmethod
     def at_rest(cls, channels: int, usual_misfit: float = np.inf) -> "Reflex":
-        return cls(Block.empty(channels, SEARCH_BEATS * BEAT_TICKS * TICK_S), usual_misfit)
+        return cls(Block.empty(channels, (SEARCH_BEATS + 1) * BEAT_TICKS * TICK_S), usual_misfit)
 
     @property
     def room(self) -> int:
@@ -37,7 +37,7 @@ class Reflex:
 
     @property
     def finding(self) -> Array | None:
-        """Of a search that has yet to take effect: the usual misfit, and the ``ends`` of the jump if there is one."""
+        """Of a judgement that has yet to take effect: the usual misfit, and then the ``ends`` of any jump."""
         return self._search.result() if self._search else None
 
     @finding.setter
@@ -48,37 +48,32 @@ class Reflex:
 
     def judge(self, bank: Bank | None, frozen: bool, wait: bool = True) -> Jump | None:
         """When there is no room. A ``frozen`` bank does not get used to a slow drift, which so counts as a jump."""
-        jump, is_beat = None, not self.block.filled % BEAT_TICKS
+        jump, block = None, self.block
+        is_beat, judged = not block.filled % BEAT_TICKS, (block.filled - 1) // BEAT_TICKS * BEAT_TICKS
         self.age += BEAT_TICKS * is_beat
         if self._search and (wait or self._search.done()):
-            (self.usual_misfit, *ends), self._search = self._search.result().tolist(), None
+            (usual, *ends), self._search = self._search.result().tolist(), None
             if ends:
                 jump, self.offsets, self.age = Jump(0, np.array(ends)), self.offsets + ends, 0
-        if is_beat:
-            before = self.usual_misfit
-            if bank is not None and not (jump or self._search):
-                self._look(bank, frozen)
-            if jump or self._search or self.usual_misfit != before or not self.block.room or bank is None:
-                self.block.filled = 0
+            if jump or usual != self.usual_misfit or judged >= SEARCH_BEATS * BEAT_TICKS:
+                block.drop(judged)
+            self.usual_misfit = usual
+        if is_beat and self._search:
+            block.filled = judged  # the last beat is still being judged, so this one is not
+        elif is_beat and (bank is None or jump or not block.room):
+            block.filled = 0
+        elif is_beat and bank:
+            given = block.so_far(), bank, self.lens(bank), self.usual_misfit, frozen
+            self._search = background("nss-reflex").submit(lambda: _finding(*find_jump(*given)))
         return jump
-
-    def _look(self, bank: Bank, frozen: bool) -> None:
-        events, usual, lens = large_events(self.block.so_far(), bank), self.usual_misfit, self.lens(bank)
-
-        def search() -> Array:
-            jump, misfit = find_jump(events, bank, lens, usual, frozen)
-            return np.r_[misfit, jump.ends if jump else []]
-
-        alarm, self.usual_misfit = find_jump(events, bank, None, usual, frozen)
-        self._search = background("nss-reflex").submit(search) if alarm else None
 
     def moved(self, bank: Bank, offsets: Array) -> Bank:
         return bank_after(bank, self.lens(bank).carrier, Jump(0, offsets)) if offsets.any() else bank
 
     def catch_up(self, bank: Bank, jumped: bool, late_ticks: int) -> Bank:
         """The learner's new ``bank``, whose block ended ``late_ticks`` ago, with the jumps that it cannot know of."""
-        if jumped:
-            self._search = None  # which may find that same jump
+        if jumped and self._search:  # which may find that same jump
+            self.finding = np.array([self.usual_misfit])
         if jumped or self.age > late_ticks + SEEN_TICKS:
             self.offsets = np.zeros(2)
         return self.moved(bank, self.offsets)
@@ -87,3 +82,7 @@ class Reflex:
         if self._lens is None or self._lens.noise is not bank.noise:
             self._lens = Lens(bank.noise, bank.sites)
         return self._lens
+
+
+def _finding(jump: Jump | None, usual: float) -> Array:
+    return np.r_[usual, jump.ends if jump else []]

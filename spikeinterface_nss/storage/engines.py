@@ -25,7 +25,7 @@ from ..presets.labeller import Labeller
 from ..presets.paper import Paper
 from ..presets.parts import UnitSummary
 from ..presets.reflex import Reflex
-from ..presets.witness import Witness
+from ..presets.witness import Sheets, Witness
 from . import names
 from .chip_state import chip_section, read_chip
 from .learner import learner_section, noise_section, read_learner, read_noise
@@ -119,8 +119,9 @@ def _scanner_section(scanner: Scanner) -> Section:
 
 def _read_scanner(section: Section) -> Scanner:
     scanner = Scanner(state=records_of(section, names.MATCHER_COUNTERS, STATE), **attributes_of(section, names.MATCHER))
-    scanner.owed = zeros(len(scanner.residual), RING) if scanner.owed is None else scanner.owed
-    return scanner.copy()  # which aligns its arrays
+    residual, owed = zeros(*scanner.residual.shape), zeros(len(scanner.residual), RING)  # which are aligned
+    residual[:], owed[:] = scanner.residual, 0 if scanner.owed is None else scanner.owed
+    return Scanner(residual, scanner.state, scanner.latest.copy(), owed)
 
 
 def _is_same(bank: Bank, latest: Bank) -> bool:
@@ -145,8 +146,9 @@ def _read_adaptive(conditioner: Conditioner, learner: Learner, stream: Section, 
         labeller.bank = Bank(noise, learner.sites, records_of(stored, names.BANK, ENTRY), stored["template"], tails)
     block.add(signal)
     if (opening := stream.get("matcher_before_block")) and labeller.bank:
-        engine.witness = Witness.of(scanner := _read_scanner(opening), labeller.bank, len(block.signal.valid))
-        engine.witness.match(scanner, block.signal, 0, block.filled)
+        sheets = Sheets.of(channels, learner.sites.channels.shape[1], len(block.signal.valid))
+        engine.witness = Witness(labeller.bank, _read_scanner(opening), sheets)
+        engine.witness.match(_read_scanner(opening), block.signal, 0, block.filled)
     if reflex := stream.get("reflex"):
         engine.reflex = replace(engine.reflex, **attributes_of(reflex, names.REFLEX))
         engine.reflex.finding = reflex.get("finding")

@@ -40,18 +40,18 @@ def surveyed(model: Model, chunk: Array, last: bool, warnings: list[str], ahead:
         intake.surveyed_ahead += len(chunk) * ahead
         return chunk if ahead else chunk[:0]
     held, taken, intake.surveyed_ahead = np.concatenate(waiting), intake.surveyed_ahead, 0
-    warnings += _join(model, lambda: [held[:needed]])
+    warnings += _join(model, lambda: [held[:needed]], only_one=True)
     return held[taken:] if model.groups is groups else held
 
 
-def _join(model: Model, stretches: Callable[[], Iterable[Array]]) -> list[str]:
+def _join(model: Model, stretches: Callable[[], Iterable[Array]], only_one: bool = False) -> list[str]:
     model.intake.unsurveyed, rate, pairs = None, model.sampling_frequency, []
     for channels, locations in surveyed_sets(model.groups):
         design = design_of(Context(model.settings, rate, Group(0, channels, locations)))._replace(
             reference=False, mains=False
         )
         signals = (in_noise_levels(samples[:, channels], design) for samples in stretches())
-        pairs += channels[coinciding(signals, locations)].tolist()
+        pairs += channels[coinciding(signals, locations, only_one)].tolist()
     if not pairs:
         return []
     before, model.groups = model.groups, joined_by(model.groups, pairs)

@@ -48,15 +48,11 @@ class Jump(NamedTuple):
         return np.interp(depths, (along.min(), along.max()), self.ends)
 
 
-def find_jump(
-    events: Events, bank: Bank, lens: Lens | None, usual: float, frozen: bool = False
-) -> tuple[Jump | None, float]:
-    """The first jump that these ``large_events`` show, if any; and the ``usual`` misfit, brought up to date.
-
-    Without a ``lens`` nothing is searched for, which is quick, and an alarm is given as a jump of 0.
-    """
+def find_jump(signal: Signal, bank: Bank, lens: Lens, usual: float, frozen: bool = False) -> tuple[Jump | None, float]:
+    """The first jump in ``signal``, if any; and the ``usual`` misfit, brought up to date."""
     if np.count_nonzero(bank.entries["unit_id"] >= 0) < FEWEST_UNITS:
         return None, np.inf
+    events = large_events(signal, bank)
     misfits, beats = misfits_of(events, bank), events.ticks // BEAT_TICKS
     first = 0  # of the beats that are judged together, because each has too few events
     for beat in np.unique(beats).tolist():
@@ -67,9 +63,7 @@ def find_jump(
         if rise > max(ALARM, ALARM_ERRORS * values.std() / len(values) ** 0.5):
             rows = np.flatnonzero((beats >= first - 1) & (beats < beat + SEARCH_BEATS))
             lasts, least = misfits[rows][beats[rows] >= first].mean() - usual > ALARM, rise * (usual != UNKNOWN)
-            if lasts and lens is None:
-                return Jump(0, np.zeros(2)), usual
-            if lasts and lens and (jump := _search(events.part(rows), misfits[rows], bank, lens.carrier, least)):
+            if lasts and (jump := _search(events.part(rows), misfits[rows], bank, lens.carrier, least)):
                 return jump, usual if usual != UNKNOWN else np.inf
             usual = values.mean() if usual == UNKNOWN else usual + rise / 2
         memory = 0.0 if usual == np.inf else FROZEN_MEMORY if frozen and rise > 0 else MEMORY

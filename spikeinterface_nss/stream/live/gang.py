@@ -14,10 +14,12 @@ from ..._simd import LANES, Array
 from ...frontend.blocks import Block
 from ...frontend.conditioner import LEAD, TICK
 from ...frontend.mains import Mains
+from ...matching.bank import Bank
 from ...matching.naming import LABEL
-from ...matching.scanner import LEFT_OUT
+from ...matching.scanner import LEFT_OUT, Scan
 from ...network.classifier import dynamics_of
 from ...presets.parts import Outcome
+from ...presets.witness import Witness
 from ...storage.result import SPIKE
 from .lanes import PROGRESS, Filtering, Matching, no_filtering, no_matching, run
 from .schedule import Frozen, Live
@@ -37,60 +39,89 @@ class Lane:
         self.dynamics = dynamics_of(settings.neuron, settings.bit_width)
         self.mains = conditioner.mains = conditioner.mains or Mains.at_rest(len(channels))
         self.own = None if isinstance(loop, Live) else Block.empty(len(channels), FROZEN_BLOCK_S)
-        self.seated: tuple[object, ...] = (None,) * 3  # the block, bank and witness that the kernel has
-        self.due, self.kept = gang.tick, 0  # the tick at which Python has to act; matches that the witness has
+        self.block = self.own or self.engine.block
+        self.witness: Witness | None = None  # these two and the block are those that the kernel has
+        self.bank: Bank | None = None
+        self.out, self.is_new = no_matching().out, True
+        self.heard = self.turn = self.due = gang.tick  # up to which the mains has acted; of the next turn; of either
 
-    def seat(self, outcome: Outcome) -> None:
-        """Let the kernel go on from where the engine is."""
-        engine, gang, conditioner = self.engine, self.gang, self.engine.conditioner
-        self.loop.begin(outcome)
-        self.block = block = self.own or engine.block
-        if not block.room or not block.filled:
-            block.filled, block.signal.samples[:, :LEAD] = 0, conditioner.lead
-        ear = self.mains.ear(conditioner.produced)
-        gang.filterings[self.index] = Filtering(
-            self.columns, self.loop.design, conditioner.memory, conditioner.work, ear, block.signal
-        )
-        present = block, engine.labeller.bank, engine.witness
-        if not block.filled or any(new is not old for new, old in zip(present, self.seated)):
-            self.kinds = engine.witness.kinds if engine.witness else np.zeros(len(block.signal.valid), np.uint8)
-            self._give_room(block.room)
-            self.seated, gang.progress[self.index] = present, (gang.tick - block.filled, block.filled, 0)
-        self.due = gang.tick + min(self.loop.room(), block.room, self.mains.room(conditioner.produced) // TICK)
+    def act(self, outcomes: dict[int, Outcome]) -> None:
+        """At its ``due`` tick, or at the start."""
+        gang, conditioner, hummed = self.gang, self.engine.conditioner, self.mains.hum or self.mains.expected
+        self._listen(outcomes)
+        if is_turn := self.turn == gang.tick:
+            if not self.is_new:
+                self.catch_up(outcomes)
+            self._seat(outcomes[self.index])
+        if is_turn or hummed or self.mains.hum:
+            ear, signal = self.mains.ear(gang.tick * TICK), self.block.signal
+            gang.filterings[self.index] = Filtering(
+                self.columns, self.loop.design, conditioner.memory, conditioner.work, ear, signal
+            )
+        self.due = min(self.turn, gang.tick + self.mains.room(gang.tick * TICK) // TICK)
 
     def widen(self) -> None:
         """Its room for matches is full."""
         self._keep()
-        self._give_room(len(self.block.signal.valid))
+        labeller = self.engine.labeller
+        assert labeller.bank
+        self._give(labeller.scanner.room(labeller.bank, len(self.out.ticks), self.out.trail, self.out.ticks))
         self.gang.progress["count"][self.index] = 0
 
-    def catch_up(self, outcome: Outcome) -> None:
+    def catch_up(self, outcomes: dict[int, Outcome]) -> None:
         """Bring the engine to where the kernel is, and let its schedule act."""
-        engine, block, conditioner = self.engine, self.block, self.engine.conditioner
+        engine, block, conditioner, outcome = self.engine, self.block, self.engine.conditioner, outcomes[self.index]
+        self._listen(outcomes)
         start = block.filled
         block.filled = stop = start + self.gang.tick - engine.labeller.ticks
         conditioner.produced = self.gang.tick * TICK
         conditioner.lead[:] = block.signal.samples[:, stop * TICK : stop * TICK + LEAD]
-        valid = self.kinds[start:stop] != LEFT_OUT if engine.labeller.bank else block.signal.valid[start:stop]
+        valid = self.out.ticks[start:stop] != LEFT_OUT if self.bank else block.signal.valid[start:stop]
         engine.labeller.move_on(valid, self.loop.context, outcome)
-        self.mains.passed((stop - start) * TICK, conditioner.produced, len(conditioner.lead))
-        outcome.mains_hz, self.mains.news = self.mains.news or outcome.mains_hz, 0
         self._keep()
         self.loop.turn(block.signal, start, stop, outcome)
 
-    def _give_room(self, ticks: int) -> None:
-        labeller, witness, matching = self.engine.labeller, self.engine.witness, no_matching()
-        if labeller.bank:
-            out = labeller.scanner.room(labeller.bank, ticks, witness.trail if witness else _NO_TRAIL, self.kinds)
-            matching = Matching.of(labeller.bank, labeller.scanner, out, self.dynamics)
-        self.gang.make_room(self.index, len(matching.out.matches))
-        self.out, self.kept, self.gang.matchings[self.index] = matching.out, 0, matching
+    def _listen(self, outcomes: dict[int, Outcome]) -> None:
+        mains, count, self.heard = self.mains, self.gang.tick - self.heard, self.gang.tick
+        mains.passed(count * TICK, self.heard * TICK, len(self.engine.conditioner.lead))
+        if mains.news:
+            outcomes[self.index].mains_hz, mains.news = mains.news, 0
+
+    def _seat(self, outcome: Outcome) -> None:
+        """Let the kernel go on from where the engine is."""
+        engine, gang, labeller = self.engine, self.gang, self.engine.labeller
+        self.loop.begin(outcome)
+        self.block = block = self.own or engine.block
+        if not block.room or not block.filled:
+            block.filled, block.signal.samples[:, :LEAD] = 0, engine.conditioner.lead
+        if self.is_new or not block.filled or labeller.bank is not self.bank or engine.witness is not self.witness:
+            had_sheets, self.bank, self.witness = self.witness, labeller.bank, engine.witness
+            if self.witness and self.witness.parts:  # which may lie on its sheets
+                self._give(
+                    labeller.scanner.room(
+                        self.witness.bank, block.room, self.witness.sheets.trail, self.witness.sheets.kinds
+                    )
+                )
+            elif self.witness:
+                self._give(Scan(*self.witness.sheets, labeller.scanner.energies))
+            elif self.bank and (had_sheets or self.out is no_matching().out):
+                kinds = np.zeros(len(block.signal.valid), np.uint8)
+                self._give(labeller.scanner.room(self.bank, len(kinds), _NO_TRAIL, kinds))
+            elif self.bank:
+                self._give(self.out._replace(energies=labeller.scanner.energies))
+            gang.progress[self.index] = gang.tick - block.filled, block.filled, 0
+        self.is_new, self.turn = False, gang.tick + min(self.loop.room(), block.room)
+
+    def _give(self, out: Scan) -> None:
+        assert self.bank
+        self.out, self.part = out, len(self.witness.parts) if self.witness else 0
+        self.gang.make_room(self.index, len(out.matches))
+        self.gang.matchings[self.index] = Matching.of(self.bank, self.engine.labeller.scanner, out, self.dynamics)
 
     def _keep(self) -> None:
-        if witness := self.engine.witness:
+        if self.witness:
             count = self.gang.progress.item(self.index)[2]
-            witness.parts.append((self.out.matches[self.kept : count], self.out.waveforms[self.kept : count]))
-            self.kept = count
+            self.witness.parts[self.part :] = [(self.out.matches[:count], self.out.waveforms[:count])]
 
 
 class Gang:
@@ -111,9 +142,7 @@ class Gang:
         self.spikes, self.times, self.room = np.empty(0, SPIKE), np.empty(0), 0
         self.outcomes: dict[int, Outcome] = defaultdict(Outcome)  # all but the spikes, until they are taken
         self.lanes = [Lane(loop, index, self) for index, loop in enumerate(loops)]
-        for lane in self.lanes:
-            lane.seat(self.outcomes[lane.index])
-        self.due = min(lane.due for lane in self.lanes)
+        self._turn()
 
     def feed(self, samples: Array, spikes: list[Array]) -> None:
         """Take (samples, channels), and add the SPIKE of all groups to ``spikes``."""
@@ -134,9 +163,10 @@ class Gang:
         """Leave each engine as its own loop would have."""
         held = self._held()
         for lane in self.lanes:
-            lane.catch_up(self.outcomes[lane.index])
-            conditioner, lane.gang = lane.engine.conditioner, None  # type: ignore[assignment]
+            lane.catch_up(self.outcomes)
+            conditioner = lane.engine.conditioner
             conditioner.received, conditioner.held = self.received, held[:, lane.loop.context.group.channels].copy()
+        self.lanes = []  # which refer to it
 
     def make_room(self, lane: int, count: int) -> None:
         """For all the spikes that a lane may add."""
@@ -162,8 +192,7 @@ class Gang:
     def _turn(self) -> None:
         for lane in self.lanes:
             if lane.due == self.tick:
-                lane.catch_up(outcome := self.outcomes[lane.index])
-                lane.seat(outcome)
+                lane.act(self.outcomes)
         self.due = min(lane.due for lane in self.lanes)
 
 

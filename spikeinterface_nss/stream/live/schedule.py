@@ -1,14 +1,17 @@
 """When the adaptive preset learns from a stream, and when that takes effect."""
 
-from ...frontend.blocks import Block
+from collections.abc import Callable
+from functools import partial
+
 from ...frontend.conditioner import Signal
 from ...matching.scanner import LEFT_OUT
 from ...presets import Engine
-from ...presets.adaptive import LIVE_BLOCK_S, Adaptive
+from ...presets.adaptive import Adaptive
 from ...presets.labeller import report
 from ...presets.parts import Context, Outcome
-from ...presets.witness import Witness
+from ...presets.witness import Sheets, Witness
 from ..loop import Loop
+from .spares import Spares
 from .study import Homework, ThreadTutor, Tutor
 
 
@@ -57,6 +60,10 @@ class Live(Frozen):
     def __init__(self, engine: Adaptive, context: Context) -> None:
         super().__init__(engine, context)
         self.tutor: Tutor = ThreadTutor(engine, context)
+        channels, width = len(context.group.channels), engine.learner.sites.channels.shape[1]
+        self.sheets = Sheets.of(channels, width, len(engine.block.signal.valid))  # for the engine's block
+        self.spares = Spares(channels, width)
+        self.done: Callable[[], None] = lambda: None  # that block is not used again: a loaded block may be longer
 
     def flush(self) -> Outcome:
         return super().flush() if self.engine.conditioner.received else Outcome()
@@ -82,7 +89,9 @@ class Live(Frozen):
         if not labeller.ticks:  # a lesson that was late for the end of the last stretch
             self._apply(0, outcome)
         if not engine.block.filled and labeller.bank and self.context.settings.backend == "host":
-            engine.witness = Witness.of(labeller.scanner, labeller.bank, engine.block.room)
+            engine.witness = Witness(labeller.bank, labeller.scanner.copy(), self.sheets)
+        if self.is_prompt and not engine.block.filled:
+            self.spares.stock_up()
 
     def turn(self, signal: Signal, start: int, stop: int, outcome: Outcome) -> None:
         super().turn(signal, start, stop, outcome)
@@ -104,8 +113,9 @@ class Live(Frozen):
 
     def _hand_in(self, end: int) -> None:
         engine = self.engine
-        self.tutor.hand_in(Homework(engine.block, engine.witness, end))
-        engine.block, engine.witness = Block.empty(len(self.context.group.channels), LIVE_BLOCK_S), None
+        self.tutor.hand_in(Homework(engine.block, engine.witness, end, self.done))
+        engine.block, self.sheets = spare = self.spares.take()
+        engine.witness, self.done = None, partial(self.spares.give, spare)
 
     def _apply(self, sample: int, outcome: Outcome) -> None:
         unseen = self.tutor.collect()

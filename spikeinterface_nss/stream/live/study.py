@@ -1,5 +1,6 @@
 """The study of one block of a stream, and who does it."""
 
+from collections.abc import Callable
 from concurrent.futures import Future
 from typing import NamedTuple, Protocol
 
@@ -8,7 +9,7 @@ import numpy as np
 from ..._simd import Array
 from ..._threads import background
 from ...frontend.blocks import Block
-from ...frontend.conditioner import Signal
+from ...frontend.conditioner import SLACK, Signal
 from ...matching.bank import Bank
 from ...matching.scanner import Evidence, match_alone
 from ...parameters import Settings
@@ -25,10 +26,13 @@ class Homework(NamedTuple):
     block: Block
     witness: Witness | None
     end: int  # the tick after it
+    done: Callable[[], None]  # to be called when its memory is no longer needed
 
     def opened(self) -> tuple[Signal, Evidence | None, int]:
         """For ``study``. This copies much, so it is left to another thread than the labeller's."""
-        return self.block.content(), self.witness.evidence(self.block.filled) if self.witness else None, self.end
+        signal = self.block.content()
+        signal.samples[:, -SLACK:] = 0  # which may hold an earlier block's
+        return signal, self.witness.evidence(self.block.filled) if self.witness else None, self.end
 
 
 class Tutor(Protocol):
@@ -76,6 +80,7 @@ class ThreadTutor:
     def hand_in(self, homework: Homework) -> None:
         pool = background("nss-learner", self.settings.num_threads)
         self.job = pool.submit(lambda: study(self.engine, self.settings, *homework.opened()))
+        self.job.add_done_callback(lambda _: homework.done())
 
     def collect(self) -> int:
         self.settle()

@@ -24,10 +24,12 @@ sys.path[:] = json.loads(sys.argv[2])
 from {__package__}.child import main
 main(int(sys.argv[1]))
 """
+#: glibc then keeps freed memory for the next block, where it would return it and fault it in again.
+_HEAP = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(1 << 30)}
 _FLAGS = getattr(subprocess, "BELOW_NORMAL_PRIORITY_CLASS", 0) | getattr(subprocess, "CREATE_NO_WINDOW", 0)
 
-#: Makes a message when its turn comes, on the writing thread.
-Order = Callable[[], Message]
+#: Is called when its turn comes, on the writing thread, and may give a message.
+Order = Callable[[], Message | None]
 
 
 class Link:
@@ -35,7 +37,12 @@ class Link:
         self.owner, paths = os.getpid(), [os.path.abspath(path) for path in sys.path]
         command = [sys.executable, "-c", _PROGRAM, str(self.owner), json.dumps(paths)]
         self.process = subprocess.Popen(
-            command, PIPE_BYTES >> 4, stdin=subprocess.PIPE, stdout=subprocess.PIPE, creationflags=_FLAGS
+            command,
+            PIPE_BYTES >> 4,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=_HEAP | dict(os.environ),
+            creationflags=_FLAGS,
         )
         assert self.process.stdin and self.process.stdout
         self.input, self.output, self.greeted = self.process.stdin, self.process.stdout, False
@@ -67,8 +74,8 @@ class Link:
         try:
             with suppress(OSError), self.input:
                 while order := self.orders.get():
-                    send(self.input, *order())
-                    del order  # which holds a block of signal
+                    if message := order():
+                        send(self.input, *message)
         finally:
             self.kill()
 

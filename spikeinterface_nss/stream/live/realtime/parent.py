@@ -176,11 +176,13 @@ class ProcessTutor:
         process = self.process
         with process.changed:
             link, ticks, self.handed = process.link, self.handed, self.handed + homework.block.filled
-            if process.is_alive and self.waiting >= MOST_WAITING:
-                process.tell_of_skip()
-            elif process.is_alive:
+            if not process.is_alive or self.waiting >= MOST_WAITING:
+                process.tell_of_skip() if process.is_alive else None
+                homework.done()
+            else:
                 self.waiting, self.handed_at, process.is_settled = self.waiting + 1, time.monotonic(), False
                 link.orders.put(lambda: self._block(homework, ticks, link))
+                link.orders.put(homework.done)
 
     def collect(self) -> int:
         process = self.process
