@@ -19,7 +19,6 @@ LAG, FLANK = 12, 48
 #: One source keeps its lag. Neurons that fire together do not, and coincide nearly as often these samples off.
 JITTER, SHARPNESS = np.r_[-11:-4, 5:12], 4.0
 LEAST_SHARE, LEAST_CHANCE, SURPRISE = 0.08, 2e-3, 1e-9  # of a contact's spikes; of a sample; a probability
-FEWEST = 4  # coincidences; no fewer can be such a surprise
 CORE = np.arange(-4, 5)  # samples around a peak, over which contacts are compared at one instant
 #: An event is local if the farthest contacts show less than these noise levels, and this share, of it.
 ABSENT, ABSENT_SHARE = 1.5, 0.2
@@ -40,15 +39,26 @@ def coinciding(stretches: Iterable[Array], locations: Array, only_one: bool = Fa
     for signal in stretches:
         for channel in np.flatnonzero([len(others) for others in far]):
             peaks, partners = _peaks(signal[channel]), far[channel][:PARTNERS]
+            if only_one and _is_hopeless(signal, peaks, partners, distances, far):
+                continue
+            peaks = peaks[_are_local(signal, peaks, distances, far)]
             around = signal[partners[:, None, None], peaks[:, None] + np.arange(-FLANK, FLANK + 1)]
             around /= np.maximum(np.median(np.abs(around), axis=2, keepdims=True) / MAD_TO_SD, 1)  # bursts of noise
-            echoes = np.stack([around > ECHO, around < -ECHO], axis=1)
-            if not only_one or echoes[..., FLANK - LAG : FLANK + LAG + 1].sum(axis=2).max() >= FEWEST:
-                local = _are_local(signal, peaks, distances, far)
-                counts[channel, : len(partners)] += echoes[:, :, local].sum(axis=2)
-                totals[channel] += local.sum()
+            counts[channel, : len(partners)] += np.stack([around > ECHO, around < -ECHO], axis=1).sum(axis=2)
+            totals[channel] += len(peaks)
     pairs = np.argwhere(_stand_out(counts, totals[:, None, None, None]))
     return np.array([(channel, far[channel][rank]) for channel, rank in pairs], np.int64).reshape(-1, 2)
+
+
+def _is_hopeless(signal: Array, peaks: Array, partners: Array, distances: Array, far: list[Array]) -> bool:
+    """Whether the most coincidences that these peaks can have are no surprise, given how many are local at least."""
+    near = signal[partners[:, None, None], peaks[:, None] + np.arange(-LAG, LAG + 1)]
+    most, local, tried = max((near > ECHO).sum(axis=1).max(), (near < -ECHO).sum(axis=1).max()), 0, 0
+    while most and gammainc(most, LEAST_CHANCE * max(local, most)) < SURPRISE:
+        if tried >= len(peaks):
+            return False
+        local, tried = local + _are_local(signal, peaks[tried : 3 * tried + 8], distances, far).sum(), 3 * tried + 8
+    return True
 
 
 def _peaks(trace: Array) -> Array:

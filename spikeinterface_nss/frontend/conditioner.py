@@ -52,6 +52,7 @@ class Design(NamedTuple):
     reference: bool  # remove what all channels have in common
     tetrode_taps: Array = zeros(0, 0)  # a faster route for four channels: each tap four times
     mains: bool = False  # cancel hum; only at the working rate RATE
+    stagger: int = 0  # ticks; see Context
 
     def ticks(self, received: int) -> int:
         """How many can be computed from so many samples."""
@@ -206,7 +207,7 @@ class Conditioner:
     def restarted(self, design: Design) -> "Conditioner":
         """For the next stretch of the same rig's signal."""
         fresh, mains = self.at_rest(len(self.lead), design), self.mains
-        if mains and (mains.hum or (mains.expected and self.produced < GLIMPSE)):
+        if mains and (mains.hum or (mains.expected and self.produced < GLIMPSE + mains.late)):
             fresh.mains = Mains.at_rest(len(self.lead), expected=True)
         return fresh
 
@@ -236,10 +237,14 @@ class Conditioner:
             condition(raw, first, origin, done, self.produced - origin, design, self.memory, self.work, out)
             self.held = table[max(0, design.oldest(self.produced) - first) :].copy()
         if design.mains:
-            self.mains = self.mains or Mains.at_rest(channels)
-            out.valid[: self.mains.clean(out.samples, LEAD, LEAD + ticks * TICK, origin) // TICK] = False
+            out.valid[: self.mains_of(design).clean(out.samples, LEAD, LEAD + ticks * TICK, origin) // TICK] = False
         self.lead = out.samples[:, ticks * TICK : ticks * TICK + LEAD].copy()
         return out
+
+    def mains_of(self, design: Design) -> Mains:
+        self.mains = mains = self.mains or Mains.at_rest(len(self.lead))
+        mains.late = design.stagger * TICK % (GLIMPSE // 2)
+        return mains
 
     def _ticks(self, received: int, design: Design) -> int:
         """How many more can be computed once so many samples have come."""

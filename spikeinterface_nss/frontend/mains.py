@@ -35,20 +35,22 @@ CLOCK = np.dtype([(name, "f8") for name in ("hz", "phase", "filled", "steps", "f
 
 def find_frequency(heard: Array) -> float:
     """The frequency of the mains in ``heard`` (channels, samples), or 0."""
-    least, clipped = LEAST_SHARE * math.sqrt(LISTEN / heard.shape[1]), np.empty(heard.shape, np.float32)
-    _compare(np.ascontiguousarray(heard, np.float32), clipped, likeness := np.zeros((len(NOMINAL_HZ), len(heard))))
+    least, clipped = LEAST_SHARE * math.sqrt(LISTEN / heard.shape[1]), np.empty(heard.shape[1], np.float32)
+    _compare(
+        heard := np.ascontiguousarray(heard, np.float32), clipped, likeness := np.zeros((len(NOMINAL_HZ), len(heard)))
+    )
     found = [(least, 0.0)]
     for nominal, alike in zip(NOMINAL_HZ, likeness.tolist()):  # both, since they share every multiple of 300 Hz
         if max(alike) > 0.7 * least:  # a cycle is no whole number of samples, which costs some likeness
-            samples = clipped[np.argmax(alike)]
-            hz = _sharpest_comb(samples, nominal)
-            found.append((_share_of_hum(samples, hz), hz))
+            _compare(heard[np.argmax(alike)][None], clipped, likeness)
+            hz = _sharpest_comb(clipped, nominal)
+            found.append((_share_of_hum(clipped, hz), hz))
     return max(found)[1]
 
 
 @prompt_kernel
 def _compare(heard: Array, clipped: Array, likeness: Array) -> None:
-    """Fill ``clipped``; and, for each nominal frequency and channel, the best correlation a cycle apart."""
+    """For each nominal frequency and channel, the best correlation a cycle apart. ``clipped`` gets the last channel."""
     count = heard.shape[1]
     for c in range(len(heard)):
         size = 0.0
@@ -56,13 +58,13 @@ def _compare(heard: Array, clipped: Array, likeness: Array) -> None:
             size += abs(item(heard, c * count + t))
         scale = np.float32(1 / max(CLIP * size / ((count + 6) // 7), 1e-30))
         for t in range(0, count, LANES):
-            at = c * count + min(t, count - LANES)
-            store(clipped, at, minimum(maximum(load(heard, at) * scale, -1.0), 1.0))
-        power = dot(clipped, c * count, clipped, c * count, count // LANES * LANES) + 1e-9
+            at = min(t, count - LANES)
+            store(clipped, at, minimum(maximum(load(heard, c * count + at) * scale, -1.0), 1.0))
+        power = dot(clipped, 0, clipped, 0, count // LANES * LANES) + 1e-9
         for i in range(len(NOMINAL_HZ)):
             low, high = round(RATE / NOMINAL_HZ[i] * (1 - WANDER)), round(RATE / NOMINAL_HZ[i] * (1 + WANDER))
             for lag in range(low, high + 1):
-                alike = dot(clipped, c * count + lag, clipped, c * count, (count - high) // LANES * LANES) / power
+                alike = dot(clipped, lag, clipped, 0, (count - high) // LANES * LANES) / power
                 likeness[i, c] = max(likeness[i, c], alike)
 
 
@@ -232,7 +234,7 @@ def hear(ear: Ear, samples: Array, start: int, stop: int, first: int) -> None:
     listen, at = (listen + 1, at - PERIOD) if at >= LISTEN else (listen, at)
     for row in range(len(ear.heard)):
         c = listen % (len(samples) - stride * (len(ear.heard) - 1)) + row * stride
-        for t in range(max(-at, 0), count):
+        for t in range(max(-at, 0), min(count, LISTEN - at)):
             ear.heard[row, np.uint64(at + t)] = item(samples, c * samples.shape[1] + start + t)
     for c in range(len(samples) if ear.useless else 0):
         for t in range(start, stop):
@@ -267,6 +269,7 @@ class Mains:
     hum: Hum | None = None
     expected: bool = False  # the stretch before this one hummed
     news: int = 0  # the nominal frequency of hum that has been found, until someone has been told
+    late: int = 0  # samples, by which each listen is judged later
 
     @classmethod
     def at_rest(cls, channels: int, expected: bool = False) -> "Mains":
@@ -287,21 +290,22 @@ class Mains:
 
     def room(self, first: int) -> int:
         """Samples from ``first`` on, until it has to act."""
+        first -= self.late
         pause = GLIMPSE - first if first < GLIMPSE else PERIOD - (first - LISTEN) % PERIOD
         return min(pause, self.hum.room) if self.hum else pause
 
     def ear(self, first: int) -> Ear:
-        hum = self.hum
-        unknown = first < GLIMPSE or (hum is not None and first + hum.room == GLIMPSE + hum.step)
+        hum, glimpse = self.hum, GLIMPSE + self.late
+        unknown = first < glimpse or (hum is not None and first + hum.room == glimpse + hum.step)
         return Ear(self.heard, hum.cycle(first) if hum else NO_CYCLE, bool(self.expected and unknown))
 
     def passed(self, count: int, end: int, channels: int) -> None:
         """Act, now that ``count`` more samples have been heard, up to sample ``end``."""
         if self.hum and not self.hum.passed(count):
             self.hum = None
-        if count and (end == GLIMPSE or end % PERIOD == LISTEN):
+        if count and (end == GLIMPSE + self.late or end % PERIOD == LISTEN + self.late):
             if (self.hum is None or self.hum.may_be_lost) and (hz := find_frequency(self.heard[:, :end])):
                 self.hum = Hum.at(hz, channels)
                 self.news = self.hum.nominal_hz
-            if end > GLIMPSE:
+            if end >= LISTEN:
                 self.heard[:] = 0  # which a model file stores in no room

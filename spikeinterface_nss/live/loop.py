@@ -127,7 +127,7 @@ class Loop:
         status.dropped, status.age_s, session.oldest_s = session.dropped, max(session.oldest_s, behind_s), 0.0
 
         def show() -> None:
-            units, span = session.model.units()["unit_id"].tolist(), max(status.seconds - then, 1e-3)
+            units, span = session.model.present_ids(), max(status.seconds - then, 1e-3)
             status.rates = {unit: (counts[unit] - before[unit]) / span for unit in units}
             self.show(status)
 

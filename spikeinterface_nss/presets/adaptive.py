@@ -41,6 +41,7 @@ MOST_JUMPS = 3  # in one block
 LIVE_BLOCK_S = 1.5
 #: Gives the evidence, with a trail, of some signal. That of an earlier bank will do, if its noise model is the same.
 Matcher = Callable[[Signal, Bank | None], Evidence | None]
+_UNJUDGED, _NOISE = Verdict(), Verdict("noise")
 
 
 class Lesson(NamedTuple):
@@ -88,7 +89,7 @@ class Adaptive:
         return Adaptive(conditioner, labeller, self.learner, block, reflex, self.learner.verdicts())
 
     def design(self, context: Context) -> Design:
-        return design_of(context)
+        return design_of(context)._replace(stagger=context.stagger)
 
     def label(self, signal: Signal, context: Context, outcome: Outcome, last: bool) -> None:
         if context.settings.backend == "chip":
@@ -170,17 +171,16 @@ class Adaptive:
         bank, old, changes = lesson.bank, self.labeller.bank, lesson.changes
         gone = {change.unit_id for change in changes if change.kind in ("merge", "retirement")}
         self.ended += [unit for unit in self.units(ended=False) if unit.unit in gone] if gone else []
-        told = self.reflex.offsets.any()
+        told = any(self.reflex.offsets)
         outcome.events += [Event(kind, sample, *ids) for kind, *ids in changes if kind != "jump" or not told]
         if bank is not None:
             known = old.noise.faults if old else []
             outcome.bad_channels += [fault for fault in bank.noise.faults if fault not in known]
             self.labeller.use(self.reflex.catch_up(bank, any(change.kind == "jump" for change in changes), late_ticks))
         for unit, verdict in lesson.verdicts.items():
-            before = self.verdicts.get(unit, Verdict("noise"))
-            outcome.verdicts += (
-                [(sample, unit, verdict)] if verdict.quality != before.quality and unit < UNNAMED else []
-            )
+            before = self.verdicts.get(unit, _NOISE)
+            if verdict.quality != before.quality and unit < UNNAMED:
+                outcome.verdicts.append((sample, unit, verdict))
         self.verdicts = lesson.verdicts
 
     def react(self, context: Context, sample: int, outcome: Outcome, wait: bool) -> None:
@@ -205,9 +205,9 @@ class Adaptive:
 
     def units(self, ended: bool) -> list[UnitSummary]:
         entries = self.labeller.bank.entries if self.labeller.bank else np.zeros(0, ENTRY)
-        entries = entries[np.argsort(entries["snr"], kind="stable")]  # of a unit's templates, the largest stands for it
-        rows = entries[entries["unit_id"] >= 0][["unit_id", "peak_channel", "snr", "isolation"]].tolist()
-        present = {row[0]: UnitSummary(*row, self.verdicts.get(row[0], Verdict())) for row in rows}  # type: ignore[call-arg]
+        rows = zip(*(entries[name].tolist() for name in ("unit_id", "peak_channel", "snr", "isolation")))
+        largest = {row[0]: row for row in sorted(rows, key=lambda row: row[2]) if row[0] >= 0}  # of a unit's templates
+        present = {unit: UnitSummary(*row, self.verdicts.get(unit, _UNJUDGED)) for unit, row in largest.items()}  # type: ignore[call-arg]
         return list(({unit.unit: unit for unit in self.ended if ended} | present).values())
 
     def networks(self, context: Context) -> list[FrozenNetwork]:

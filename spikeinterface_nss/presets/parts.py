@@ -12,6 +12,8 @@ from ..parameters import Settings
 
 #: A spike as an engine gives it. ``time`` is in input samples, and rises; ``cost`` counts the network's own spikes.
 FOUND = np.dtype([("time", "f8"), ("unit", "i8"), ("amplitude", "f4"), ("cost", "i4")])
+#: A group's chores, such as a change of bank, take 0.3 ms each. Groups do them so many at a time, so many ticks apart.
+TOGETHER, APART_TICKS, MOST_STAGGER = 4, 13, 900
 _NO_SPIKES = np.zeros(0, FOUND)
 
 
@@ -55,6 +57,12 @@ class Context:
     group: Group
     tap: bool = False
     at_hand: bool = False  # a look at a recording: its pieces are the sorter's own choice, and may be divided further
+    index: int = 0  # of the group, among the sorter's
+
+    @property
+    def stagger(self) -> int:
+        """Ticks by which the group's chores are moved, so that those of a hundred groups never hold a label up."""
+        return self.index // TOGETHER * APART_TICKS % MOST_STAGGER
 
 
 def gap_edges(valid: Array, first_tick: int, open_since: int) -> tuple[list[tuple[int, int]], int]:

@@ -68,7 +68,7 @@ class Reflex:
         return jump
 
     def moved(self, bank: Bank, offsets: Array) -> Bank:
-        return bank_after(bank, self.lens(bank).carrier, Jump(0, offsets)) if offsets.any() else bank
+        return bank_after(bank, self.lens(bank).carrier, Jump(0, offsets)) if any(offsets) else bank
 
     def catch_up(self, bank: Bank, jumped: bool, late_ticks: int) -> Bank:
         """The learner's new ``bank``, whose block ended ``late_ticks`` ago, with the jumps that it cannot know of."""

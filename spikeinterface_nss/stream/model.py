@@ -92,7 +92,8 @@ class Model(State):
         return self
 
     def contexts(self, tap: bool = False) -> list[Context]:
-        return [Context(self.settings, self.sampling_frequency, group, tap) for group in self.groups]
+        given = self.settings, self.sampling_frequency
+        return [Context(*given, group, tap, index=index) for index, group in enumerate(self.groups)]
 
     def unit_ids(self, group: int, units: Any) -> Any:
         """The ids of some of a group's units; -1 stays -1."""
@@ -117,6 +118,9 @@ class Model(State):
         ]
         label = np.array([group.label for group in self.groups]).dtype
         return np.array(sorted(rows), unit_dtype(label))
+
+    def present_ids(self) -> list[int]:
+        return sorted(self.unit_id(i, unit.unit) for i, engine in enumerate(self.engines) for unit in engine.units(False))
 
     def networks(self) -> list[list[FrozenNetwork]]:
         """Each group's networks, in terms of the recording's channels and the sorting's unit ids."""

@@ -17,7 +17,7 @@ from ..presets.parts import Event, Outcome
 from ..storage.container import PathLike
 from ..storage.result import SPIKE
 from .gain import admitted
-from .joining import surveyed
+from .joining import Survey
 from .live.gang import Gang
 from .live.realtime.parent import SILENCE_S, LearnerProcess
 from .live.schedule import Frozen
@@ -77,6 +77,7 @@ class Runner:
     def __init__(self, model: Model, learner: LearnerProcess | None = None) -> None:
         """With a ``learner``, the model learns in that process."""
         self.model, self.threads, self.learner, self.patience_s = model, model.settings.num_threads, learner, np.inf
+        self._survey = Survey(model)
         self._arrange()
 
     def _arrange(self) -> None:
@@ -185,7 +186,7 @@ class Runner:
         """The samples that the loops are to get now."""
         self.model.received += len(samples)
         samples = admitted(self.model, self._narrowed(samples) if len(samples) else samples, last)
-        samples = surveyed(self.model, samples, last, output.warnings, ahead)
+        samples = self._survey.let_through(samples, last, output.warnings, ahead)
         if self.groups is not self.model.groups:  # only before there are units
             self._arrange()
         return samples
@@ -217,7 +218,9 @@ class Runner:
                 inputs += [(index, *item) for item in outcome.inputs]
             for kind, sample, *units in outcome.events:
                 events.append(Event(kind, model.origin + sample, *(model.unit_id(index, unit) for unit in units)))
-            for sample, displacement in outcome.motion:
+            for sample, displacement in (
+                outcome.motion if model.intake.unsurveyed is None else ()
+            ):  # or the groups may change
                 output.motion.append((model.origin + min(sample, length - 1), index, displacement))
             for sample, unit, verdict in outcome.verdicts:
                 output.verdicts.append((model.origin + sample, model.unit_id(index, unit), verdict))

@@ -13,7 +13,6 @@ from ..._seats import Seats
 from ..._simd import LANES, Array
 from ...frontend.blocks import Block
 from ...frontend.conditioner import LEAD, TICK
-from ...frontend.mains import Mains
 from ...matching.bank import Bank
 from ...matching.naming import LABEL
 from ...matching.scanner import LEFT_OUT, Scan
@@ -37,7 +36,7 @@ class Lane:
         settings, channels, conditioner = loop.context.settings, loop.context.group.channels, loop.engine.conditioner
         self.columns = np.array(channels[:0] if np.array_equal(channels, np.arange(gang.width)) else channels, np.int64)
         self.dynamics = dynamics_of(settings.neuron, settings.bit_width)
-        self.mains = conditioner.mains = conditioner.mains or Mains.at_rest(len(channels))
+        self.mains = conditioner.mains_of(loop.design)
         self.own = None if isinstance(loop, Live) else Block.empty(len(channels), FROZEN_BLOCK_S)
         self.block = self.own or self.engine.block
         self.witness: Witness | None = None  # these two and the block are those that the kernel has

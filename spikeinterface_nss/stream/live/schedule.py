@@ -14,6 +14,8 @@ from ..loop import Loop
 from .spares import Spares
 from .study import Homework, ThreadTutor, Tutor
 
+SHORT_TICK = 4500  # the block that starts here, the third, is shorter by the group's stagger
+
 
 def live_loop(engine: Engine, context: Context) -> Loop:
     if not isinstance(engine, Adaptive):
@@ -69,7 +71,7 @@ class Live(Frozen):
         return super().flush() if self.engine.conditioner.received else Outcome()
 
     def room(self) -> int:
-        return min(super().room(), self.engine.block.room)
+        return min(super().room(), self._left())
 
     def take(self, signal: Signal, outcome: Outcome, last: bool) -> None:
         engine, context, labeller, block = self.engine, self.context, self.engine.labeller, self.engine.block
@@ -95,7 +97,7 @@ class Live(Frozen):
 
     def turn(self, signal: Signal, start: int, stop: int, outcome: Outcome) -> None:
         super().turn(signal, start, stop, outcome)
-        if not self.engine.block.room:
+        if not self._left():
             self._apply(self.sample_at(ticks := self.engine.labeller.ticks), outcome)
             self._hand_in(ticks)
 
@@ -110,6 +112,13 @@ class Live(Frozen):
 
     def settle(self) -> None:
         self.tutor.settle()
+
+    def _left(self) -> int:
+        """Ticks until the block ends."""
+        block = self.engine.block
+        if self.engine.labeller.ticks - block.filled != SHORT_TICK:
+            return block.room
+        return max(block.room - self.context.stagger, 0)
 
     def _hand_in(self, end: int) -> None:
         engine = self.engine

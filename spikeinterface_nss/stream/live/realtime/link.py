@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from queue import SimpleQueue
@@ -13,6 +14,8 @@ from typing import IO
 from .pipe import GREETING, Message, receive, send
 
 NICENESS = 10
+#: The first order comes while the labeller is busiest, so the writing thread leaves it the GIL for this long.
+PAUSE_S = 0.003
 PIPE_BYTES = 1 << 20  # with the usual 64 kB, a whole probe's block takes a thousand turns of each side
 #: The interpreter starts afresh, and never imports the user's script, which so needs no ``__main__`` guard. Ctrl-C is
 #: for the sorter's process to act on. On Linux a priority is a thread's, so it is set before a library starts any.
@@ -70,10 +73,16 @@ class Link:
         self.output.close()
         return self.process.wait()
 
+    def _next(self) -> Order | None:
+        was_idle, order = self.orders.empty(), self.orders.get()
+        if was_idle:
+            time.sleep(PAUSE_S)
+        return order
+
     def _write(self) -> None:
         try:
             with suppress(OSError), self.input:
-                while order := self.orders.get():
+                while order := self._next():
                     if message := order():
                         send(self.input, *message)
         finally:
