@@ -13,6 +13,7 @@ GENERATED_SECONDS = 120.0
 VARIANTS = {"probe32_drift": ("probe32", {"drift_um": 30})}
 FIELD_VARIANTS = {
     "zigzag384": ("zigzag", {"channels": 384, "seconds": 60}),
+    "zigzag384_long": ("zigzag", {"channels": 384, "seconds": 90}),
     "four_hours": ("hour", {"seconds": 14_400}),
 }
 FIELD_VARIANTS |= {f"days{um}": ("real", {"units": 72, "replaced": 12, "overnight_um": um}) for um in (10, -25, 40, 60)}

@@ -1,6 +1,7 @@
 """Stands in for Open Ephys on loopback: the messages of its two ZeroMQ plugins."""
 
 import json
+from collections.abc import Iterator
 
 import flatbuffers
 import numpy as np
@@ -22,6 +23,18 @@ def falcon_messages(samples: np.ndarray, first: int, rate: float) -> list[list[b
     builder.PrependUint32Slot(8, int(rate), 0)
     builder.Finish(builder.EndObject())
     return [[bytes(builder.Output())]]
+
+
+def falcon_stream(traces: np.ndarray, size: int, rate: float, blocks: int) -> Iterator[bytearray]:
+    """So many blocks of ``size`` samples, going round ``traces``. Each is the same buffer, with new contents."""
+    mark, samples = 0x0123456789ABCDEF, np.arange(size * traces.shape[1], dtype="<f4").reshape(-1, size) + 0.5
+    message = bytearray(falcon_messages(samples.T, mark, rate)[0][0])
+    values = np.ndarray(samples.shape, "<f4", message, message.index(samples.tobytes()))
+    number = np.ndarray(1, "<u8", message, message.index(mark.to_bytes(8, "little")))
+    for first in range(0, blocks * size, size):
+        at = first % (len(traces) // size * size)
+        values[:], number[:] = traces[at : at + size].T, first
+        yield message
 
 
 def interface_messages(samples: np.ndarray, first: int, rate: float) -> list[list[bytes]]:

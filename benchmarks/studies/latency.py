@@ -2,28 +2,32 @@
 
 import gc
 import json
-import os
 import select
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+import warnings
+from array import array
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 import probeinterface
+import psutil
 import zmq
 
-from benchmarks import rig
+from benchmarks import rig, running
 from benchmarks.store import Row
 from benchmarks.studies.speed.timing import case_for
 from benchmarks.study import Context
 from benchmarks.sweep import Sweep, study
 from spikeinterface_nss import OnlineSorter
 
-SECONDS, QUICK_SECONDS = 25, 9
+Signal = tuple[np.ndarray, float, np.ndarray]  # traces, rate and positions
+LONG_S, LOOP_S, WINDOW_S = 1200, 100, 200  # the long run goes round a shorter signal; its start and end are compared
+SECONDS, QUICK_SECONDS, SAVE_S = 25, 9, "15"
+FIGURES, POLLIN = ("median (ms)", "99th percentile (ms)", "longest (ms)"), int(zmq.POLLIN)
 #: `nss` with a sorter that does nothing but call the last sample of every tenth block a spike.
 IDLE = """
 import numpy as np
@@ -40,98 +44,153 @@ main()
 """
 
 
-def _signal(context: Context, layout: str) -> tuple[np.ndarray, float, np.ndarray]:
+def _signal(context: Context, layout: str, seconds: float = SECONDS) -> Signal:
     """A layout is a dataset, or a count of tetrodes or wires: each a stretch of one of three seeds."""
     *count, dataset = layout.split()
     cases = [case_for(context, dataset.removesuffix("s"), seed).case for seed in range(3 if count else 1)]
-    length, parts = round((QUICK_SECONDS if context.quick else SECONDS) * cases[0].fs), range(int(*count or [1]))
+    length, parts = round((QUICK_SECONDS if context.quick else seconds) * cases[0].fs), range(int(*count or [1]))
     step = min(99_999, (len(cases[0].traces) - length) // len(parts) * 3)
     traces = np.hstack([cases[index % 3].traces[index // 3 * step :][:length] for index in parts])
     return traces, cases[0].fs, np.vstack([cases[index % 3].positions + [1000 * index, 0] for index in parts])
 
 
-def _in_process(traces: np.ndarray, rate: float, positions: np.ndarray) -> list[float]:
-    sorter, size, delays = OnlineSorter(rate, traces.shape[1], positions, realtime=True), round(rate / 1e3), []
-    gc.freeze()
-    origin = time.perf_counter()
-    stop = 0
-    while stop < len(traces):  # like any acquisition loop, it takes all the blocks that are ready
+def _paced(sorter: OnlineSorter, traces: np.ndarray, rate: float) -> Iterator[np.ndarray]:
+    """Like any acquisition loop, it takes all the blocks that are ready."""
+    size, origin, stop = round(rate / 1e3), time.perf_counter(), 0
+    while stop < len(traces):
         time.sleep(max(0.0, origin + (stop + size) / rate - time.perf_counter()))
         start, stop = stop, max(stop + size, int((time.perf_counter() - origin) * rate) // size * size)
-        spikes = sorter.process(traces[start:stop])
-        delays += (time.perf_counter() - origin - spikes["sample_index"] / rate).tolist()
-    return delays
+        yield sorter.process(traces[start:stop])
 
 
-def _to_subscriber(traces: np.ndarray, rate: float, positions: np.ndarray, idle: bool) -> list[float]:
-    """This process plays both the rig and the subscriber; `nss live` runs in another."""
-    size, delays, probe = round(rate / 1e3), [], probeinterface.Probe()
-    messages = [rig.falcon_messages(traces[at : at + size], at, rate)[0][0] for at in range(0, len(traces), size)]
+def _to_subscriber(
+    signal: Signal, idle: bool = False, seconds: float = 0, each_second: Callable[[int], None] = lambda _: None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each spike's time in s, and delay in ms. This process plays the rig and the subscriber; `nss live` is another."""
+    (traces, rate, positions), probe, times, delays = signal, probeinterface.Probe(), array("d"), array("d")
+    size = round(rate / 1e3)
+    messages = rig.falcon_stream(traces, size, rate, round(seconds * rate or len(traces)) // size)
     probe.set_contacts(positions, shapes="circle", shape_params={"radius": 6})
     with tempfile.TemporaryDirectory() as folder, zmq.Context() as context:
         probeinterface.write_probeinterface(Path(folder) / "probe.json", probe)
         server, subscriber = context.socket(zmq.XPUB), context.socket(zmq.SUB)
         source = f"falcon://127.0.0.1:{server.bind_to_random_port('tcp://127.0.0.1')}"
         program = ["-c", IDLE] if idle else ["-m", "spikeinterface_nss.cli"]
-        command = [sys.executable, "-u", *program, "live", source, "--probe", "probe.json"]
-        with subprocess.Popen(
-            [*command, "--publish", "tcp://127.0.0.1:*"], cwd=folder, stdout=subprocess.PIPE, text=True
-        ) as run:
+        command = [sys.executable, "-u", *program, "live", source, "--probe", "probe.json", "--save-every", SAVE_S]
+        with (
+            open(log := Path(folder) / "log", "w") as output,
+            subprocess.Popen([*command, "--publish", "tcp://127.0.0.1:*"], cwd=folder, stdout=output) as run,
+        ):
             try:
+                while not server.poll(100):
+                    assert run.poll() is None
+                while ";" not in log.read_text():
+                    time.sleep(0.01)
                 subscriber.subscribe("nss/1/spike/")
-                subscriber.connect(run.stdout.readline().split()[2].rstrip(";"))
-                server.recv()
+                subscriber.connect(log.read_text().split()[2].rstrip(";"))
                 gc.freeze()
                 origin, doorbell = time.perf_counter() + 0.2, subscriber.fileno()
                 for index, message in enumerate(messages):
                     while True:  # ZeroMQ's own wait counts in whole milliseconds, and polling would take a core
-                        while subscriber.getsockopt(zmq.EVENTS) & zmq.POLLIN:
-                            sample = json.loads(subscriber.recv_multipart()[1])["sample_index"]
-                            delays.append(time.perf_counter() - origin - sample / rate)
+                        while subscriber.getsockopt(zmq.EVENTS) & POLLIN:
+                            _, body = subscriber.recv(), subscriber.recv()
+                            times.append(json.loads(body)["sample_index"] / rate)
+                            delays.append(time.perf_counter() - origin - times[-1])
                         if (left := origin + (index + 1) * size / rate - time.perf_counter()) <= 0:
                             break
                         select.select([doorbell], [], [], left)
                     server.send(message)
+                    if not index % 1000:
+                        each_second(run.pid)
             finally:
                 run.terminate()
-                run.communicate()
+                run.wait()
                 context.destroy(0)
-    return delays
+    return np.array(times), 1e3 * np.array(delays)
 
 
-@contextmanager
-def _cores_awake(awake: bool) -> Iterator[None]:
-    """Keep every core from sleeping with a loop of the lowest priority, as the kernel option idle=poll would."""
-    spin = "import os; os.nice(19); hasattr(os, 'SCHED_IDLE') and os.sched_setscheduler(0, os.SCHED_IDLE, "
-    spin += f"os.sched_param(0))\nwhile os.getppid() == {os.getpid()}: pass"
-    spinners = [subprocess.Popen([sys.executable, "-S", "-c", spin]) for _ in range((os.cpu_count() or 1) * awake)]
-    try:
-        yield
-    finally:
-        for spinner in spinners:
-            spinner.kill()
-            spinner.wait()
+def _figures(delays: np.ndarray, prefix: str = "") -> Row:
+    return dict(zip((prefix + name for name in FIGURES), np.percentile(delays, [50, 99, 100]).tolist()))
 
 
-def delay(context: Context, layout: str, path: str = "nss live", cores: str = "awake") -> Row:
+def delay(context: Context, layout: str) -> Row:
     signal = _signal(context, layout)
-    with _cores_awake(cores == "awake"):
-        found = _in_process(*signal) if path == "OnlineSorter" else _to_subscriber(*signal, idle="no sorting" in path)
-    median, rare = np.percentile(delays := 1e3 * np.array(found), [50, 99])
-    return {"median (ms)": median, "99th percentile (ms)": rare, "longest (ms)": delays.max(), "spikes": len(delays)}
+    bare, delays = (_to_subscriber(signal, idle)[1] for idle in (True, False))
+    return _figures(delays) | _figures(bare, "bare ") | {"spikes": len(delays)}
 
 
-def _sweep(name: str, **grid: tuple[str, ...]) -> Sweep:
-    formats = dict.fromkeys(("median (ms)", "99th percentile (ms)", "longest (ms)"), "{:.1f}") | {"spikes": "{:.0f}"}
-    return Sweep(name=name, measure=delay, grid=grid, rows=list(grid), formats=formats, timed=True)
+def block_cost(context: Context, layout: str) -> Row:
+    """The calling thread's CPU time for each second of signal."""
+    (traces, rate, positions), row = _signal(context, layout), {}
+    for block_ms in 1, 100:
+        sorter, size = OnlineSorter(rate, traces.shape[1], positions), round(block_ms * rate / 1e3)
+        started = time.thread_time()
+        for start in range(0, len(traces), size):
+            sorter.process(traces[start : start + size])
+        row[f"{block_ms} ms blocks (cores)"] = (time.thread_time() - started) * rate / len(traces)
+    return row | {"ratio": row["1 ms blocks (cores)"] / row["100 ms blocks (cores)"]}
 
 
+def accuracy(context: Context, dataset: str) -> Row:
+    case = case_for(context, "probe32" if context.quick else dataset).case
+    traces, after_s = np.array(case.traces[: round(QUICK_SECONDS * case.fs) if context.quick else None]), 60.0
+    sorter = OnlineSorter(case.fs, traces.shape[1], case.positions, realtime=True)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        live = np.concatenate([*_paced(sorter, traces, case.fs), sorter.flush()])
+    del sorter, traces
+    after_s *= not context.quick
+    offline = running.sort(case, QUICK_SECONDS if context.quick else None, n_jobs=2)[1]
+    scores = {
+        name: running.score(case, spikes, after_s)["f1"] for name, spikes in {"live": live, "offline": offline}.items()
+    }
+    return scores | {"warnings of skipping": sum("behind" in str(warning.message) for warning in said)}
+
+
+def long_run(context: Context, layout: str) -> Row:
+    seconds, window = (QUICK_SECONDS, 2) if context.quick else (LONG_S, WINDOW_S)
+    sizes, family = [], []
+
+    def measure(pid: int) -> None:
+        family[:] = family or [psutil.Process(pid), *psutil.Process(pid).children()]
+        sizes.append(sum(process.memory_info().rss for process in family) / 1e6)
+
+    times, delays = _to_subscriber(_signal(context, layout, LOOP_S), seconds=seconds, each_second=measure)
+    row = {}
+    for name, stop in {"early": max(2 * window, 7), "late": seconds}.items():
+        row |= _figures(delays[(times > stop - window) & (times <= stop)], f"{name} ")
+        row[f"{name} memory (MB)"] = max(sizes[stop - window : stop])
+    return row
+
+
+def _sweep(name: str, measure: Callable[..., Row], formats: dict[str, str], **grid: tuple[str, ...]) -> Sweep:
+    return Sweep(name=name, measure=measure, grid=grid, rows=list(grid), formats=formats, timed=True)
+
+
+_DELAYS = dict.fromkeys([*FIGURES, *(f"bare {name}" for name in FIGURES[1:])], "{:.1f}") | {"spikes": "{:.0f}"}
+_COSTS = {"1 ms blocks (cores)": "{:.3f}", "100 ms blocks (cores)": "{:.3f}", "ratio": "{:.1f}"}
+_GROWTH = {
+    f"{part} {name}": form
+    for name, form in [(FIGURES[0], "{:.1f}"), (FIGURES[1], "{:.1f}"), ("memory (MB)", "{:.0f}")]
+    for part in ("early", "late")
+}
 STUDY = study(
     "latency",
     "Delay from a spike's trough to its label. Run it on an idle machine.",
     [
-        _sweep("latency", layout=("tetrode", "16 tetrodes", "probe32", "zigzag384")),
-        _sweep("latency-parts", path=("nss live, no sorting", "OnlineSorter"), layout=("tetrode", "16 tetrodes")),
-        _sweep("latency-asleep", layout=("tetrode",), cores=("may sleep",)),
+        _sweep(
+            "latency",
+            delay,
+            _DELAYS,
+            layout=("tetrode", "16 tetrodes", "32 tetrodes", "96 wires", "probe32", "zigzag384"),
+        ),
+        _sweep("latency-blocks", block_cost, _COSTS, layout=("16 tetrodes",)),
+        _sweep(
+            "latency-accuracy",
+            accuracy,
+            {"live": "{:.3f}", "offline": "{:.3f}", "warnings of skipping": "{:.0f}"},
+            dataset=("zigzag384_long",),
+        ),
+        _sweep("latency-long", long_run, _GROWTH, layout=("16 tetrodes",)),
     ],
 )

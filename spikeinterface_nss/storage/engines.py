@@ -105,7 +105,7 @@ def _adaptive_stream(engine: Adaptive, settings: Settings) -> Section:
         "bank": None if bank is None else "learned",
         "chip": chip_section(engine.chip, bank),
     }
-    if bank is not None and not _is_same(bank, engine.shown_bank(settings)):
+    if bank is not None and not (engine.learner.noise and _is_same(bank, engine.shown_bank(settings))):
         noise = noise_section(bank.noise)
         tails = [{"entry": int(entry), "values": tail} for entry, tail in bank.tails.items()]
         more = {"template": bank.templates, "noise": noise, "tails": tails}

@@ -120,7 +120,9 @@ class Model(State):
         return np.array(sorted(rows), unit_dtype(label))
 
     def present_ids(self) -> list[int]:
-        return sorted(self.unit_id(i, unit.unit) for i, engine in enumerate(self.engines) for unit in engine.units(False))
+        return sorted(
+            self.unit_id(i, unit.unit) for i, engine in enumerate(self.engines) for unit in engine.units(False)
+        )
 
     def networks(self) -> list[list[FrozenNetwork]]:
         """Each group's networks, in terms of the recording's channels and the sorting's unit ids."""

@@ -19,6 +19,7 @@ from hypothesis import strategies as st
 from benchmarks import rig
 from spikeinterface_nss import OnlineSorter
 from spikeinterface_nss.live import backlog, files, openephys, publisher
+from spikeinterface_nss.storage.messages import body_of, spike_body
 from spikeinterface_nss.storage.result import Result
 from spikeinterface_nss.stream.model import Model
 
@@ -210,6 +211,11 @@ def test_a_damaged_falcon_message_is_a_block_or_malformed(place, value, cut):
     except openephys.MALFORMED:
         return
     assert block.samples.size == 32
+
+
+def test_a_spikes_quick_message_is_the_usual_one():
+    fields = {"segment": 1, "sample_index": 2**40, "amplitude": float(np.float32(7.1)), "age_ms": 1e-3}
+    assert spike_body(5, 3, *fields.values()) == body_of(5, 3, fields)
 
 
 def test_a_slow_subscriber_is_reported_and_delays_no_other(monkeypatch):

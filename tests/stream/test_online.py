@@ -1,5 +1,7 @@
 """What a stream gives depends on its samples alone."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,6 +9,7 @@ from hypothesis import strategies as st
 
 from benchmarks import scenarios
 from spikeinterface_nss import OnlineSorter
+from spikeinterface_nss.presets import witness
 
 LENGTH = 200_000
 presets = pytest.mark.parametrize("preset", ["adaptive", "paper"])
@@ -72,6 +75,23 @@ def test_a_probe_and_a_tetrode_together_for_any_chunks_and_threads(short, tmp_pa
 def test_causal_returns_what_a_live_run_emits(short, sort, preset):
     live, offline = np.concatenate(stream(short, preset=preset)[:2]), sort(short, causal=True, preset=preset)[1].spikes
     assert all(np.array_equal(live[name], offline[name]) for name in live.dtype.names)
+
+
+@pytest.mark.filterwarnings("ignore:Mains hum")
+@pytest.mark.parametrize("learn", [True, False])
+def test_one_call_for_all_groups_gives_what_each_groups_own_loop_does(short, sort, tmp_path, monkeypatch, learn):
+    """With hum, a gap, channels out of order, and too little room for the matches."""
+    monkeypatch.setattr(witness, "likely_matches", lambda *_: 20)
+    traces = np.hstack([np.roll(short.traces, 20_011 * k, axis=0) for k in range(6)])[:, :21]
+    traces[:, 8:] += 30 * np.sin(np.arange(LENGTH) * 2 * np.pi * 350 / short.fs)[:, None]
+    traces[120_000:120_500], order = np.nan, np.random.default_rng(0).permutation(21)
+    case, groups = replace(short, traces=traces[:, order], positions=None), order // 4
+    params = {} if learn else {"model": tmp_path / "model.nss", "learn": False}
+    if not learn:
+        sort(case, groups=groups)[0].save(params["model"])
+    live = np.concatenate(stream(case, range(0, LENGTH, 777), channel_groups=groups, **params)[:2])
+    plain = sort(case, groups=groups, causal=True, **params)[1].spikes
+    assert len(live) > 500 and all(np.array_equal(live[name], plain[name]) for name in live.dtype.names)
 
 
 def test_spikes_come_within_four_milliseconds_of_signal(short):

@@ -46,8 +46,8 @@ STUDY = study(
             "probe",
             scaling.scaling,
             "case",
-            ("zigzag384, two threads", "zigzag384, two threads, live"),
-            SCALING | _decimals(2, "furthest behind (s)"),
+            ("zigzag384, two threads",),
+            SCALING,
         ),
         _sweep(
             "learner",

@@ -1,18 +1,14 @@
 """From one tetrode to a whole crowded probe, on one thread and on two."""
 
-import gc
 import time
 from typing import Any
 
 import numpy as np
 
-from benchmarks import resources
 from benchmarks.store import Row
 from benchmarks.studies.speed.timing import case_for, run, warm
 from benchmarks.study import Context
 from spikeinterface_nss import OnlineSorter
-
-LIVE_BLOCK_S = 0.01
 
 
 def _recording(context: Context, case: str) -> Any:
@@ -36,31 +32,14 @@ def _recording(context: Context, case: str) -> Any:
 def scaling(context: Context, case: str) -> Row:
     recording, threads = _recording(context, case), 2 if "two threads" in case else 1
     seconds = recording.get_total_duration()
-    usage = _live(recording, threads) if "live" in case else run(context, recording, n_jobs=threads)
+    usage = run(context, recording, n_jobs=threads)
     return {
         "signal (s)": seconds,
         "wall (s)": usage["wall_s"],
-        "times real time": None if "live" in case else seconds / usage["wall_s"],
+        "times real time": seconds / usage["wall_s"],
         "CPU ms a channel-second": 1e3 * usage["cpu_s"] / seconds / recording.get_num_channels(),
         "peak memory (MB)": usage["own_mb"],
-        "furthest behind (s)": usage.get("behind_s"),
     }
-
-
-def _live(recording: Any, threads: int) -> dict[str, float]:
-    """At real-time pace, from the first sample, taking all the blocks that are ready."""
-    rate, length = recording.sampling_frequency, recording.get_num_samples()
-    sorter = OnlineSorter(rate, recording.get_num_channels(), recording.get_channel_locations(), n_jobs=threads)
-    size, start, behind = round(LIVE_BLOCK_S * rate), 0, 0.0
-    gc.freeze()
-    with resources.measured() as usage:
-        origin = time.perf_counter()
-        while start < length:
-            time.sleep(max(0.0, origin + (start + size) / rate - time.perf_counter()))
-            stop = min(max(start + size, int((time.perf_counter() - origin) * rate) // size * size), length)
-            sorter.process(recording.get_traces(0, start, stop))
-            start, behind = stop, max(behind, time.perf_counter() - origin - (start + size) / rate)
-    return usage | {"behind_s": behind}
 
 
 def learner(context: Context, dataset: str) -> Row:
