@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from threading import Lock, Thread
 from typing import IO, Any
 
@@ -25,6 +26,7 @@ from ...model import Model
 from ...warmup import warm_up
 from ..study import study
 from .pipe import GREETING, bank_body, bank_of, packed, receive, send, unpacked
+from .priority import Priority, give_way
 
 WATCH_S = 0.1
 BANKS_KEPT = 5  # more than can be made while one labels a block, and that block waits its turn
@@ -49,6 +51,7 @@ class Child:
     def __init__(self, output: IO[bytes]) -> None:
         self._output, self._lock, self._next_copy = output, Lock(), 0.0
         self._saver: Thread | None = None
+        self.priority = Priority()
 
     def warm(self, _: None, backend: str, dense: bool) -> None:
         warm_up("adaptive", backend, dense)
@@ -104,10 +107,13 @@ class Child:
     def save(self, intake: dict[str, Any], path: str, received: int) -> None:
         if not (self._saver and self._saver.is_alive()):
             self._model.intake, self._model.received = Intake(**intake), received
-            self._saver = Thread(target=self._write, args=[self._model.at_rest().save_later(path)], daemon=True)
+            given = self._model.at_rest().save_later(path), self.priority.has_spare()
+            self._saver = Thread(target=self._write, args=given, daemon=True)
             self._saver.start()
 
-    def _write(self, write: Callable[[], None]) -> None:
+    def _write(self, write: Callable[[], None], is_idle: bool) -> None:
+        if is_idle:
+            give_way()
         try:
             write()
         except OSError as error:
@@ -139,7 +145,8 @@ def main(parent: int) -> None:
         output.write(GREETING)
         while True:
             head, body = receive(sys.stdin.buffer)
-            getattr(child, head.pop("kind"))(body, **head)
+            awaited = head.pop("awaited", True)
+            child.priority.run(partial(getattr(child, head.pop("kind")), body, **head), awaited)
             del body
     os._exit(0)
 

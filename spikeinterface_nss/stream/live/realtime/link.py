@@ -28,7 +28,7 @@ from {__package__}.child import main
 main(int(sys.argv[1]))
 """
 #: glibc then keeps freed memory for the next block, where it would return it and fault it in again.
-_HEAP = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(1 << 30)}
+_HEAP = {"MALLOC_ARENA_MAX": "1", "MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(1 << 30)}
 _FLAGS = getattr(subprocess, "BELOW_NORMAL_PRIORITY_CLASS", 0) | getattr(subprocess, "CREATE_NO_WINDOW", 0)
 
 #: Is called when its turn comes, on the writing thread, and may give a message.

@@ -254,4 +254,5 @@ class ProcessTutor:
             body["seen"] = seen[1:]
             if maker is not link:
                 origin, body["bank"], body["noise"] = None, bank_body(seen.bank, False), noise_section(seen.bank.noise)
-        return {"kind": "block", "group": self.index, "ticks": ticks, "end": end, "origin": origin}, body
+        head = {"kind": "block", "group": self.index, "ticks": ticks, "end": end, "origin": origin}
+        return head | {"awaited": self.process.patience_s > 0}, body

@@ -1,0 +1,47 @@
+"""Runs the learner's work at Linux's idle priority, while the machine has time to spare.
+
+A thread that is only niced keeps its core for milliseconds after the labeller has woken; an idle one gives way at once.
+But it starves on a busy machine, and cannot raise its priority again. So there is a thread of each kind.
+"""
+
+import os
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import TypeVar
+
+Result = TypeVar("Result")
+SPARE_CORES, WINDOW_S = 0.6, 0.5  # that must have been idle, or used by this process, over at least this long
+
+
+def give_way() -> None:
+    """Lower the calling thread for good, where the system can."""
+    with suppress(AttributeError, OSError):
+        os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+
+
+class Priority:
+    def __init__(self) -> None:
+        self._idle = ThreadPoolExecutor(1, initializer=give_way)
+        self._last, self._has_spare = (time.monotonic(), _spare_s()), False
+
+    def has_spare(self) -> bool:
+        (then, before), now = self._last, time.monotonic()
+        if now - then > WINDOW_S:
+            self._last = now, (spare := _spare_s())
+            self._has_spare = spare - before > SPARE_CORES * (now - then)
+        return self._has_spare
+
+    def run(self, work: Callable[[], Result], awaited: bool) -> Result:
+        return self._idle.submit(work).result() if self.has_spare() and not awaited else work()
+
+
+def _spare_s() -> float:
+    """The time so far for which this process's cores were idle or its own; 0 where that is unknown."""
+    try:
+        with open("/proc/stat") as file:
+            cores, rows = {f"cpu{core}" for core in os.sched_getaffinity(0)}, [line.split(maxsplit=5) for line in file]
+        return sum(int(row[4]) for row in rows if row[0] in cores) / os.sysconf("SC_CLK_TCK") + time.process_time()
+    except (AttributeError, OSError, IndexError, ValueError):
+        return 0.0
