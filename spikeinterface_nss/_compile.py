@@ -1,9 +1,17 @@
 """The decorators that every kernel uses, made to keep the first compilation short."""
 
+import atexit
 import gc
+import os
+import shutil
+import stat
 import sys
+import tempfile
 import threading
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -48,9 +56,30 @@ class _Fragment(compiler.Compiler):
         return result._replace(entry_point=entry_point)
 
 
+@cache
+def _temporary_cache() -> str:
+    """One that later runs find again, if it is this user's alone: Numba runs what it finds there."""
+    if hasattr(os, "getuid"):
+        folder = Path(tempfile.gettempdir()) / f"nss-kernels-{os.getuid()}"
+        with suppress(OSError):
+            folder.mkdir(0o700, exist_ok=True)
+            if (found := folder.lstat()).st_uid == os.getuid() and found.st_mode & 0o170777 == stat.S_IFDIR | 0o700:
+                return str(folder)
+    atexit.register(shutil.rmtree, fresh := tempfile.mkdtemp(prefix="nss-kernels-"), True)
+    return fresh
+
+
 def _decorator(**options: Any) -> Decorator:
     def decorate(function: Any) -> Any:
-        dispatcher = _njit(**_OPTIONS, **options)(function)
+        try:
+            dispatcher = _njit(**_OPTIONS, **options)(function)
+        except RuntimeError:  # neither the package's folder nor the user's home can hold Numba's cache
+            config: Any = numba.config
+            usual, config.CACHE_DIR = config.CACHE_DIR, _temporary_cache()
+            try:
+                dispatcher = _njit(**_OPTIONS, **options)(function)
+            finally:
+                config.CACHE_DIR = usual
         if template := getattr(dispatcher, "get_call_template", None):  # or each constant argument gets a copy
             dispatcher.get_call_template = lambda args, kws: template([types.unliteral(arg) for arg in args], kws)
         return dispatcher

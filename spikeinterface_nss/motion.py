@@ -1,5 +1,8 @@
 """The motion that a run estimated, as SpikeInterface knows it."""
 
+from collections.abc import Sequence
+from itertools import chain, repeat
+
 import numpy as np
 from spikeinterface.core import Motion
 
@@ -12,7 +15,7 @@ BIN_S = 0.2  # as fine as a jump is timed
 def read_motion(folder: PathLike, group: int | str | None = None) -> Motion:
     """The tissue's displacement along the probe, in µm, from a folder that `run_sorter` or `nss` wrote.
 
-    Times count from the start of each segment. ``group`` chooses one shank; by default, all are averaged.
+    Times are on the recording's own clock. ``group`` chooses one shank; by default, all are averaged.
     """
     result = Result.load(folder)
     labels = np.unique(result.motion["group"]).tolist()
@@ -23,10 +26,10 @@ def read_motion(folder: PathLike, group: int | str | None = None) -> Motion:
         )
     if group is not None and group not in labels:
         raise ValueError(f"group={group!r} has no motion in {folder}. These have: {labels}.")
-    return motion_of(result, labels if group is None else [group])
+    return motion_of(result, labels if group is None else [group], result.start_times_s)
 
 
-def motion_of(result: Result, labels: list[int | str]) -> Motion:
+def motion_of(result: Result, labels: list[int | str], starts_s: Sequence[float] = ()) -> Motion:
     rows, rate = result.motion[np.isin(result.motion["group"], labels)], result.sampling_frequency
     positions, times, displacements = np.unique(rows["position_um"]), [], []
     for segment, (first, end) in enumerate(zip(result.first_samples, result.num_samples)):
@@ -42,4 +45,5 @@ def motion_of(result: Result, labels: list[int | str]) -> Motion:
             sums += at_knots.T @ [np.interp(positions, knots, row) for row in np.eye(len(knots))] * covered
             counts += covered
         displacements.append(sums / np.maximum(counts, 1))
+    times = [bins + start for bins, start in zip(times, chain(starts_s, repeat(0.0)))]
     return Motion(displacements, times, positions, direction="xyz"[rows["axis"][0]])

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .conditioner import LEAD, TICK, Signal
+from .conditioner import LEAD, SLACK, TICK, Signal
 from .whitening import RATE
 
 TICK_S = TICK / RATE
@@ -35,7 +35,9 @@ class Block:
         self.add(self.signal, ticks, stop)
 
     def content(self) -> Signal:
-        return self.signal.cut(0, self.filled)
+        signal = self.signal.cut(0, self.filled)
+        signal.samples[:, -SLACK:] = 0  # which may hold an earlier block's
+        return signal
 
     def so_far(self) -> Signal:
         """The same without a copy, and so with more columns than it needs."""

@@ -7,7 +7,7 @@ _DIGITAL = re.compile(r"(^|[^a-z])(sync|ttl|digital|(din|dout|sy|xd)(?![a-z]))",
 #: "ACC" alone, and "AI" within a name, are left out of this: they are also names of brain areas.
 _ANALOG = re.compile(
     r"(^|[^a-z])(aux|adc|ainp|analog[-_ ]?(in|out)|vdd|accel|gyro|magnetom|temperature|photodiode|microphone"
-    r"|(xa|ain|acc[-_ ]?[xyz]|imu|emg|eeg|ecg|ekg|eog)(?![a-z]))|(^|[#/ ])ai[-_ ]?\d+$",
+    r"|(xa|ain|anin|acc[-_ ]?[xyz]|imu|emg|eeg|ecg|ekg|eog)(?![a-z]))|(^|[#/ ])ai[-_ ]?\d+$",
     re.IGNORECASE,
 )
 _OTHER_STREAM = re.compile(

@@ -37,6 +37,7 @@ TICK = 8  # working samples; everything downstream moves in whole ticks, whateve
 LEAD = TICK  # columns of earlier signal before the new ones, for filters that look back
 SLACK = LANES  # spare columns after the new ones, so that a vector may run over the end
 EQUAL_VALUES_IN_GAP = 12  # this many repeated values, over all channels, do not happen in live noise
+COARSE_SHARE = 0.25  # unless this share of the values around them are repeated too
 LARGEST_SAMPLE = 1e30  # anything beyond counts as not a number
 PART_VALUES = 1 << 18  # of a chunk, that are made float32 at a time; they stay in the cache
 TILE = 8 * TICK  # frames that are turned into rows together, so that whole cache lines are written
@@ -105,6 +106,24 @@ def _has_gap(raw: Array, start: int, stop: int, channels: int, needed: int) -> b
 
 
 @inner
+def _is_coarse(raw: Array, start: int, stop: int, channels: int) -> bool:
+    """Whether values also repeat outside the longest run of equal frames, as they do in noise of under a step."""
+    longest = run = equal = changing = 0
+    for frame in range(start + 1, stop):
+        run += 1
+        for i in range(frame * channels, (frame + 1) * channels):
+            run *= item(raw, i) == item(raw, i - channels)
+        longest = max(longest, run)
+    for c in range(channels):
+        own = 0
+        for frame in range(start + 1, stop):
+            own += item(raw, frame * channels + c) == item(raw, (frame - 1) * channels + c)
+        if own < stop - start - 1:  # a flat channel tells nothing
+            equal, changing = equal + own - longest, changing + 1
+    return equal > COARSE_SHARE * changing * (stop - start - 1 - longest)
+
+
+@inner
 def _remove_common(frame: Array, mask: Array, channels: int) -> None:
     """Subtract a Huber mean over the channels: nearly the median, at a fraction of its cost."""
     centre = np.float32(0)
@@ -142,6 +161,7 @@ def condition(
             end = int((start + n + TICK - 1) * design.step * RESAMPLING_PHASES + 0.5) // RESAMPLING_PHASES
             suspect = _has_gap(raw, oldest, end + count // 2 + 1 - first, channels, needed)
         gap, alive = suspect and _has_gap(raw, oldest, oldest + count, channels, needed), 0
+        gap = gap and not _is_coarse(raw, oldest, oldest + count, channels)
         for c in range(0, channels, LANES):
             even = odd = fill(0.0)
             at = oldest * channels + c

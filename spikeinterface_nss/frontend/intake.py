@@ -42,6 +42,7 @@ class Intake:
     scales: Array | None = None  # (channels,): from the data to the model
     unscaled: Array | None = None  # (frames, channels): the first samples, until ``scales`` has been decided
     tail: Array | None = None  # (frames, channels): what the interpolator still needs
+    recent: Array | None = None  # (frames, channels): the last raw ones, by which lost ones are told
     aligns_snippets: bool = False  # the model was learned on snippets that were each centred on their own peak
     unsurveyed: list[Array] | None = None  # the first chunks, until it is known which far contacts to join
     surveyed_ahead: int = 0  # frames of those that the groups have been given meanwhile

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from .._simd import Array
 
 MAX_CHANNELS = 16384
-MAX_GROUP_CHANNELS = 4096
+MAX_GROUP_CHANNELS, MOST_SURVEYED = 8192, 4096
 INDEPENDENT_UM = 150.0  # contacts with a wider gap between them share no ordinary neuron
 SPARSE_UM = 60.0  # at a wider pitch, a unit's usual site has too few contacts to hold a far-reaching source
 #: A larger cluster of close contacts is a shank, whose units' sites it fills by itself. It is never joined to another.
@@ -86,7 +86,7 @@ def surveyed_sets(groups: list[Group]) -> list[tuple[Array, Array]]:
     """The channels and locations of each family."""
     families = [[g for g in groups if g.family == family] for family in sorted({g.family for g in groups} - {-1})]
     sets = [(np.concatenate([g.channels for g in own]), np.concatenate([g.locations for g in own])) for own in families]
-    return [(channels, places) for channels, places in sets if len(channels) <= MAX_GROUP_CHANNELS]
+    return [(channels, places) for channels, places in sets if len(channels) <= MOST_SURVEYED]
 
 
 def joined_by(groups: list[Group], pairs: Sequence[Sequence[int]]) -> list[Group]:

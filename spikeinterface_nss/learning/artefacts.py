@@ -18,6 +18,8 @@ UNCOMMON_NOISE, UNCOMMON_SHARES = 45.0, (0.002, 0.0004, 0.0001)
 WARY, NEUTRAL, TRUSTED = range(3)
 #: On a dense probe, the site's far channels see this much of an artefact; if they lie this far, where no neuron does.
 FAR_SHARE, FAR_UM = 0.6, 85.0
+#: Or each channel has over the first share or under the second, as where the probe leaves the brain.
+PLATEAU, CLIFF, PLATEAU_CHANNELS = 0.5, 0.1, 8
 #: An axon's spike can be this like a charge-balanced pulse, whose phases last these samples. So a stimulus must also
 #: keep a beat: this share of its intervals lie within these seconds of their median.
 PULSE_LIKENESS, PULSE_WIDTHS, ON_BEAT, BEAT_S = 0.95, np.arange(1, 6.1, 0.4), 0.5, 3e-4
@@ -60,6 +62,14 @@ def is_stimulus(filtered: Array, times: Array, freq_min: float, wary: bool) -> b
     )
 
 
+def _is_level(sizes: Array) -> bool:
+    """Whether a row of ``sizes``, from a site's nearest channel on, does not fall with distance as a neuron's does."""
+    shares = sizes / sizes.max(axis=1, keepdims=True)
+    far, high = np.median(shares[:, -shares.shape[1] // 3 :], axis=1), shares > PLATEAU
+    ends_in_a_cliff = (high | (shares < CLIFF)).all(axis=1) & (high.sum(axis=1) >= PLATEAU_CHANNELS)
+    return bool(far[0] > FAR_SHARE or ends_in_a_cliff.any())
+
+
 def looks_made(filtered: Array, scales: Array, support: float, freq_min: float, wide: bool, trust: int) -> bool:
     """Whether a template (channels, samples), filtered and in noise levels, is a step or is the same everywhere.
 
@@ -67,13 +77,20 @@ def looks_made(filtered: Array, scales: Array, support: float, freq_min: float, 
     """
     filtered, scales = filtered[used := filtered.any(axis=1)], scales[used]
     heights = np.abs(filtered).max(axis=1)
+    if (
+        wide
+        and len(heights) >= 8
+        and heights.max() > CLEAR_PEAK / 2
+        and _is_level(np.array([heights, heights / scales[:, 0]]))
+    ):
+        return True
     if heights.max(initial=0) < CLEAR_PEAK:
         return False
     largest = filtered[heights.argmax()]
     if np.abs(_steps(freq_min) @ largest).max() > STEP_LIKENESS * np.linalg.norm(largest):
         return True
     if wide:
-        return len(heights) >= 8 and bool(np.median(heights[-len(heights) // 3 :]) > FAR_SHARE * heights.max())
+        return False
     scaled, raw = (np.square(x - x.mean(axis=0)).sum() for x in (filtered, filtered * (scales.mean() / scales)))
     uncommon = min(scaled - UNCOMMON_NOISE / support, raw)  # a noisy template cannot show that the raw ones are equal
     return len(filtered) >= 3 and bool(uncommon < UNCOMMON_SHARES[trust] * np.square(filtered).sum())

@@ -1,6 +1,7 @@
 """Whether a unit is only another's: a part of its spike, or the shrunken spikes of its bursts.
 
-Timing never decides alone, because a neuron may follow another, or a stimulus, spike for spike.
+A neuron may follow another, or a stimulus, spike for spike. So timing decides alone only where two neurons' units share
+most of their spikes more exactly than a synapse allows.
 """
 
 import numpy as np
@@ -19,6 +20,9 @@ FOLLOWS = 0.12  # of its spikes
 LAGS_S = (-2e-3, 9e-3)  # where a part can lie, from the spike's trough
 LOCKED, LOCKED_S = 0.4, 1.6e-3  # the share of a part's matches, beyond chance, that keep to one lag within this
 FEWEST_LAGS = 5
+SHARED, RIVAL_SIZE = 0.8, 0.6  # of a copy's spikes; and of its energy, that an original which has the id must have
+COPY_SPIKES = 100  # the last ones, on which that is judged
+LOBES_APART = 5  # samples, so that a synapse's jitter does not pass for two lags
 TIGHT = 0.5  # of the pairs of lags that lie near each other, the share that differ by no more than noise explains
 SAME_PLACE = 0.7  # of its energy must lie on the larger unit's own pattern over the channels
 FRINGE = 0.3  # or this much on channels that the larger unit's template does not reach
@@ -63,6 +67,28 @@ def _following(times: Array, rows: Array, firing: Array, leaders: Array) -> Arra
         chances = 1 - np.exp(rate * (LAGS_S[0] - LAGS_S[1])), 1 - np.exp(rate * (LAGS_S[0] - BURST_S[1]))
         shares[i] = max(soon - chances[0] * seen, later - chances[1] * seen - FEWEST_LAGS) / max(seen, 2 * FEWEST_LAGS)
     return shares
+
+
+def is_copy(unit: Unit, units: Units, slots: Array) -> bool:
+    """Whether it is the neuron of one of these far ``slots`` seen again: along its axon, or through the reference."""
+    rows = units.rows
+    least = unit.energy * (1.0 if unit.unit_id >= 0 else RIVAL_SIZE)
+    slots = slots[(rows["unit_id"][slots] >= 0) & (rows["energy"][slots] > least)]
+    slots = slots[rows["usual_rate"][slots] > SHARED / 2 * unit.usual_rate]
+    times = unit.times[-COPY_SPIKES:]
+    for leader in units.at(slots[_following(times, rows, units.arrays.firing, slots) > SHARED / 2]):
+        lags, seen = _lags(times, leader.times, LAGS_S)
+        if seen >= 2 * FEWEST_LAGS and _at_fixed_lags(lags) > SHARED * seen:
+            return True
+    return False
+
+
+def _at_fixed_lags(lags: Array) -> int:
+    """How many lie within a sample of the commonest lag, or of a second one: a faint copy may match at two lobes."""
+    samples = np.rint((lags - LAGS_S[0]) * RATE).astype(np.int64).clip(0)
+    counts = np.convolve(np.bincount(samples, minlength=3), np.ones(3, np.int64), "same")
+    apart = np.abs(np.arange(len(counts)) - counts.argmax()) >= LOBES_APART
+    return int(counts.max() + counts[apart].max(initial=0))
 
 
 def is_part(unit: Unit, larger: list[Unit], sites: Sites) -> bool:

@@ -17,6 +17,7 @@ REASONS = (
     "It is too small or too rare to be told from noise and distant neurons.",
     "It has the shape of a step, or is the same on all channels, as an artefact is.",
     "It has the shape of a stimulator's pulse, and keeps its beat.",
+    "It fires again within 1.5 ms so often that it is no neuron.",
     "It was not taken for a neuron.",
     "It has not been judged.",
     "It has too few spikes to judge.",
@@ -26,7 +27,9 @@ REASONS = (
     "It is too small to be told from the noise.",
     "Its spikes seem to be of two kinds, which cannot be told apart yet.",
 )
-ON_TRIAL, PART, WRONG_SIGN, HASH, MADE, STIMULUS, _, UNJUDGED, FEW, CLEAR, VIOLATED, ALIKE, SMALL, MIXED = range(14)
+ON_TRIAL, PART, WRONG_SIGN, HASH, MADE, STIMULUS, RINGING, _, UNJUDGED, FEW, CLEAR, VIOLATED, ALIKE, SMALL, MIXED = (
+    range(15)
+)
 #: No neuron fires twice within the second of these, and the matcher reports no interval under the first.
 CENSORED_S, REFRACTORY_S = 1.0e-3, 2.0e-3
 LOCAL_SPIKES = 32  # a unit's rate is taken over this many spikes, so that silences do not hide what chance would give
@@ -34,6 +37,7 @@ GOOD_ERRORS = 0.15  # both rates together; F1 is then over 0.92, which leaves ro
 SURPRISE = 4.0  # violations that the modelled contamination may be short by, before the count speaks for itself
 COUNTED_TWICE = 0.0015  # of spikes, as when an overlap is resolved wrongly: violations that say nothing of the rest
 FEWEST_SPIKES = 30
+TOO_SOON_S, TOO_OFTEN = 1.5e-3, 0.09  # with this share of its intervals under that, a unit is bursts of noise
 
 
 class Verdict(NamedTuple):
@@ -91,6 +95,12 @@ def count_violations(times: Array, new: int) -> Tally:
     return Tally(new, int(found), float(rates.sum()) * (REFRACTORY_S - CENSORED_S))
 
 
+def rings(times: Array, twice_s: float = -1.0) -> bool:
+    """Given a unit's rising ``times``, in bouts of noise too. Two within ``twice_s`` are one spike, noted twice."""
+    gaps = np.diff(times)
+    return len(gaps) >= FEWEST_SPIKES and bool(np.mean((gaps > twice_s) & (gaps < TOO_SOON_S)) > TOO_OFTEN)
+
+
 def rates_of(tally: Tally) -> tuple[float, float, bool]:
     """The share of its spikes that are false, that of its neuron's that are missed, and if violations set the first.
 
@@ -113,7 +123,11 @@ def judge(tally: Tally, hidden: float = 0.0) -> tuple[str, int, float, float]:
         return "mua", UNJUDGED, math.nan, math.nan
     mixed, false = hidden > false, max(false, hidden)
     if false + missed <= GOOD_ERRORS:
-        return ("mua", FEW, false, missed) if tally.spikes < FEWEST_SPIKES else ("good", CLEAR, false, missed)
+        return (
+            ("mua", FEW, false, missed)
+            if max(tally.spikes, tally.assessed) < FEWEST_SPIKES
+            else ("good", CLEAR, false, missed)
+        )
     if false > missed and (mixed or violated):
         return "mua", MIXED if mixed else VIOLATED, false, missed
     return "mua", ALIKE if tally.lost_to_rivals > tally.lost_to_noise else SMALL, false, missed

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy.special import erf, expit
+from scipy.special import erf, expit, ndtr
 
 from .._simd import LANES, Array
 from ..parameters import Settings
@@ -12,7 +12,17 @@ from . import memory, quality
 from .colour import whitening_of
 from .contest import FEWEST, WANDERS, Spikes, differ_by_a_lag
 from .identity import CARRIED_SHARE, MOST_CHANGE, find_forebear
-from .kinship import KIN_UM, NEAR_UM, are_fragments, find_owner, is_part, is_remainder, leaders_of, odds_against
+from .kinship import (
+    KIN_UM,
+    NEAR_UM,
+    are_fragments,
+    find_owner,
+    is_copy,
+    is_part,
+    is_remainder,
+    leaders_of,
+    odds_against,
+)
 from .overlaps import SETTLED, STRAY_S, is_needed
 from .population import Population
 from .quality import QUALITIES, Tally, judge
@@ -202,7 +212,12 @@ class Reviewer(Population):
         return joined
 
     def judge(self, unit: Unit) -> None:
-        verdict, reason, unit.false_positive_rate, unit.miss_rate = judge(Tally(*unit.tally.item()), unit.hidden)
+        tally = Tally(*unit.tally.item())
+        if unproven := not tally.assessed:  # it has matched nothing yet, so its distance from its rivals has to tell
+            wrong = float(ndtr(-min(unit.separation / 2, unit.size**0.5 / 2))) + quality.COLLISIONS
+            tally = tally._replace(assessed=1.0, intruders=wrong, lost_to_rivals=wrong)
+        verdict, reason, unit.false_positive_rate, unit.miss_rate = judge(tally, unit.hidden)
+        verdict, reason = ("mua", quality.FEW) if unproven else (verdict, reason)
         if unit.unit_id >= 0:
             unit.quality, unit.reason = QUALITIES.index(verdict), reason
 
@@ -211,7 +226,8 @@ class Reviewer(Population):
         if owner := find_owner(unit, larger, self.sites) or self._find_whole(unit):
             return self.report_with(unit, owner)
         trains = [(other, other.times) for other in larger]
-        if is_part(unit, larger, self.sites) or is_remainder(unit, unit.times, trains, self.sites):
+        is_kin = is_part(unit, larger, self.sites) or is_remainder(unit, unit.times, trains, self.sites)
+        if is_kin or self._is_copy(unit):
             self.take_id(unit, quality.PART)
         elif (reason := why_no_neuron(unit, self.lens, settings, last)) is not None:
             self.take_id(unit, reason)
@@ -220,6 +236,11 @@ class Reviewer(Population):
             if unit.former_id >= 0 or earns_id(unit, self.clock, last):
                 self.give_id(unit)
         return self.judge(unit)
+
+    def _is_copy(self, unit: Unit) -> bool:
+        """Of a unit that is no rival. A rival may have been given the very spikes that founded this one."""
+        far = np.setdiff1d(self.units.slots, np.r_[self.near(unit, RIVAL_UM), unit.slot], assume_unique=True)
+        return bool(self.sees_gaps and len(far) and is_copy(unit, self.units, far))
 
     def _is_rare(self, unit: Unit) -> bool:
         """Whether its neighbours' overlaps are badly peeled about as often as it fires."""

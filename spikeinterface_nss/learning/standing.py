@@ -76,6 +76,8 @@ def why_no_neuron(unit: Unit, lens: Lens, settings: Settings, last: bool) -> int
     false, missed, _ = quality.rates_of(quality.Tally(*unit.tally.item()))
     if false + missed > MOST_ERRORS[2 if unit.unit_id >= 0 else int(unit.count >= PROOF_SPIKES / 2)]:
         return quality.HASH
+    if quality.rings(unit.times, quality.CENSORED_S / 2):  # after a merge, it has the times of both
+        return quality.RINGING
     filtered = lens.unwhiten(unit.template, unit.site) * lens.scales(unit.site)
     wary = unit.unit_id < 0 and not last and unit.remembered < WARY_SPIKES
     places = lens.sites.locations[lens.sites.channels[unit.site]]

@@ -39,8 +39,9 @@ class Sites(NamedTuple):
         far, near = (KDTree(locations).query_ball_point(locations, um, return_length=True) for um in (SITE_UM, CORE_UM))
         width = width or int(max(min(SITE_CHANNELS, far.max()), min(WIDEST_SITE, near.max())))
         count, kept = len(locations), max(NEAREST_KEPT, width or 0)
-        distances = np.linalg.norm(locations[:, None] - locations, axis=2) - np.eye(count)
-        nearest = np.ascontiguousarray(np.argsort(distances, axis=1, kind="stable")[:, :kept])
+        nearest = np.concatenate(
+            [_by_distance(locations, rows, kept) for rows in np.array_split(np.arange(count), 1 + count // 256)]
+        )
         if count <= max(0 if joined or width > SITE_CHANNELS else width, ONE_SITE_CHANNELS):
             return cls(np.arange(count)[None], np.zeros(count, np.int64), nearest, locations, joined)
         return cls(np.ascontiguousarray(nearest[:, : max(width, 4)]), np.arange(count), nearest, locations, joined)
@@ -61,6 +62,13 @@ class Sites(NamedTuple):
     def gathered(self, waveforms: Array, sites: Array, to: int) -> Array:
         """Likewise, for float32 ``waveforms`` (count, width, LENGTH) that each have a site of their own."""
         return _gathered(waveforms, sites, to, self.channels)
+
+
+def _by_distance(locations: Array, rows: Array, kept: int) -> Array:
+    """The nearest channels to each of some, itself first."""
+    distances = np.linalg.norm(locations[rows, None] - locations, axis=2)
+    distances[np.arange(len(rows)), rows] = -1
+    return np.argsort(distances, axis=1, kind="stable")[:, :kept].copy()
 
 
 @inner

@@ -89,6 +89,11 @@ def _kilosort(fields: Mapping[str, Any], first: int) -> Wiring:
 
 
 def _probeinterface(content: dict[str, Any]) -> Wiring:
+    for part in content["probes"]:
+        if not (known := np.isfinite(np.asarray(part["contact_positions"], np.float64))).all():
+            raise ValueError(
+                f"contact {np.argwhere(~known)[0, 0]} has a position that is missing or not a finite number"
+            )
     probes = [probeinterface.Probe.from_dict(part) for part in content["probes"]]
     places = [
         MICROMETRES[probe.si_units] * np.pad(probe.contact_positions, ((0, 0), (0, 3 - probe.ndim))) for probe in probes

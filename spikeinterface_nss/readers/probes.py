@@ -20,13 +20,30 @@ NUDGE_UM = 0.5  # between contacts that a file puts in one place, which SpikeInt
 def lay_out(stream: Stream, probe: Path | None, group_size: int | None) -> Stream:
     if probe is not None:
         _wire(stream, probe)
-    if group_size is not None:
+    if group_size is not None and not (stream.has_groups and probe is None and _divide(stream, group_size)):
         ids = stream.recording.channel_ids.tolist()
         wires = {key: name for key, name in stream.channels.items() if key in ids or stream.left_out[key] == "empty"}
         groups = dict(zip(wires, _bundles(list(wires.values()), group_size)))
         stream.recording.set_property("group", np.unique([groups[key] for key in ids], return_inverse=True)[1])
         stream.recording.annotate(**{GROUPS_CHOSEN: True})
     return stream
+
+
+def _divide(stream: Stream, size: int) -> bool:
+    """Keep the file's own groups, in parts where they are larger. Returns whether they allow that."""
+    labels = stream.recording.get_property("group")
+    members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    if size < 1 or any(len(rows) > size and len(rows) % size for rows in members):
+        return False
+    if any(len(rows) > size for rows in members):
+        parts, labels = (
+            [rows[start : start + size] for rows in members for start in range(0, len(rows), size)],
+            labels.copy(),
+        )
+        for label, rows in enumerate(parts):
+            labels[rows] = label
+        stream.recording.set_property("group", labels)
+    return True
 
 
 def _bundles(names: list[str], size: int) -> list[int]:

@@ -3,15 +3,16 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
-import numpy as np
-from spikeinterface.core import BaseRecording, load, read_binary
+from spikeinterface.core import BaseRecording, load
 
 from ..frontend.channels import is_auxiliary, may_hold_spikes
 from ..parameters import LOWEST_RATE, check_rate
 from .formats import generic, intan, neuralynx, openephys, spikeglx
 from .formats.interleaved import Interleaved
+from .formats.raw import open_raw
 from .streams import DEEPEST, Offer, Stream, files_below, only_one
 
 #: By SpikeInterface's name for the format. Each takes a file, or a folder with the files somewhere below it.
@@ -33,6 +34,8 @@ PACKAGES = {
     "nix": "nixio",
     "edf": "pyedflib",
 }
+#: Files of spikes that the rig has cut out, or of events: Neuralynx's, Blackrock's and Axona's.
+CUT_SUFFIXES = {".ntt", ".nst", ".nse", ".nev", *(f".{number}" for number in range(1, 33))}
 MAXWELL_ADVICE = (
     "If it is compressed, fetch Maxwell's HDF5 filter with: python -c \"from neo.rawio.maxwellrawio import "
     'auto_install_maxwell_hdf5_compression_plugin as f; f()", and set HDF5_PLUGIN_PATH to its folder.'
@@ -58,7 +61,7 @@ def open_stream(
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist.")
     if kind == "binary" or (kind is None and (channels is not None or rate is not None)):
-        return Stream(_raw(path, rate, channels, dtype), [path], format="raw binary")
+        return Stream(open_raw(path, rate, channels, dtype), [path], format="raw binary")
     if kind is None and (path.suffix == ".json" or any((path / mark).exists() for mark in SAVED_MARKS)):
         with _guarded(path, "a saved SpikeInterface recording"):
             saved = load(path)
@@ -117,12 +120,16 @@ def _recognise(path: Path, kind: str | None) -> tuple[str, Path]:
             return found, named
         if wanted:
             return wanted[0], path
+        if path.suffix.lower() in CUT_SUFFIXES:
+            raise ValueError(generic.only_cut(path))
         advice = "Convert it to HDF5 with Multi Channel DataManager." if path.suffix in (".mcd", ".msrd") else ""
         advice = advice or "For raw binary, give --rate and --channels; for another reader of SpikeInterface, --format."
         raise ValueError(f"{path} is in no format that nss recognises. {advice}")
+    format_of = cache(_format_of)
     for depth in range(DEEPEST + 1):
         with _guarded(path, "a folder of recordings"):
-            kinds = {file: _format_of(file) for file in files_below(path, lambda _: True, depth)}
+            every = files_below(path, lambda _: True, depth)
+            kinds = {file: format_of(file) for file in every}
         if kinds := {file: found for file, found in kinds.items() if found and (found in wanted or not wanted)}:
             found = next((name for name in BY_FOLDER if name in kinds.values()), None)
             if found in OWN_READERS:
@@ -130,6 +137,8 @@ def _recognise(path: Path, kind: str | None) -> tuple[str, Path]:
             files = [file for file in kinds if found in (None, kinds[file])]
             only_one(path, {file.parent if found else file.with_suffix(""): file for file in files}.values())
             return str(kinds[files[-1]]), files[-1]
+    if any(file.suffix.lower() in CUT_SUFFIXES and not file.suffix[1:].isdigit() for file in every):
+        raise ValueError(generic.only_cut(path))
     if wanted:
         return wanted[0], path
     raise ValueError(
@@ -175,18 +184,3 @@ def _guarded(path: Path, kind: str) -> Iterator[None]:
         if str(error).startswith(f"{path} holds "):
             raise
         raise ValueError(f"{path} could not be read as {kind}: {str(error) or type(error).__name__}") from error
-
-
-def _raw(path: Path, rate: float | None, channels: int | None, dtype: str) -> BaseRecording:
-    if rate is None or channels is None or channels < 1 or not path.is_file():
-        raise ValueError("Raw binary needs a file, with both --rate and --channels; other formats need neither.")
-    check_rate(rate)
-    try:
-        kind = np.dtype(dtype)
-    except TypeError:
-        kind = np.dtype(object)
-    if kind.kind not in "iuf":
-        raise ValueError(f"--dtype {dtype} is not a type of sample, such as int16, uint16 or float32.")
-    if not (size := path.stat().st_size) or size % (channels * kind.itemsize):
-        raise ValueError(f"{path} has {size} bytes, which are not whole frames of {channels} channels of {kind}.")
-    return read_binary(path.absolute(), sampling_frequency=rate, dtype=kind.str, num_channels=channels)

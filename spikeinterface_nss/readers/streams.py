@@ -14,7 +14,7 @@ from ..storage.folder import LOG_FILE
 
 NO_ELECTRODE, DIGITAL, NO_PLACE = "no electrode", "sync or digital", "not on the probe"
 GROUPS_CHOSEN = "nss_groups_chosen"  # a recording's annotation: whether its groups are the user's, or a probe file's
-DEEPEST = 6  # folders, below which no recording is looked for
+DEEPEST = 24  # folders, below which no recording is looked for
 
 
 @dataclass
@@ -26,6 +26,7 @@ class Stream:
     skipped: list[str] = field(default_factory=list)  # files and streams beside it that are not sorted
     format: str = ""
     name: str = ""
+    has_groups: bool = False  # that the file declares
 
     def __post_init__(self) -> None:
         self.channels = self.channels or names_of(self.recording)
@@ -119,7 +120,11 @@ def files_below(folder: Path, wanted: Callable[[Path], bool], depth: int = DEEPE
             continue
         try:
             if path.is_dir():
-                found += files_below(path, wanted, depth - 1) if depth and not (path / LOG_FILE).exists() else []
+                loops = path.is_symlink() and any(
+                    above.resolve().is_relative_to(path.resolve()) for above in path.parents
+                )
+                if depth and not loops and not (path / LOG_FILE).exists():
+                    found += files_below(path, wanted, depth - 1)
             elif wanted(path):
                 found.append(path)
         except PermissionError:

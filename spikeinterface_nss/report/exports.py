@@ -55,6 +55,11 @@ def _whole(path: Path, written: list[Path]) -> Iterator[Path]:
         shutil.rmtree(partial) if partial.is_dir() else partial.unlink(missing_ok=True)
 
 
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run it, if it began like a formula."""
+    return "'" * cell.lstrip().startswith(("=", "+", "-", "@")) + cell
+
+
 def _write_phy(sorting: Any, filtered: Any, folder: Path) -> None:
     """Phy knows of one segment only, so they are laid end to end, and the rig's time goes with each spike."""
     spikes, segments = sorting.to_spike_vector().copy(), range(filtered.get_num_segments())
@@ -64,6 +69,10 @@ def _write_phy(sorting: Any, filtered: Any, folder: Path) -> None:
     spikes["segment_index"] = 0
     joined = si.NumpySorting(spikes, sorting.sampling_frequency, sorting.unit_ids)
     sorting.copy_metadata(joined)
+    for name in joined.get_property_keys():
+        if (values := joined.get_property(name)).dtype.kind in "UO":
+            joined.delete_property(name)
+            joined.set_property(name, np.array([_as_text(str(value)) for value in values]))
     analysis = analyse(joined, si.concatenate_recordings([filtered]), waveforms=True)
     analysis.compute("principal_components", n_components=COMPONENTS, mode="by_channel_global", whiten=False)
     columns = [name for name in sorting.get_property_keys() if name != "group"]  # there, it is channel_group

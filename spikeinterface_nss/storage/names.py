@@ -39,6 +39,7 @@ INTAKE: Table = {
     "unsurveyed": Field("unsurveyed", default=None),
     "unsurveyed_taken": Field("surveyed_ahead", default=0),
     "aligns_snippets": Field("aligns_snippets", default=False),
+    "recent_frames": Field("recent", default=None),
     "unaligned": Field("tail", default=None),
 }
 NOISE: Table = {"levels": Field("levels"), "band_levels": Field("smooth_levels"), "whitened_variance": Field("power")}

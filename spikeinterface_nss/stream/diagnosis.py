@@ -1,4 +1,4 @@
-"""Says why a run found no spikes, or left out most of a recording or many of its large events."""
+"""Says why a run found no spikes, or left out much of a recording or many of its large events."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from .excerpts import Reader
 from .model import Model
 from .unexplained import LARGE, Count
 
-MOST = 0.5  # of a group's samples
+NOTABLE, MOST = 0.05, 0.5  # of a group's samples
 SHORT_S = 0.25  # in a shorter segment, the noise can hardly be measured, let alone a unit
 LEARNING_S = 6.0  # a unit of a few Hz needs about this long to be born, and a causal run to use it
 EXAMINED_GAPS, EXAMINED_S = 16, 0.05
@@ -22,7 +22,7 @@ def explain(model: Model, result: Result, read: Reader) -> list[str]:
     causes: dict[str, list[tuple[str, float]]] = {}
     for label in dict.fromkeys(group.label for group in model.groups):
         parts, gaps = [g for g in model.groups if g.label == label], result.gaps[result.gaps["group"] == label]
-        if (share := (gaps["stop"] - gaps["start"]).sum() / lengths.sum() / len(parts)) > MOST:
+        if (share := (gaps["stop"] - gaps["start"]).sum() / lengths.sum() / len(parts)) > NOTABLE:
             cause = _cause(gaps, np.concatenate([part.channels for part in parts]), read, round(EXAMINED_S * rate))
             causes.setdefault(cause, []).append((str(label), share))
     for cause, found in causes.items():
@@ -35,9 +35,8 @@ def explain(model: Model, result: Result, read: Reader) -> list[str]:
             "median, which are too short to learn from. If they follow one another, concatenate them."
         )
     if not len(result.spikes):
-        reason = (
-            "Too little of the recording could be used." if messages else explain_silence(model, lengths.sum() / rate)
-        )
+        lost = any(share > MOST for found in causes.values() for _, share in found) or len(messages) > len(causes)
+        reason = "Too little of the recording could be used." if lost else explain_silence(model, lengths.sum() / rate)
         messages.append(f"No units were found. {reason}")
     return messages
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._simd import Array
 from ..frontend.conditioner import TICK, Conditioner, Design
+from ..frontend.dropouts import mended
 from ..frontend.noise import FEWEST_SAMPLES, FLAT, measure_levels, valid_columns
 
 SETTLING = 60  # working samples, in which a filter that starts in mid-signal still rings
@@ -27,6 +28,7 @@ def spread(num_samples: Sequence[int], count: int, length: int) -> list[tuple[in
 
 def in_noise_levels(samples: Array, design: Design) -> Array:
     """(channels, working samples) for raw ``samples`` (samples, channels). Gaps and flat channels are 0."""
+    samples = mended(samples, None)[0]
     if samples.dtype.itemsize > 2:  # an offset could use up all of float32's precision
         samples = samples - np.nan_to_num(samples[:1].astype(np.result_type(samples, 0.0)), posinf=0, neginf=0)
     signal = Conditioner.at_rest(samples.shape[1], design).filter(samples, design)

@@ -16,7 +16,7 @@ from .._threads import share
 from ..frontend.blocks import TICK_S, Block
 from ..frontend.conditioner import TICK, Signal
 from ..learning.history import Hindsight, History
-from ..learning.quality import count_violations
+from ..learning.quality import RINGING, count_violations, rings
 from ..learning.relabelling import Kept, heirs_of, keep, relabelled, shortfalls
 from ..learning.tails import lack_tail
 from ..matching.bank import Bank
@@ -224,7 +224,11 @@ class SecondLook(Loop):
         in_bouts = spikes[spikes[:, 2] == 0, 1]
         for unit in engine.learner.units:
             if (times := trains.get(unit.name)) is not None:
-                times = times[~np.isin(times, in_bouts)]  # false spikes crowd there, and would speak for all the rest
+                if unit.unit_id >= 0 and rings(times):
+                    engine.learner.take_id(unit, RINGING)
+                # False spikes crowd in bouts of noise, and would speak for all the rest, unless the rest are few.
+                calm = times[~np.isin(times, in_bouts)]
+                times = calm if len(calm) > len(times) / 2 else times
                 unit.tally = (*count_violations(times, len(times))[:3], *unit.tally.item()[3:])
                 engine.learner.judge(unit)
         engine.labeller = Labeller.at_rest(len(self.context.group.channels))

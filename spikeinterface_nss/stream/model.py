@@ -78,7 +78,7 @@ class Model(State):
         """What it knows, as if the stream had just been flushed. The two share their learners."""
         pairs = zip(self.engines, self.contexts())
         engines = [engine.at_rest(context) for engine, context in pairs if isinstance(engine, Adaptive)]
-        intake = replace(self.intake, tail=None, unsurveyed=None, surveyed_ahead=0)
+        intake = replace(self.intake, tail=None, recent=None, unsurveyed=None, surveyed_ahead=0)
         return replace(self, engines=[*engines], offsets=None, origin=self.received, intake=intake)
 
     @cached_property

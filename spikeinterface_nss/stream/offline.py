@@ -15,6 +15,7 @@ from ..presets.adaptive import Adaptive
 from ..presets.parts import Event
 from ..storage.container import PathLike
 from ..storage.result import EVENT, RECORD, SPIKE, Result, gap_dtype
+from .channel_map import doubt_map
 from .diagnosis import explain, explain_unexplained
 from .excerpts import Reader
 from .joining import join_offline
@@ -94,7 +95,8 @@ def sort_recording(
     messages = warn_of(output, channel_names)
     result = _result_of(model, num_samples, output, messages)
     counts = note_unexplained(model, result, read)
-    for message in explain(model, result, read) + explain_unexplained(model, result, counts):
+    doubts = doubt_map(model, read, num_samples, channel_names)
+    for message in doubts + explain(model, result, read) + explain_unexplained(model, result, counts):
         result.warnings.append(message)
         warnings.warn(message, stacklevel=2)
     return result

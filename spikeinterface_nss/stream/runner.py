@@ -12,6 +12,7 @@ import numpy as np
 from .._simd import Array
 from .._threads import ahead, share
 from ..frontend.conditioner import Signal
+from ..frontend.dropouts import mended
 from ..learning.quality import Verdict
 from ..presets.parts import Event, Outcome
 from ..storage.container import PathLike
@@ -170,7 +171,8 @@ class Runner:
         yield length - done
 
     def _seek(self, sample: int) -> None:
-        self.model.received, self.model.intake.tail = self.model.origin + sample, None
+        self.model.received = self.model.origin + sample
+        self.model.intake.tail = self.model.intake.recent = None
         for loop in self.loops:
             loop.seek(sample)
 
@@ -180,11 +182,13 @@ class Runner:
         self._release(output)
         self._label(self._filter(rest, 1), 1, output)
         self._join(dict(enumerate(share(lambda loop: loop.flush(), self.loops, self.threads))), model.received, output)
-        model.origin, model.offsets = model.received, None
+        model.origin, model.offsets, model.intake.recent = model.received, None, None
 
     def _admit(self, samples: Array, output: Output, last: bool = False, ahead: bool = False) -> Array:
         """The samples that the loops are to get now."""
         self.model.received += len(samples)
+        if len(samples) and self.model.settings.preset == "adaptive":
+            samples, self.model.intake.recent = mended(samples, self.model.intake.recent)
         samples = admitted(self.model, self._narrowed(samples) if len(samples) else samples, last)
         samples = self._survey.let_through(samples, last, output.warnings, ahead)
         if self.groups is not self.model.groups:  # only before there are units

@@ -11,10 +11,11 @@ from spikeinterface.extractors import extractor_classes
 from spikeinterface.extractors.neoextractors import neo_recording_extractors_dict
 
 from ..streams import Offer, Stream, files_below
+from .declared import declare_groups, is_neuroscope
 
 SUFFIXES = {f".ns{number}": "blackrock" for number in range(1, 7)} | {
     ".nwb": "nwb", ".plx": "plexon", ".pl2": "plexon2", ".brw": "biocam", ".rec": "spikegadgets", ".smr": "spike2",
-    ".smrx": "ced", ".set": "axona", ".continuous": "openephyslegacy", ".tsq": "tdt",
+    ".smrx": "ced", ".set": "axona", ".continuous": "openephyslegacy", ".tsq": "tdt", ".mda": "mda",
 }  # fmt: skip
 ALIASES = {"3brain": "biocam", "mcs": "mcsraw", "cbin": "spikeglx", "cbinibl": "spikeglx", "raw": "binary"}
 MCS_STREAMS = "Data/Recording_0/AnalogStream"
@@ -41,6 +42,10 @@ def format_of(path: Path) -> str | None:
     suffix = path.suffix.lower()
     if suffix == ".bin" and path.with_suffix(".set").is_file():
         return "axona"
+    if is_neuroscope(path):
+        return "neuroscope"
+    if suffix == ".mda" and path.name.startswith("firings"):
+        return None
     if suffix == ".raw":
         with open(path, "rb") as file:
             return "mcsraw" if file.read(11) == b"MC_DataTool" else None
@@ -52,21 +57,37 @@ def format_of(path: Path) -> str | None:
     return SUFFIXES.get(suffix)
 
 
+def only_cut(path: Path) -> str:
+    return (
+        f"{path} holds only events or spikes that the rig has cut out, and no continuous signal. "
+        "In Python, sort_waveforms sorts such waveforms."
+    )
+
+
 def offer(kind: str, path: Path, **raw: Any) -> Offer:
     """``raw`` are the sampling_frequency and num_channels, for the readers that need to be told."""
     read = readers()[kind]
     takes = inspect.signature(read).parameters
+    extra: dict[str, str] = {}
+    if kind == "mda":
+        folder, extra = (path.parent, {"raw_fname": path.name}) if path.is_file() else (path, {})
+        if lacking := [name for name in ("params.json", "geom.csv") if not (folder / name).is_file()]:
+            raise ValueError(
+                f"its rate and positions are in params.json and geom.csv, and {folder} lacks {' and '.join(lacking)}."
+            )
+    if kind == "axona" and not path.with_suffix(".bin").is_file() and path.is_file():
+        raise ValueError(only_cut(path))
     if next(iter(takes)) == "folder_path" and kind != "tdt" and path.is_file():
         path = path.parent
     if missing := [name for name in raw if raw[name] is None and name in takes]:
         raise ValueError(f"its reader must be told {' and '.join(missing)}: give --rate and --channels.")
-    given = {name: value for name, value in (ARGUMENTS | raw).items() if name in takes}
+    given = {name: value for name, value in (ARGUMENTS | raw | extra).items() if name in takes}
     path = path.with_suffix(".set") if kind == "axona" else path
 
     def open_stream(file: Path, **choice: Any) -> Stream:
         recording = read(file.absolute(), **given, **choice)
         recording._kwargs |= {name: value for name, value in given.items() if name == "install_maxwell_plugin"}
-        return Stream(recording, [file])
+        return declare_groups(kind, Stream(recording, [file]))
 
     if kind == "blackrock":  # a file for each stream; Neo would read them all at once, and stumble on the others
         files = files_below(path.parent, lambda file: file.stem == path.stem and format_of(file) == kind, 0)
@@ -84,8 +105,20 @@ def offer(kind: str, path: Path, **raw: Any) -> Offer:
             key: f"{key} {text.decode() if isinstance(text, bytes) else text}".strip() for key, text in labels.items()
         }
         return Offer({names[key]: partial(open_stream, path, stream_id=int(key.split("_")[1])) for key in names})
+    found = _maxwell_recordings(path) if kind == "maxwell" else []
+    if len({name for name, _ in found}) > 1:
+        return Offer(
+            {f"{name}/{well}": partial(open_stream, path, rec_name=name, stream_id=well) for name, well in found}
+        )
     if hasattr(read, "get_streams") and "stream_name" in takes and kind != "biocam":  # which has only one
         listed = read.get_streams(path)[0]
         wide = next((name for name in listed if name.startswith("WB")), None)  # Plexon also keeps it filtered
         return Offer({name: partial(open_stream, path, stream_name=name) for name in listed}, wide)
     return Offer({"": partial(open_stream, path)})
+
+
+def _maxwell_recordings(path: Path) -> list[tuple[str, str]]:
+    """Each recording's name and well."""
+    with h5py.File(path, "r") as content:
+        wells = content.get("wells", {})
+        return sorted((name, well) for well in wells for name in wells[well] if "groups/routed" in wells[well][name])

@@ -15,6 +15,7 @@ from ..streams import DIGITAL, Stream, distinct, other_channels
 from .clock import on_clock, runs_of
 
 SAMPLES_FOR_EACH_BREAK = 1000  # sample numbers that break more often than this are no clock
+SHORT_S = 0.01
 
 
 class CompressedRecording(BaseRecording):
@@ -59,6 +60,7 @@ class Interleaved:
     probe: Any = None  # with a contact for each electrode, in order
     is_aligned: bool = False  # another program has undone the probe's sampling offsets
     index: Path | None = None  # of a compressed file
+    declared_bytes: int = 0  # if the description says
     #: The rig's number of each sample that has been written so far; or only of the first.
     numbers: Callable[[], Array] = field(default=lambda: np.zeros(1, np.int64))
     is_finished: Callable[[int], bool] = field(default=lambda size: False)
@@ -102,7 +104,14 @@ def joined(files: Sequence[Interleaved]) -> Stream:
         if file.index is None and file.path.stat().st_size < 2 * len(file.names):
             empty.append(file.path)
             continue
-        numbers = file.numbers()[: (recording := file.recording()).get_num_samples()]
+        numbers, length = file.numbers(), (recording := file.recording()).get_num_samples()
+        if (lost := max(file.declared_bytes // (2 * len(file.names)), len(numbers)) - length) > SHORT_S * file.rate:
+            warnings.warn(
+                f"{file.path} is {lost / file.rate:.3g} s shorter than its description says. It may have been cut "
+                f"short in copying; the {length / file.rate:.3g} s that it has are sorted.",
+                stacklevel=2,
+            )
+        numbers = numbers[:length]
         runs = runs_of(numbers) if len(numbers) else [(0, 0)]
         parts.append((recording, runs if len(runs) * SAMPLES_FOR_EACH_BREAK < len(numbers) else runs[:1]))
     if not parts:

@@ -101,6 +101,7 @@ def describe(path: Path) -> Interleaved:
     others = {column: OTHERS[kind] for column, kind in enumerate(kinds) if kind in OTHERS}
     file = Interleaved(path, rate, names, others, numbers=lambda: np.array([first]))
     file.is_finished = lambda size: read_meta(meta_path).get("fileSizeBytes") == str(size)  # written at the end
+    file.declared_bytes = int(size) if (size := meta.get("fileSizeBytes", "")).isdecimal() else 0
     file.index = _index_of(path) if path.suffix == ".cbin" else None
     commands = " ".join(value for key, value in meta.items() if key.startswith("catGTCmdline"))
     file.is_aligned = (_parts(path)[1] or bool(commands)) and "-no_tshift" not in commands

@@ -9,7 +9,7 @@ import numpy as np
 from ..._simd import Array
 from ..._threads import background
 from ...frontend.blocks import Block
-from ...frontend.conditioner import SLACK, Signal
+from ...frontend.conditioner import Signal
 from ...matching.bank import Bank
 from ...matching.scanner import Evidence, match_alone
 from ...parameters import Settings
@@ -30,9 +30,7 @@ class Homework(NamedTuple):
 
     def opened(self) -> tuple[Signal, Evidence | None, int]:
         """For ``study``. This copies much, so it is left to another thread than the labeller's."""
-        signal = self.block.content()
-        signal.samples[:, -SLACK:] = 0  # which may hold an earlier block's
-        return signal, self.witness.evidence(self.block.filled) if self.witness else None, self.end
+        return self.block.content(), self.witness.evidence(self.block.filled) if self.witness else None, self.end
 
 
 class Tutor(Protocol):

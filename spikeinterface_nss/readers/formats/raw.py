@@ -1,0 +1,117 @@
+"""Raw binary, which does not describe itself. What the user says of it is checked against the samples."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from spikeinterface.core import BaseRecording, read_binary
+
+from ..._simd import Array
+from ...parameters import check_rate
+
+TYPES = ("int16", "uint16", ">i2", "int32", "float32", "float64")
+SHORTER = 0.85  # another type is named if it would store the samples' changes in this share of the bits
+MORE_BITS = 0.12  # another count of channels is named if it predicts a sample better by this much
+EXCERPTS, FRAMES, FEWEST_FRAMES, TYPE_VALUES = 4, 1500, 200, 1 << 15
+MOST_LAG, COLUMNS = 1100, 4  # the counts that are tried, if the given one is not near; and on how many channels
+
+
+def open_raw(path: Path, rate: float | None, channels: int | None, dtype: str) -> BaseRecording:
+    if rate is None or channels is None or channels < 1 or not path.is_file():
+        raise ValueError("Raw binary needs a file, with both --rate and --channels; other formats need neither.")
+    check_rate(rate)
+    try:
+        kind = np.dtype(dtype)
+    except TypeError:
+        kind = np.dtype(object)
+    if kind.kind not in "iuf":
+        raise ValueError(f"--dtype {dtype} is not a type of sample, such as int16, uint16 or float32.")
+    size = path.stat().st_size
+    advice = doubt_of(np.memmap(path, np.uint8, "r"), channels, kind) if size else ""
+    if not size or size % (channels * kind.itemsize):
+        raise ValueError(
+            f"{path} has {size} bytes, which are not whole frames of {channels} channels of {kind}. {advice}"
+        )
+    if advice:
+        warnings.warn(f"{path} may be read wrongly. {advice}", stacklevel=2)
+    return read_binary(path.absolute(), sampling_frequency=rate, dtype=kind.str, num_channels=channels)
+
+
+def doubt_of(data: Array, channels: int, kind: np.dtype) -> str:
+    """A sentence, if another type or count of channels fits these bytes clearly better."""
+    with np.errstate(all="ignore"):
+        bits = {name: _bits(data, np.dtype(name), channels, kind.itemsize) for name in TYPES}
+        given, best = _bits(data, kind, channels, kind.itemsize), min(bits, key=bits.__getitem__)
+        floats = [name for name in ("float32", "float64") if kind.kind != "f" and _are_floats(data, name)]
+        floats = [name for name in floats if SHORTER * bits[name] < given]
+        if floats or bits[best] < SHORTER * given:
+            best = floats[0] if floats else best
+            return f"Its samples look like {best}, and not {kind}: try --dtype {best}."
+        count = _likely_channels(_values(data, kind), channels)
+    return (
+        ""
+        if count == channels
+        else f"Its samples look like {count} channels, and not {channels}: try --channels {count}."
+    )
+
+
+def _values(data: Array, kind: np.dtype) -> Array:
+    return data[: len(data) // kind.itemsize * kind.itemsize].view(kind)
+
+
+def _are_floats(data: Array, name: str) -> bool:
+    """Integers that are read as floats are not numbers, or absurdly large or small."""
+    values = _values(data, np.dtype(name))
+    sizes = np.abs(values[len(values) // 2 :][:TYPE_VALUES])
+    sizes = sizes[sizes != 0]
+    return len(sizes) > FEWEST_FRAMES and bool(np.mean((sizes > 1e-12) & (sizes < 1e9)) > 0.999)
+
+
+def _bits(data: Array, kind: np.dtype, channels: int, given_size: int) -> float:
+    """For each byte: the bits in the change from a channel's last sample. A wrong type makes those look like noise."""
+    lags = {channels, max(channels * given_size // kind.itemsize, 1)}
+    values, length = _values(data, kind), TYPE_VALUES + max(lags)
+    part = np.array(values[max(len(values) - length, 0) // 2 :][:length], np.float64)
+    if len(part) < max(lags) + FEWEST_FRAMES:
+        return np.nan
+    levels = np.unique(part[np.isfinite(part)])
+    step = np.diff(levels).min() if len(levels) > 1 else 1.0
+    if kind.kind == "f":
+        narrow = kind.itemsize <= 4 or np.array_equal(levels, levels.astype(np.float32))
+        step = np.maximum(step, np.spacing(np.abs(part).astype(np.float32 if narrow else np.float64)))
+        step = np.where((part == np.rint(part)) & (np.abs(part) < 1 << 24), np.maximum(step, 1.0), step)
+    most, steps = 8 * kind.itemsize, np.broadcast_to(step, part.shape)
+    bits = (np.log2(1 + np.abs(part[lag:] - part[:-lag]) / steps[lag:]) for lag in lags)
+    # A missing sample costs what the others do, as a gap of NaN is no sign of a wrong type; scattered ones are.
+    missing = np.isnan(part)
+    kept = [~(missing[lag:] & missing[:-lag] & np.roll(missing, 1)[lag:]) for lag in lags]
+    return (
+        min(float(np.fmin(each, most)[rows].mean()) if rows.any() else np.nan for each, rows in zip(bits, kept))
+        / kind.itemsize
+    )
+
+
+def _likely_channels(values: Array, channels: int) -> int:
+    """The first samples of a frame are best predicted by their own channels, a frame before.
+
+    Neighbours within a frame can be more alike than that, so only samples of earlier frames are tried.
+    """
+    most, columns = max(MOST_LAG, 2 * channels), min(COLUMNS, channels)
+    lead = -(-most // channels) * channels
+    frames = min(FRAMES, (len(values) - lead) // channels // EXCERPTS)
+    if frames < FEWEST_FRAMES:
+        return channels
+    likeness = []
+    for start in np.linspace(0, (len(values) - lead) // channels - frames, EXCERPTS).astype(int) * channels:
+        part = np.nan_to_num(np.array(values[start : start + lead + frames * channels], np.float64), posinf=0, neginf=0)
+        rows = sliding_window_view(part, lead + columns)[::channels]
+        rows = rows - rows.mean(axis=0)
+        rows = rows.clip(-(limit := 4 * np.abs(rows).mean(axis=0)), limit)
+        rows /= np.linalg.norm(rows, axis=0) + 1e-300
+        products = rows[:, lead:].T @ rows
+        likeness.append([products[c, lead + c - most : lead + c][::-1] for c in range(columns)])
+    bits = -0.5 * np.log2(1 - np.median(likeness, axis=0).clip(0, 1 - 1e-9) ** 2)  # (columns, lag − 1)
+    gains = np.where(np.arange(columns)[:, None] <= np.arange(most), bits - bits[:, channels - 1, None], np.nan)
+    gains = np.nanmedian(gains, axis=0)
+    return int(gains.argmax()) + 1 if gains.max() > MORE_BITS else channels
