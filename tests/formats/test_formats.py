@@ -50,6 +50,14 @@ def test_a_result_of_version_2_keeps_its_verdicts_and_motion():
     assert read_motion(V2 / "moving").displacement[0][-1, -1] == pytest.approx(8, abs=1)
 
 
+def test_motion_is_on_the_recordings_clock(tmp_path):
+    result = Result.load(V2 / "moving")
+    result.start_times_s = [600.0]
+    result.save(tmp_path / "result.nss")
+    later, usual = read_motion(tmp_path / "result.nss"), read_motion(V2 / "moving")
+    assert np.allclose(later.temporal_bins_s[0], usual.temporal_bins_s[0] + 600)
+
+
 def test_a_model_of_version_2_opens_whole_and_goes_on_sorting(tmp_path):
     old, case = V2 / "moving" / "sorter_output" / "model.nss", pinned.case_of("moving")[0]
     OnlineSorter.load(old).save(new := tmp_path / "model.nss")
