@@ -78,6 +78,7 @@ def test_a_stopped_learner_delays_no_label_and_is_heard_again(tetrode):
     assert scenarios.score(tetrode, spikes["sample_index"], spikes["unit_id"], 25)["f1"] > 0.9
 
 
+@pytest.mark.slow
 def test_a_killed_learner_is_started_again_and_keeps_its_ids(tmp_path):
     case = scenarios.make("late", 20, fs=20_000, seconds=80, units=4, snr=(8, 20), rates=(4, 8))
     sorter, cut = OnlineSorter(case.fs, 4, realtime=True), 8 * BLOCK
@@ -101,6 +102,7 @@ def test_a_killed_learner_is_started_again_and_keeps_its_ids(tmp_path):
     assert is_gone(second)
 
 
+@pytest.mark.slow
 def test_a_hung_learner_leaves_a_model_with_the_ids_that_were_told(short, tmp_path, monkeypatch):
     monkeypatch.setattr(parent, "SILENCE_S", 0.2)
     monkeypatch.setattr(parent.ProcessTutor, "keep_copy", lambda *_: None)  # so the only copy is the empty first one
@@ -115,6 +117,7 @@ def test_a_hung_learner_leaves_a_model_with_the_ids_that_were_told(short, tmp_pa
     assert min(loaded.units["unit_id"]) > max(told)
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_guard_and_its_learner_ends_with_it(tmp_path):
     """Even when it is killed, and a fork of it holds the pipes open."""
     (tmp_path / "script.py").write_text("""if True:
