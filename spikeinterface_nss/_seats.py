@@ -1,6 +1,6 @@
 """Lets one kernel go through many tuples of arrays, which Python hands over only when they change.
 
-Passing a tuple to a kernel costs about 0.3 µs for each array in it, and a group of channels has fifty. So each tuple is
+Passing a tuple to a kernel costs time for each array in it, and a group of channels has dozens. So each tuple is
 kept in a seat, in the form that compiled code uses, and a kernel gets only the address of the seats.
 """
 

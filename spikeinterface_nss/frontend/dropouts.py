@@ -11,7 +11,8 @@ JUMP = 5.0  # a frame of zeros was lost if the signal falls to it by this many t
 def mended(chunk: Array, recent: Array | None) -> tuple[Array, Array]:
     """``chunk`` with each lost frame replaced by the last true one; and what the next call needs as ``recent``."""
     before = chunk[:0] if recent is None else recent
-    if chunk[:, 0].all() or not len(rows := np.flatnonzero(chunk[:, 0] == 0)[~chunk[chunk[:, 0] == 0].any(axis=1)]):
+    rows = np.flatnonzero(chunk[:, 0] == 0)
+    if not len(rows) or not len(rows := rows[~chunk[rows].any(axis=1)]):
         return chunk, chunk[-CONTEXT:].copy() if len(chunk) >= CONTEXT else np.concatenate([before, chunk])[-CONTEXT:]
     # Frames of zeros are no part of the context, so a run of them is judged as one, wherever a chunk ends.
     others = np.delete(np.arange(len(chunk)), rows)

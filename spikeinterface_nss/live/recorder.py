@@ -51,11 +51,13 @@ class Recorder:
         self.later("result", write)
 
     def save_model(self, runner: Runner) -> None:
-        self.later("model", runner.save_later(self.output / model_file.FILE_NAME))
+        if self._is_free("model"):  # or a copy of the model would be made for nothing
+            self.later("model", runner.save_later(self.output / model_file.FILE_NAME))
 
     def later(self, name: str, job: Callable[[], None]) -> None:
         """On the other thread, unless the last job of this name is still waiting."""
-        if (last := self.jobs.get(name)) is None or last.done():
+        if self._is_free(name):
+            last = self.jobs.get(name)
             self.jobs[name] = self.writer.submit(self._guarded, job)
             if last:
                 last.result()  # which raises its error
@@ -66,6 +68,9 @@ class Recorder:
             os.fsync(self.journal.fileno())
         result().save(self.output / result_file.FILE_NAME)
         runner.save(self.output / model_file.FILE_NAME)
+
+    def _is_free(self, name: str) -> bool:
+        return name not in self.jobs or self.jobs[name].done()
 
     def _guarded(self, write: Callable[[], None]) -> None:
         try:

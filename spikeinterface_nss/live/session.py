@@ -127,7 +127,7 @@ class Session:
             self.recorder.add(records)
         for group, start, stop in output.gaps:
             self.notes.gaps.append((segment, self.model.groups[group].label, start + shift, stop + shift))
-        for message in describe_faults(output) if output.has_faults() else ():
+        for message in describe_faults(output):
             self.warnings += [message] * (message not in self.warnings)
             self.report(message, message)
 

@@ -13,6 +13,7 @@ from ..matching.bank import Bank
 from ..matching.naming import name
 from ..matching.scanner import KEPT, LEFT_OUT, Evidence, Scanner
 from ..network.classifier import dynamics_of
+from ..parameters import Settings
 from .parts import FOUND, Context, Outcome, gap_edges
 
 FREQ_MAX = 5000.0
@@ -36,6 +37,12 @@ def _design(sampling_frequency: float, freq_min: float, freq_max: float | None, 
 def design_of(context: Context) -> Design:
     settings = context.settings
     return _design(context.sampling_frequency, settings.freq_min, settings.freq_max, len(context.group.channels))
+
+
+def plain_design(settings: Settings, sampling_frequency: float, channels: int) -> Design:
+    """The filters alone, for comparing channels: a reference or a canceller would change what they share."""
+    design = _design(sampling_frequency, settings.freq_min, settings.freq_max, channels)
+    return design._replace(reference=False, mains=False)
 
 
 def report(evidence: Evidence, context: Context, outcome: Outcome) -> None:

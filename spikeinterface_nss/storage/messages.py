@@ -19,7 +19,7 @@ def body_of(sequence: int, unit_id: int, fields: dict[str, Any]) -> bytes:
 
 
 def spike_body(sequence: int, unit_id: int, segment: int, sample_index: int, amplitude: float, age_ms: float) -> bytes:
-    """What ``body_of`` gives for these fields, in a quarter of the time."""
+    """What ``body_of`` gives for these fields, without the JSON encoder's cost."""
     return (
         f'{{"version": {VERSION}, "sequence": {sequence}, "unit_id": {unit_id}, "segment": {segment}, '
         f'"sample_index": {sample_index}, "amplitude": {amplitude}, "age_ms": {age_ms}}}'

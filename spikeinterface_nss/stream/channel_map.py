@@ -7,8 +7,7 @@ import numpy as np
 
 from .._simd import Array
 from ..frontend.layout import BUNDLE_CHANNELS, NAMED_CHANNELS, Group
-from ..presets.labeller import design_of
-from ..presets.parts import Context
+from ..presets.labeller import plain_design
 from .excerpts import Reader, in_noise_levels, spread
 from .model import Model
 
@@ -25,8 +24,7 @@ def doubt_map(model: Model, read: Reader, num_samples: list[int], names: Sequenc
     count, rate = model.num_channels, model.sampling_frequency
     if count > MOST_CHANNELS or (near := _neighbours(model.groups, count)).all():
         return []
-    design = design_of(Context(model.settings, rate, Group(0, np.arange(count), np.zeros((count, 3)))))
-    design, products, seen = design._replace(reference=False, mains=False), np.zeros((count, count)), 0
+    design, products, seen = plain_design(model.settings, rate, count), np.zeros((count, count)), 0
     for stretch in spread(num_samples, STRETCHES, round(STRETCH_S * rate)):
         signal = in_noise_levels(read(*stretch), design).clip(-LARGEST, LARGEST)
         products, seen = products + signal @ signal.T, seen + int(signal.any(axis=0).sum())

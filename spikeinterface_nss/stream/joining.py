@@ -8,10 +8,9 @@ import numpy as np
 from .._simd import Array
 from .._threads import background
 from ..frontend.coincidence import coinciding
-from ..frontend.layout import Group, describe_joined, joined_by, surveyed_sets
+from ..frontend.layout import describe_joined, joined_by, surveyed_sets
 from ..presets import ENGINES
-from ..presets.labeller import design_of
-from ..presets.parts import Context
+from ..presets.labeller import plain_design
 from .excerpts import Reader, in_noise_levels, spread
 from .model import Model
 
@@ -72,9 +71,7 @@ def _after(chunks: list[Array], frames: int) -> list[Array]:
 def _pairs(model: Model, stretches: Callable[[], Iterable[Array]], only_one: bool = False) -> list[list[int]]:
     rate, pairs = model.sampling_frequency, []
     for channels, locations in surveyed_sets(model.groups):
-        design = design_of(Context(model.settings, rate, Group(0, channels, locations)))._replace(
-            reference=False, mains=False
-        )
+        design = plain_design(model.settings, rate, len(channels))
         columns = slice(None) if np.array_equal(channels, np.arange(model.num_channels)) else channels
         signals = (in_noise_levels(samples[:, columns], design) for samples in stretches())
         pairs += channels[coinciding(signals, locations, only_one)].tolist()

@@ -108,7 +108,7 @@ class OnlineSorter:
         if output.events:
             model = self._runner.model
             model.events = (model.events + output.events)[-EVENTS_KEPT:]
-        if output.has_faults():
+        if output.bad_channels or output.mains_hz or output.warnings:
             warn_of(output)
         if not output.spikes:
             return np.empty(0, PUBLIC_SPIKE)

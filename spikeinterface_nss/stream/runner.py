@@ -45,9 +45,6 @@ class Output:
     warnings: list[str] = field(default_factory=list)  # of contacts that were joined, and of the learner
     inputs: list[tuple[int, int, Array]] = field(default_factory=list)  # if tapped: group, network, input
 
-    def has_faults(self) -> bool:
-        return bool(self.bad_channels or self.mains_hz or self.warnings)
-
     def all_spikes(self) -> Array:
         return self.spikes[0] if len(self.spikes) == 1 else np.concatenate([np.zeros(0, SPIKE), *self.spikes])
 

@@ -19,7 +19,7 @@ from ....frontend.noise import Noise
 from ....matching.bank import Bank
 from ....matching.scanner import Evidence
 from ....parameters import Settings
-from ....presets.adaptive import Adaptive
+from ....presets.adaptive import LIVE_BLOCK_S, Adaptive
 from ....presets.parts import Context
 from ....storage.learner import noise_section, read_noise
 from ...model import Model
@@ -94,7 +94,7 @@ class Child:
         if (pupil.is_changed or (pupil.ticks - pupil.copied) * TICK_S > COPY_S) and self._next_copy < time.monotonic():
             started = time.monotonic()
             self._copy(group)
-            self._next_copy = max(self._next_copy, started - 1.5) + (time.monotonic() - started) / COPY_SHARE
+            self._next_copy = max(self._next_copy, started - LIVE_BLOCK_S) + (time.monotonic() - started) / COPY_SHARE
 
     def settle(self, _: None, serial: int) -> None:
         if self._saver:

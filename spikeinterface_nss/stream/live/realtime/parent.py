@@ -176,8 +176,10 @@ class ProcessTutor:
         process = self.process
         with process.changed:
             link, ticks, self.handed = process.link, self.handed, self.handed + homework.block.filled
-            if not process.is_alive or self.waiting >= MOST_WAITING:
-                process.tell_of_skip() if process.is_alive else None
+            if not process.is_alive:
+                homework.done()
+            elif self.waiting >= MOST_WAITING:
+                process.tell_of_skip()
                 homework.done()
             else:
                 self.waiting, self.handed_at, process.is_settled = self.waiting + 1, time.monotonic(), False
@@ -193,8 +195,7 @@ class ProcessTutor:
                 and (left := self.handed_at + process.patience_s - time.monotonic()) > 0
             ):
                 process.is_stalled = not process.changed.wait_for(lambda: not self.waiting, left)
-            if self.ready:
-                self.engine.lesson, self.ready = self.ready.after(self.engine.lesson), None
+            self._hand_over()
             return self.handed - self.learned
 
     def settle(self) -> None:
@@ -232,14 +233,17 @@ class ProcessTutor:
     def take_back(self) -> None:
         """The last copy becomes the engine's learner. It is an old one only if the process has died or hung."""
         engine, (data, ticks) = self.engine, self.copy
-        if self.ready:
-            engine.lesson, self.ready = self.ready.after(engine.lesson), None
+        self._hand_over()
         if ticks < self.learned or data is not None:
             data = packed(engine.learner) if data is None else data
             engine.learner = unpacked(data, self.context.group, sorted(self.ids), self.next_id)
         if ticks < self.learned:
             self._note(engine.learner.changes)
             engine.lesson = engine.sum_up(self.context.settings).after(engine.lesson)
+
+    def _hand_over(self) -> None:
+        if self.ready:
+            self.engine.lesson, self.ready = self.ready.after(self.engine.lesson), None
 
     def _note(self, changes: list[Change]) -> None:
         for kind, unit, _ in changes:
