@@ -34,9 +34,9 @@ SEED_SHARE = 0.8  # of ``detect_threshold``: such a peak is as rare in noise as 
 #: An event is the first large lobe of a spike. Within these samples, a peak is part of a larger one that follows, or
 #: of an earlier one; which need have only this share of its energy, because a slow spike's rebound is the larger.
 SAME_LOBE, EXCLUSION, REBOUND, ONSET_SHARE = 6, 12, LENGTH - BEFORE, 0.35
-#: A giant spike without a unit rings for so long that it passes for a bout of noise. So an event in a bout still counts
-#: if its power is this many times the median within these samples.
-TOWER, TOWER_SPAN = 200.0, 96
+#: A wire may be so busy, or a spike ring for so long, that it passes for a bout of noise. But noise is even, so an
+#: event in a bout still counts if its power is this many times the median within these samples, on either side.
+TOWER, TOWER_SPAN = 15.0, 120
 REACH_UM = 100.0  # events this close are one
 #: An event within these samples of a well-fitted spike of this many times its energy is its leftover.
 LEFTOVER, LEFTOVER_UM = (9, 8.0), 300.0
@@ -84,14 +84,14 @@ def harvest(evidence: Evidence, threshold: float, time_of: Clock, parts: Array, 
     put_back(table, trail, matches[suspect | seen_through], 1.0)
     _cut_again(table, trail, matches, np.flatnonzero(hiding & ~crowded), evidence.waveforms)
     # The rise in noise, or the artefact, that marks a tick may have begun a little earlier.
-    clean = evidence.ticks == CLEAN
+    clean, ticks = evidence.ticks == CLEAN, (spikes["sample"] // TICK).clip(0, len(evidence.ticks) - 1)
     usable = np.concatenate([clean[1:] & clean[:-1], [False]])
     teaching = (
         ~crowded
         & (~spikelets | (matches["amplitude"] > SPIKELET_SIZE))
         & fitting
         & rested
-        & usable[ticks := (spikes["sample"] // TICK).clip(0, len(clean) - 1)]
+        & _are_usable(evidence, spikes, usable)
     )
     wanted = teaching & tailed[matches["unit"]] & (matches["amplitude"] > RESTED)
     in_tails = _are_spikelets(spikes, wanted, LENGTH + LONGEST_TAIL) & ~(suspect | seen_through)
@@ -104,7 +104,7 @@ def harvest(evidence: Evidence, threshold: float, time_of: Clock, parts: Array, 
 
     sizes = matches["amplitude"] + matches["stiffness"] / energies * (matches["amplitude"] - matches["mean"])
     notes = np.empty(len(matches), SPIKE)
-    notes["time"], notes["weight"] = time_of(spikes["sample"]), teaching / np.maximum(doubt, 1)
+    notes["time"], notes["weight"] = time_of(matches["place"] / PHASES + BEFORE), teaching / np.maximum(doubt, 1)
     notes["counts"], notes["calm"] = ~spikelets | (sizes > SPIKELET_SIZE), evidence.ticks[ticks] != NOISY
     notes["shadowed"] = shadowed
     notes["sure"] = (sizes > SURE_SIZE * matches["mean"]) | (sizes**2 * energies > SURE_ENERGY)
@@ -117,10 +117,7 @@ def _unexplained(evidence: Evidence, fitted: Array, usable: Array, threshold: fl
     limits = [power * _chi_square_limit(BOX * count, SEED_SHARE * threshold) for count in (1, near.shape[1])]
     events = _strongest(_energy_peaks(evidence.trail, near, *limits), sites.locations)
     events = events[events["sample"] >= BEFORE]
-    kept = usable[events["sample"] // TICK]
-    in_bouts = np.flatnonzero(evidence.ticks[events["sample"] // TICK] == NOISY)
-    kept[in_bouts] = _tower(evidence.trail, events[in_bouts])
-    events = events[kept & ~_are_leftovers(events, fitted, sites.locations)]
+    events = events[_are_usable(evidence, events, usable) & ~_are_leftovers(events, fitted, sites.locations)]
     order, runs = runs_of(homes := sites.of_channel[events["channel"]], np.ones(len(events), np.bool_))
     waveforms = _cut_events(evidence.trail, events[order], near, sites.channels[homes[order]], power)
     found = Pool.of(waveforms, time_of(events["sample"][order]))
@@ -136,11 +133,14 @@ def _are_followed(samples: Array, units: Array, peeled: Array, touching: Array) 
     return followed
 
 
-def _tower(trail: Array, events: Array) -> Array:
-    """Whether each is far larger than the signal around it, which no event in a bout of noise is."""
-    columns = (events["sample"][:, None] + KEPT + np.arange(-TOWER_SPAN, TOWER_SPAN)).clip(0, trail.shape[1] - 1)
-    around = np.median(np.square(trail[events["channel"][:, None], columns]), axis=1)
-    return events["energy"] > TOWER * BOX * np.maximum(around, 1.0)
+def _are_usable(evidence: Evidence, events: Array, usable: Array) -> Array:
+    """Whether each lies in a ``usable`` tick, or is far larger than the signal around it, which no noise is."""
+    trail, ticks = evidence.trail, (events["sample"] // TICK).clip(0, len(usable) - 1)
+    found, doubted = usable[ticks], events[in_bouts := np.flatnonzero(evidence.ticks[ticks] == NOISY)]
+    columns = (doubted["sample"][:, None] + KEPT + np.arange(-TOWER_SPAN, TOWER_SPAN)).clip(0, trail.shape[1] - 1)
+    sides = np.square(trail[doubted["channel"][:, None], columns]).reshape(-1, 2, TOWER_SPAN)
+    found[in_bouts] = doubted["energy"] > TOWER * BOX * np.median(sides, axis=2).max(axis=1, initial=1.0)
+    return found
 
 
 def _tails(evidence: Evidence, wanted: Array) -> dict[int, Array]:

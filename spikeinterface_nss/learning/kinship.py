@@ -9,15 +9,12 @@ import numpy as np
 from .._simd import Array, kernel
 from ..frontend.whitening import RATE
 from ..matching.shapes import BEFORE, LENGTH, Sites, best_lags
-from .contest import FLANK_S, pairs, timing_odds
-from .identity import course_distance
 from .quality import PART
 from .units import Unit, Units
 
 KIN_UM = 300.0  # between peak channels: the farthest that a spike's fringe is seen
-LARGER = 1.3  # times a unit's energy, that the one whose kin it is must have
 FOLLOWS = 0.12  # of its spikes
-LAGS_S = (-2e-3, 9e-3)  # where a part can lie, from the spike's trough
+LAGS_S = (-4e-3, 9e-3)  # where a part can lie, from the spike's trough
 LOCKED, LOCKED_S = 0.4, 1.6e-3  # the share of a part's matches, beyond chance, that keep to one lag within this
 FEWEST_LAGS = 5
 SHARED, RIVAL_SIZE = 0.8, 0.6  # of a copy's spikes; and of its energy, that an original which has the id must have
@@ -26,15 +23,6 @@ LOBES_APART = 5  # samples, so that a synapse's jitter does not pass for two lag
 TIGHT = 0.5  # of the pairs of lags that lie near each other, the share that differ by no more than noise explains
 SAME_PLACE = 0.7  # of its energy must lie on the larger unit's own pattern over the channels
 FRINGE = 0.3  # or this much on channels that the larger unit's template does not reach
-NEAR_UM = 55.0  # between the peak channels of two fragments: a step to the next contact but one
-SAME_COURSE = 0.25  # of the energy; a neuron's spike changes this much in shape from one side of it to the other
-FRAGMENT_ODDS = (
-    10.0  # the log odds for one neuron must be this high, since every two neighbours are tested again and again
-)
-WARY = 2  # times that each close pair counts, since a unit that is half another's neuron has few of them
-TURN_ODDS = 6.0  # which allows one, for units that take turns
-TURN_PAIRS, TURN_SHARE = 30.0, 0.25  # two units that take turns have under this share of at least so many pairs
-MOVED_UM = 5.0  # without this much motion, neurons that are awake at different times are different neurons
 GIANT, GIANT_S = 20.0, 3e-3  # a spike of this many times the energy is never subtracted so well that nothing is left
 REMAINS = 45.0  # noise variances; a weaker unit that follows larger spikes is catching what they leave, and not driven
 #: What a spike has beyond its template begins with an edge, at these lags, and holds under this share of its energy.
@@ -47,7 +35,7 @@ SAME_SHAPE = 0.75  # cosine; late spikes are also wider
 def leaders_of(unit: Unit, units: Units, near: Array) -> list[Unit]:
     """Of the slots ``near``, the larger units that it follows more often than by chance: only they can be its kin."""
     rows = units.rows
-    larger = near[(rows["energy"][near] > LARGER * unit.energy) & (rows["reason"][near] != PART)]
+    larger = near[(rows["energy"][near] > unit.energy) & (rows["reason"][near] != PART)]
     return units.at(larger[_following(unit.times, rows, units.arrays.firing, larger) > FOLLOWS])
 
 
@@ -91,11 +79,11 @@ def _at_fixed_lags(lags: Array) -> int:
     return int(counts.max() + counts[apart].max(initial=0))
 
 
-def is_part(unit: Unit, larger: list[Unit], sites: Sites) -> bool:
-    """Whether the ``larger`` units' waveforms, carried on beyond their templates, explain the unit's matches."""
+def share_of_parts(unit: Unit, times: Array, larger: list[tuple[Unit, Array]], sites: Sites) -> float:
+    """Of its matches at ``times``: those that ``larger`` units' waveforms explain, beyond their templates."""
     share = 0.0
-    for leader in larger:
-        lags, seen = _lags(unit.notes["time"], leader.times, LAGS_S)
+    for leader, theirs in larger:
+        lags, seen = _lags(times, theirs, LAGS_S)
         if len(lags) < FEWEST_LAGS:
             continue
         chance = seen * leader.usual_rate
@@ -111,7 +99,7 @@ def is_part(unit: Unit, larger: list[Unit], sites: Sites) -> bool:
         else:
             continue
         share += locked / seen if locked >= max(FEWEST_LAGS, 2 * chance * LOCKED_S) else 0.0
-    return bool(share > LOCKED)
+    return min(share, 1.0)
 
 
 def is_remainder(unit: Unit, times: Array, others: list[tuple[Unit, Array]], sites: Sites) -> bool:
@@ -174,28 +162,3 @@ def _same_place(unit: Unit, leader: Unit, sites: Sites) -> bool:
 def _is_fringe(unit: Unit, leader: Unit, sites: Sites) -> bool:
     beyond = ~np.isin(sites.channels[unit.site], sites.channels[leader.site])
     return bool(np.square(unit.template[beyond]).sum() > FRINGE * unit.energy)
-
-
-@kernel
-def odds_against(times: Array, rows: Array, firing: Array, others: Array) -> Array:
-    """For each of the slots ``others``: the log odds, by timing alone, that ``times`` are not its neuron's."""
-    odds = np.empty(len(others))
-    for i in range(len(others)):
-        close, flanking = pairs(times, firing[others[i], : rows[others[i]].fired])
-        odds[i] = timing_odds(WARY * close, flanking)
-    return odds
-
-
-def are_fragments(unit: Unit, other: Unit, times: Array, others: Array, sites: Sites, moved_um: float) -> bool:
-    """Whether two units that look different are one neuron, because they take turns as only one neuron can.
-
-    ``times`` and ``others`` are their spikes over one stretch, in which the tissue ranged over ``moved_um``.
-    """
-    if min(len(times), len(others)) < 2:
-        return False
-    close, flanking = pairs(times, others)
-    together = len(times) * len(others) * 2 * FLANK_S / (max(times[-1], others[-1]) - min(times[0], others[0]))
-    turns = moved_um > MOVED_UM and together > TURN_PAIRS and flanking < TURN_SHARE * together
-    if timing_odds(WARY * close, flanking) > (TURN_ODDS if turns else -FRAGMENT_ODDS):
-        return False
-    return course_distance(unit.template, sites.moved(other.template, other.site, unit.site)) < SAME_COURSE

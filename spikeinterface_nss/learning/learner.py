@@ -91,7 +91,7 @@ class Learner(Reviewer):
     def begin_recording(self) -> None:
         """The units come from a saved model: the probe may have moved, and any of them may be gone."""
         self.usual_misfit, self.refit_at, self.doubt_share = UNKNOWN, self.clock, 1.0
-        self.pools, self.waiting = {}, {}
+        self.pools, self.waiting, self.sway_at = {}, {}, self.clock
         for unit in self.units:
             unit.asleep = unit.is_from_model = max(unit.unit_id, unit.former_id) >= 0
             unit.match_confidence = np.nan
@@ -151,6 +151,8 @@ class Learner(Reviewer):
         for site, new in self.fresh.items():
             self._seed(site, *new) if site in self.pools else None
         self.fresh = {}
+        if self.clock >= self.sway_at:
+            self.join_swaying(settings)
         self.conclude()
 
     def bank(self) -> Bank:

@@ -26,6 +26,7 @@ TOGETHER, LAGS_ODDS = 3 * PHASES, 2.5
 #: this share of its energy is more.
 #: They are the overlaps that the matcher fails on, so it cannot be asked to explain them well.
 RARE_HZ, BEYOND_SHARE = 0.14, 0.15
+MAJOR_SHARE, FREQUENT = 0.1, 5.0  # of its energy, in a match that counts; and times the rate of bad overlaps
 MOST_OTHERS = 12  # the likeliest to overlap it
 LEAST_USE, USE_SHARE = 1.5, 0.001  # by which it must raise their log-probability: a constant, and its energy's share
 #: A unit that fires at under RARE of the rate of one that can stand in for it may be only that one's outliers, or its
@@ -65,7 +66,12 @@ def is_needed(unit: Unit, others: list[Unit], sites: Sites) -> bool:
         bad_hz = STRAY_S * rates.max() * rows["usual_rate"].sum()
         if unit.usual_rate < max(min(RARE_HZ, bad_hz), bad_hz / 3):
             return bool(np.sort(use)[count // 2] > BEYOND_SHARE * unit.energy + LEAST_USE)
-        use[~several & ~stand_ins & (np.bincount(owners, minlength=count) > 0)] = np.inf  # a contest decides those
+        # One other unit's spike is for a contest to decide; and several at once come far more rarely than this unit.
+        major = energy(shapes[chosen])[found] > MAJOR_SHARE * unit.energy
+        spans[:] = 0
+        np.maximum.at(spans, owners[major][1:], np.diff(places[major]) * (np.diff(owners[major]) == 0))
+        at_once = ~several | ((spans <= TOGETHER) & (unit.usual_rate > FREQUENT * bad_hz))
+        use[at_once & ~stand_ins & (np.bincount(owners, minlength=count) > 0)] = np.inf
     return bool(
         np.sort(use)[count // 2]
         > LEAST_USE * (-1 if unit.unit_id >= 0 and unit.count > SETTLED else 1) + USE_SHARE * unit.energy

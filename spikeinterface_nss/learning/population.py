@@ -76,6 +76,10 @@ class Population:
             return slots
         return slots[self.lens.distances(unit.peak_channel)[self.units.rows["peak_channel"][slots]] <= radius_um]
 
+    def templates_of(self, unit: Unit) -> list[Unit]:
+        """All that are reported under its name."""
+        return self.units.at(self.units.slots[self.units.names()[self.units.slots] == unit.name])
+
     def found(self, site: int, founders: Pool, shift: float = 0.0, recentre: bool = True) -> Unit:
         """A unit on trial."""
         unit, waveforms, count = self._add(site), founders.waveforms, len(founders.times)
@@ -167,6 +171,7 @@ class Population:
             )
         kept.rate, kept.count = kept.rate + gone.rate, kept.count + gone.count
         kept.usual_rate = max(kept.usual_rate, gone.usual_rate)
+        kept.sways |= gone.sways
         kept.asleep, kept.is_from_model = kept.asleep and gone.asleep, False
         centre_on_peak(kept, self.lens)
         self.journal.append((gone.key, kept.key))
@@ -205,6 +210,7 @@ class Population:
             self.changes.append(Change(kind, int(unit.unit_id), int(into)))
             for other in self.units.at(self.units.slots[self.units.column("owner_id") == unit.unit_id]):
                 other.owner_id, other.quality, other.reason = into, 0, UNJUDGED if into >= 0 else ON_TRIAL
+                other.sways &= into >= 0
 
     def _add(self, site: int) -> Unit:
         unit, self.next_key = self.units.add(self.next_key), self.next_key + 1

@@ -17,7 +17,7 @@ REASONS = (
     "It is too small or too rare to be told from noise and distant neurons.",
     "It has the shape of a step, or is the same on all channels, as an artefact is.",
     "It has the shape of a stimulator's pulse, and keeps its beat.",
-    "It fires again within 1.5 ms so often that it is no neuron.",
+    "It fires again within 1.5 ms, or only in flurries of events, as ringing does.",
     "It was not taken for a neuron.",
     "It has not been judged.",
     "It has too few spikes to judge.",
@@ -30,7 +30,7 @@ REASONS = (
 ON_TRIAL, PART, WRONG_SIGN, HASH, MADE, STIMULUS, RINGING, _, UNJUDGED, FEW, CLEAR, VIOLATED, ALIKE, SMALL, MIXED = (
     range(15)
 )
-#: No neuron fires twice within the second of these, and the matcher reports no interval under the first.
+#: No neuron fires twice within the second of these, and one template never matches twice within the first.
 CENSORED_S, REFRACTORY_S = 1.0e-3, 2.0e-3
 LOCAL_SPIKES = 32  # a unit's rate is taken over this many spikes, so that silences do not hide what chance would give
 GOOD_ERRORS = 0.15  # both rates together; F1 is then over 0.92, which leaves room for the estimates' own errors
@@ -38,6 +38,8 @@ SURPRISE = 4.0  # violations that the modelled contamination may be short by, be
 COUNTED_TWICE = 0.0015  # of spikes, as when an overlap is resolved wrongly: violations that say nothing of the rest
 FEWEST_SPIKES = 30
 TOO_SOON_S, TOO_OFTEN = 1.5e-3, 0.09  # with this share of its intervals under that, a unit is bursts of noise
+#: So is one with this share of false spikes, if events come this many times as often as usual within FLURRY_S of them.
+UNCLEAN, FLURRY, FLURRY_S = 0.3, 5.0, 5e-3
 
 
 class Verdict(NamedTuple):
@@ -95,10 +97,28 @@ def count_violations(times: Array, new: int) -> Tally:
     return Tally(new, int(found), float(rates.sum()) * (REFRACTORY_S - CENSORED_S))
 
 
+def recounted(tally: Tally, times: Array, spikes: int) -> Tally:
+    """For a unit that has been given so many ``spikes`` in the end, of which those at ``times`` are to be judged."""
+    assessed, intruders, *lost = np.array(tally[3:]) * min(spikes / max(tally.assessed, 1.0), 1.0)
+    twice = np.count_nonzero(np.diff(times) <= CENSORED_S) / len(times)  # one of each two is certainly false
+    return Tally(*count_violations(times, len(times))[:3], assessed, max(intruders, twice * assessed), *lost)
+
+
 def rings(times: Array, twice_s: float = -1.0) -> bool:
     """Given a unit's rising ``times``, in bouts of noise too. Two within ``twice_s`` are one spike, noted twice."""
     gaps = np.diff(times)
     return len(gaps) >= FEWEST_SPIKES and bool(np.mean((gaps > twice_s) & (gaps < TOO_SOON_S)) > TOO_OFTEN)
+
+
+def is_in_flurries(times: Array, trains: list[Array]) -> bool:
+    """Whether the rising ``trains`` of a place, a unit's own among them, crowd both before and after its ``times``."""
+    before = after = usual = 0.0
+    for train in trains:
+        if len(seen := times[times >= train[0]]) >= FEWEST_SPIKES:
+            first, early, late, last = train.searchsorted(seen + FLURRY_S * np.array([[-1], [-0.02], [0.02], [1]]))
+            before, after = before + np.mean(early - first), after + np.mean(last - late)
+            usual += FLURRY_S * len(train) / (max(train[-1], times[-1]) - train[0])
+    return min(before, after) > FLURRY * usual
 
 
 def rates_of(tally: Tally) -> tuple[float, float, bool]:

@@ -1,5 +1,6 @@
 """A unit's review: it is compared with its rivals, and with itself as two; and then it is named and judged."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -10,19 +11,19 @@ from .._simd import LANES, Array
 from ..parameters import Settings
 from . import memory, quality
 from .colour import whitening_of
-from .contest import FEWEST, WANDERS, Spikes, differ_by_a_lag
+from .contest import FEWEST, WANDERS, Spikes, differ_by_a_lag, pairs, timing_odds
+from .fragments import NEAR_UM, TURN_ODDS, Couple, odds_against
 from .identity import CARRIED_SHARE, MOST_CHANGE, find_forebear
 from .kinship import (
     KIN_UM,
-    NEAR_UM,
-    are_fragments,
+    LOCKED,
     find_owner,
     is_copy,
-    is_part,
     is_remainder,
     leaders_of,
-    odds_against,
+    share_of_parts,
 )
+from .motion.sway import alike_but_for_sway, differ_by_a_shift, places_of
 from .overlaps import SETTLED, STRAY_S, is_needed
 from .population import Population
 from .quality import QUALITIES, Tally, judge
@@ -41,12 +42,18 @@ TWINS = 64.0  # and within this, only a tail tells two kinds of spike apart for 
 STEADY_UM = 5.0  # a tail is not carried as the tissue moves, so beyond this it tells nothing
 HELD_ODDS = 3.0  # for one neuron, with which a fragment stays one
 CLOSE = 12.0  # nearer than this, a unit may be the other's tail, which only their true proportions show
+SWAY_S = 60.0  # tissue that has not swayed is looked at again after this long, or when the run has doubled
+#: If so many units of a probe, and this share, fade over into a like one, then all waveforms have changed with time.
+#: They do where motion has been corrected by interpolation, which leaves none for the track to see.
+FADING = 3, 0.1
 SECURE_SPIKES, SECURE = 16, 2.5  # a unit with so many, and this times the rate of bad overlaps, is no such overlap
 
 
 @dataclass
 class Reviewer(Population):
     doubt_share: float = 1.0  # of the expected error of carrying, that the units of a saved model have shown
+    is_swaying: bool = False  # the tissue, with the heartbeat and breath
+    sway_at: float = 0.0  # when to look for the tissue's sway again
     sees_gaps: bool = True  # not in snippets, whose detector's dead time looks like a refractory period
 
     colour: Array = field(default_factory=lambda: np.eye(LANES))  # the noise's covariance among a channel's features
@@ -168,6 +175,8 @@ class Reviewer(Population):
             else:
                 self.divide(child)
             self.divide(unit)
+        elif unit.hidden > 0.01 and self.is_swaying and differ_by_a_shift(unit, contest.second, self.lens):
+            unit.hidden = 0
 
     def finish(self, settings: Settings) -> None:
         """Settle every unit now, because no more signal will come."""
@@ -179,7 +188,32 @@ class Reviewer(Population):
         for unit in self.units:
             if unit.unit_id < 0 and not unit.is_part or unit.born == self.clock:
                 self.review(unit, settings, last=True)
+        self.join_swaying(settings)
         self.conclude()
+
+    def join_swaying(self, settings: Settings) -> None:
+        """Report as one neuron the units that are its templates for different stretches of the tissue's sway."""
+        if not (settings.motion and self.sees_gaps and self.lens.carrier.inward.size):
+            return
+        units = [unit for unit in self.units if max(unit.unit_id, unit.owner_id) >= 0 and not unit.asleep]
+        places, joined = places_of(units, self.lens), list[Unit]()
+        self.is_swaying, self.sway_at = places is not None, self.clock + min(self.clock, SWAY_S) * (places is None)
+        for pair in alike_but_for_sway(units, places, self.lens) if places is not None else ():
+            kept, gone = (min(self.templates_of(unit), key=lambda own: own.seniority) for unit in pair)
+            if kept is gone or min(kept.unit_id, gone.unit_id) < 0:
+                continue
+            trains = (np.sort(np.concatenate([own.times for own in self.templates_of(unit)])) for unit in (kept, gone))
+            if timing_odds(*pairs(*trains)) < TURN_ODDS:
+                self.report_with(*sorted((kept, gone), key=lambda unit: -unit.name))
+                joined += pair
+        for unit in {own.slot: own for one in joined for own in self.templates_of(one)}.values():
+            (rows, _, distances, _), count = self.rivals(unit), unit.remembered
+            apart = distances[self.units.names()[rows] != unit.name].min(initial=np.inf) ** 0.5
+            wrong = count * (float(ndtr(-apart / 2)) + quality.COLLISIONS)  # what it took from its kin no longer counts
+            missed = count * unit.tally["lost_to_noise"] / max(unit.tally["assessed"], 1.0)
+            unit.sways, unit.separation, unit.tally = True, apart, (*unit.tally.item()[:3], count, wrong, wrong, missed)
+        for unit in self.units.at(self.units.slots[self.units.column("sways")]):
+            self.judge(unit)
 
     def conclude(self) -> None:
         """Bring up to date what the bank needs."""
@@ -193,49 +227,73 @@ class Reviewer(Population):
         """Given each id's spike times in a whole recording."""
         for unit in [unit for unit in self.units if unit.unit_id in trains]:
             near = [other for other in self.units.at(self.near(unit, RIVAL_UM)) if other.unit_id in trains]
-            if is_remainder(unit, trains[unit.unit_id], [(other, trains[other.unit_id]) for other in near], self.sites):
+            larger = [(other, trains[other.unit_id]) for other in near if other.energy > unit.energy]
+            if self._is_part(unit, trains[unit.unit_id], larger):
                 self.take_id(unit, quality.PART)
 
     def join_fragments(self, trains: dict[int, Array], moved_um: float) -> dict[int, int]:
         """Given each id's spike times in a whole recording. Returns each id that ends, with the one that goes on."""
         joined: dict[int, int] = {}
-        for unit in sorted((unit for unit in self.units if unit.unit_id in trains), key=lambda unit: unit.unit_id):
+        units = sorted((unit for unit in self.units if unit.unit_id in trains), key=lambda unit: unit.unit_id)
+
+        def couples(unit: Unit) -> Iterator[Couple]:
             for other in self.units.at(self.near(unit, NEAR_UM)):
-                gone, kept = int(unit.unit_id), int(other.unit_id)
-                if (
-                    0 <= kept < gone
-                    and kept in trains
-                    and self._are_fragments(unit, other, trains[gone], trains[kept], moved_um)
-                ):
-                    trains[kept], joined[gone] = np.sort(np.concatenate([trains[kept], trains.pop(gone)])), kept
-                    self.report_with(unit, other)
+                if 0 <= other.unit_id < unit.unit_id and other.unit_id in trains:
+                    yield Couple(unit, other, trains[unit.unit_id], trains[other.unit_id], self.sites)
+
+        fading = sum(any(couple.fade_over() for couple in couples(unit)) for unit in units)
+        changed = len(self.sites.channels) > 1 and fading >= max(FADING[0], FADING[1] * len(units))
+        for couple in (couple for unit in units for couple in couples(unit)):
+            if self._are_fragments(couple, moved_um, last=True) or (changed and couple.fade_over()):
+                gone, kept = (int(unit.unit_id) for unit in couple.units)
+                trains[kept], joined[gone] = np.sort(np.concatenate([trains[kept], trains.pop(gone)])), kept
+                self.report_with(*couple.units)
+                couple.units[1].hidden *= not changed
         return joined
 
     def judge(self, unit: Unit) -> None:
-        tally = Tally(*unit.tally.item())
+        tally, hidden = Tally(*unit.tally.item()), unit.hidden
+        if unit.sways:  # then each template's spikes are of many kinds, and they all are the neuron's
+            pooled = np.sum([own.tally.item() for own in self.templates_of(unit)], axis=0)
+            tally, hidden = Tally(*tally[:3], *pooled[3:]), 0.0
         if unproven := not tally.assessed:  # it has matched nothing yet, so its distance from its rivals has to tell
             wrong = float(ndtr(-min(unit.separation / 2, unit.size**0.5 / 2))) + quality.COLLISIONS
             tally = tally._replace(assessed=1.0, intruders=wrong, lost_to_rivals=wrong)
-        verdict, reason, unit.false_positive_rate, unit.miss_rate = judge(tally, unit.hidden)
+        verdict, reason, unit.false_positive_rate, unit.miss_rate = judge(tally, hidden)
         verdict, reason = ("mua", quality.FEW) if unproven else (verdict, reason)
         if unit.unit_id >= 0:
             unit.quality, unit.reason = QUALITIES.index(verdict), reason
 
     def _name(self, unit: Unit, settings: Settings, last: bool) -> None:
+        if unit.sways and unit.owner_id >= 0:
+            return None
         larger = leaders_of(unit, self.units, self.near(unit, KIN_UM))
         if owner := find_owner(unit, larger, self.sites) or self._find_whole(unit):
             return self.report_with(unit, owner)
-        trains = [(other, other.times) for other in larger]
-        is_kin = is_part(unit, larger, self.sites) or is_remainder(unit, unit.times, trains, self.sites)
-        if is_kin or self._is_copy(unit):
+        if self._is_part(unit, unit.times, [(other, other.times) for other in larger]) or self._is_copy(unit):
             self.take_id(unit, quality.PART)
         elif (reason := why_no_neuron(unit, self.lens, settings, last)) is not None:
             self.take_id(unit, reason)
+        elif self.is_flurry(unit, {}):
+            self.take_id(unit, quality.RINGING)
         elif unit.unit_id < 0:
             self.take_id(unit, quality.ON_TRIAL)
             if unit.former_id >= 0 or earns_id(unit, self.clock, last):
                 self.give_id(unit)
         return self.judge(unit)
+
+    def _is_part(self, unit: Unit, times: Array, larger: list[tuple[Unit, Array]]) -> bool:
+        """Fewer such matches than make it a part are still false spikes."""
+        unit.hidden = max(unit.hidden, share := share_of_parts(unit, times, larger, self.sites))
+        return share > LOCKED or is_remainder(unit, times, larger, self.sites)
+
+    def is_flurry(self, unit: Unit, trains: dict[int, Array]) -> bool:
+        """Whether it is a share of some bursts of noise. ``trains``, by name, stand in for the units' last spikes."""
+        if not unit.false_positive_rate > quality.UNCLEAN:
+            return False
+        near = [*self.units.at(self.near(unit, RIVAL_UM)), unit]
+        known = {other.name: trains.get(other.name, other.times) for other in near}
+        return quality.is_in_flurries(known[unit.name], list(known.values()))
 
     def _is_copy(self, unit: Unit) -> bool:
         """Of a unit that is no rival. A rival may have been given the very spikes that founded this one."""
@@ -255,14 +313,17 @@ class Reviewer(Population):
         for other in self.units.at(near[odds < -HELD_ODDS]):
             if other.unit_id == unit.owner_id:
                 return None if any(self._tail_distances(unit, other)) else other
-            if other.name < unit.name and self._are_fragments(unit, other, unit.times, other.times, 0.0):
+            if other.name < unit.name and self._are_fragments(
+                Couple(unit, other, unit.times, other.times, self.sites), 0.0
+            ):
                 return other
         return None
 
-    def _are_fragments(self, unit: Unit, other: Unit, times: Array, others: Array, moved_um: float) -> bool:
-        if not are_fragments(unit, other, times, others, self.sites, moved_um) or any(
-            self._tail_distances(unit, other)
-        ):
+    def _are_fragments(self, couple: Couple, moved_um: float, last: bool = False) -> bool:
+        unit, other = couple.units
+        if not (couple.are_fragments(moved_um) or (last and couple.are_likely_one())):
+            return False
+        if any(self._tail_distances(unit, other)):
             return False
         rivals = self.rivals(unit)  # two that are this close have had their contest, which counts their timing too
         return other.slot not in rivals.rows[rivals.distances < CLOSE] or moved_um > STEADY_UM

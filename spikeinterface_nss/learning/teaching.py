@@ -54,6 +54,7 @@ def teach(arrays: Arrays, slots: Array, spikes: Array, sizes: Array, waveforms: 
             if spike.calm:
                 unit.tally.spikes += 1
                 unit.tally.violations += CENSORED_S < interval < REFRACTORY_S
+                unit.tally.intruders += 0 <= interval <= CENSORED_S  # one of the two is certainly false
                 unit.tally.by_chance += max(unit.rate, unit.usual_rate) * (REFRACTORY_S - CENSORED_S)
             if interval > SOONEST_S and not unit.asleep:
                 _note_size(unit.sizes, math.exp(-interval / RECOVERY_S), min(sizes[i], 1.5))

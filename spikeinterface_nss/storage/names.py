@@ -52,6 +52,8 @@ LEARNER: Table = {
     "usual_misfit": Field("usual_misfit", default=np.inf),
     "noise_colour": Field("colour", default=np.eye(16)),
     "jumped_at_s": Field("jumped_at", default=-np.inf),
+    "sways": Field("is_swaying", default=False),
+    "sway_due_s": Field("sway_at", default=0.0),
     "carrying_share": Field("doubt_share", default=1.0),
 }
 UNITS: Table = {
@@ -61,6 +63,7 @@ UNITS: Table = {
     "parent_id": Field("parent_id", "i8"),
     "owner_id": Field("owner_id", "i8"),
     "twin_id": Field("twin_id", "i8"),
+    "sways": Field("sways", "?", False),
     "born_s": Field("born", "f8"),
     "asleep": Field("asleep", "?", False),
     "unrecognised": Field("is_from_model", "?"),

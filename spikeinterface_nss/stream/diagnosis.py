@@ -3,6 +3,8 @@
 import numpy as np
 
 from .._simd import Array
+from ..learning.quality import MADE, REASONS, RINGING
+from ..presets.adaptive import Adaptive
 from ..storage.result import Result
 from .excerpts import Reader
 from .model import Model
@@ -86,6 +88,9 @@ def explain_silence(model: Model, seconds: float) -> str:
         return "Nothing matches the frozen model's units: check that the channels and their order are the model's."
     if seconds < LEARNING_S:
         return f"The recording lasts only {seconds:.2g} s, which may be too short to learn a unit."
+    verdicts = [v for e in model.engines if isinstance(e, Adaptive) for v in e.learner.verdicts().values()]
+    if reasons := [verdict.reason for verdict in verdicts if verdict.reason in REASONS[MADE : RINGING + 1]]:
+        return f"What recurs was taken for an artefact: {max(reasons, key=reasons.count)} min_quality='noise' keeps it."
     sign = f" with peak_sign={settings.peak_sign!r}" * (settings.peak_sign in ("neg", "pos"))
     return (
         f"No waveform recurs above {settings.detect_threshold:g} noise levels{sign}. Either the recording holds only "

@@ -16,7 +16,7 @@ from .._threads import share
 from ..frontend.blocks import TICK_S, Block
 from ..frontend.conditioner import TICK, Signal
 from ..learning.history import Hindsight, History
-from ..learning.quality import RINGING, count_violations, rings
+from ..learning.quality import RINGING, Tally, recounted, rings
 from ..learning.relabelling import Kept, heirs_of, keep, relabelled, shortfalls
 from ..learning.tails import lack_tail
 from ..matching.bank import Bank
@@ -223,14 +223,14 @@ class SecondLook(Loop):
         self.joined = engine.learner.join_fragments(trains, float(np.ptp(path, axis=0).max()) if path else 0.0)
         in_bouts = spikes[spikes[:, 2] == 0, 1]
         for unit in engine.learner.units:
-            if (times := trains.get(unit.name)) is not None:
-                if unit.unit_id >= 0 and rings(times):
-                    engine.learner.take_id(unit, RINGING)
+            if (whole := trains.get(unit.name)) is not None:
                 # False spikes crowd in bouts of noise, and would speak for all the rest, unless the rest are few.
-                calm = times[~np.isin(times, in_bouts)]
-                times = calm if len(calm) > len(times) / 2 else times
-                unit.tally = (*count_violations(times, len(times))[:3], *unit.tally.item()[3:])
+                calm = whole[~np.isin(whole, in_bouts)]
+                times = calm if len(calm) > len(whole) / 2 else whole
+                unit.tally = recounted(Tally(*unit.tally.item()), times, len(whole))
                 engine.learner.judge(unit)
+                if unit.unit_id >= 0 and (rings(whole) or engine.learner.is_flurry(unit, trains)):
+                    engine.learner.take_id(unit, RINGING)
         engine.labeller = Labeller.at_rest(len(self.context.group.channels))
         engine.apply(engine.sum_up(self.context.settings), 0, 0, Outcome())
 

@@ -96,7 +96,7 @@ def sort_snippets(engine: Adaptive, waveforms: Array, times: Array, context: Con
 
 
 def _time_of(times: Array, columns: Array) -> Array:
-    return times[np.minimum(columns // SLOT, len(times) - 1)] + (columns % SLOT - PEAK) / RATE
+    return times[np.minimum(columns.astype(np.int64) // SLOT, len(times) - 1)] + (columns % SLOT - PEAK) / RATE
 
 
 def _strip(snippets: Array) -> Signal:

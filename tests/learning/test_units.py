@@ -5,8 +5,8 @@ import pytest
 
 from spikeinterface_nss.frontend.noise import fit_noise
 from spikeinterface_nss.learning.contest import Contest
+from spikeinterface_nss.learning.fragments import Couple
 from spikeinterface_nss.learning.identity import confidence
-from spikeinterface_nss.learning.kinship import are_fragments
 from spikeinterface_nss.learning.learner import Learner
 from spikeinterface_nss.learning.pool import Pool
 from spikeinterface_nss.learning.review import NEAREST
@@ -99,7 +99,7 @@ def trains(seed, one_neuron, seconds=150.0):
 @pytest.mark.parametrize("one_neuron", [True, False])
 def test_only_the_halves_of_one_neuron_are_fragments(one_neuron):
     learner = settled(spikes([A] * 200), spikes([C] * 200, 1))
-    found = [are_fragments(*learner.units, *trains(seed, one_neuron), learner.sites, 0.0) for seed in range(300)]
+    found = [Couple(*learner.units, *trains(seed, one_neuron), learner.sites).are_fragments(0.0) for seed in range(300)]
     assert set(found) == {one_neuron}
 
 

@@ -11,7 +11,7 @@ from scipy import signal
 from benchmarks import scenarios
 from spikeinterface_nss.frontend.dropouts import mended
 from spikeinterface_nss.learning.artefacts import NEUTRAL, looks_made
-from spikeinterface_nss.learning.quality import rings
+from spikeinterface_nss.learning.quality import Tally, is_in_flurries, rates_of, recounted, rings
 
 FS = 20_000
 
@@ -89,6 +89,55 @@ def test_a_click_that_ends_at_the_brains_surface_is_an_artefact_and_a_large_cell
 def test_what_fires_again_within_a_spikes_length_is_no_neuron():
     steady = np.cumsum(0.003 + np.random.default_rng(0).exponential(0.02, 200))
     assert not rings(steady) and rings(np.sort(np.r_[steady, steady[::5] + 0.0008]))
+
+
+def test_what_fires_only_in_flurries_is_told_from_a_neuron_that_another_drives():
+    rng = np.random.default_rng(0)
+    starts = np.sort(rng.uniform(0, 60, 100))
+    shares = [np.sort(starts + rng.uniform(0, 0.008, 100)) for _ in range(6)]
+    assert is_in_flurries(shares[0], shares)
+    assert not is_in_flurries(starts + 0.0015, [starts + 0.0015, starts])
+
+
+def test_spikes_that_a_unit_holds_twice_count_as_false():
+    times, clean = np.arange(200) * 0.1, Tally(200, assessed=200)
+    assert rates_of(recounted(clean, times, 200))[0] == 0
+    assert rates_of(recounted(clean, np.sort(np.r_[times, times[::4] + 2e-4]), 250))[0] == pytest.approx(0.2)
+
+
+def moving_probe(shift_at, seed=0):
+    """Six neurons that the tissue carries by ``shift_at(seconds)`` µm."""
+    rng, depths, lags = np.random.default_rng(seed), 15.0 * np.arange(24), np.arange(-8, 16)
+    traces, frames = rng.normal(0, 10, (30 * 12_000, 24)).astype("f4"), []
+    for depth in np.linspace(35, 310, 6):
+        frames.append(np.cumsum(50 + rng.exponential(1000, 290)).astype(int))
+        course = 0.4 * np.exp(-((lags - 5) ** 2) / 12) - np.exp(-(lags**2) / rng.uniform(2, 5))
+        for frame in frames[-1]:
+            apart = np.hypot(depths - depth - shift_at(frame / 12_000), 15)
+            traces[frame + lags] += 300 * np.outer(course, np.exp(-apart / 25))
+    order = np.argsort(every := np.concatenate(frames))
+    return scenarios.Case(traces, 12_000, np.c_[np.zeros(24), depths], every[order], order // 290)
+
+
+@pytest.mark.parametrize(("hz", "causal"), [(1.2, False), (8, False), (1.2, True)])
+def test_a_neuron_stays_one_unit_while_the_tissue_pulses(sort, hz, causal):
+    case = moving_probe(lambda t: 14 * np.sin(2 * np.pi * hz * t))
+    model, result = sort(case, causal=causal)
+    assert model.units()["quality"].tolist() == ["good"] * 6
+    assert scenarios.score(case, result.spikes["sample_index"], result.spikes["unit_id"], 20)["f1"] > 0.93
+
+
+def test_a_wire_so_busy_that_it_passes_for_noise_still_gives_its_units(sort):
+    rng, lags = np.random.default_rng(1), np.arange(-20, 60)
+    traces, frames = rng.normal(0, 5, (120_000, 1)).astype("f4"), []
+    for size, period in (700, 9), (-500, 14), (300, 22), (-120, 10):
+        frames.append(np.cumsum(rng.normal(330, 50, 350)).astype(int))
+        course = np.exp(-np.abs(lags) / np.where(lags < 0, 2, 12)) * np.cos(2 * np.pi * lags / period)
+        traces[frames[-1][:, None] + lags, 0] += size * course
+    order = np.argsort(every := np.concatenate(frames))
+    case = scenarios.Case(traces, 10_000, None, every[order], order // 350)
+    spikes = sort(case)[1].spikes
+    assert scenarios.score(case, spikes["sample_index"], spikes["unit_id"])["f1"] > 0.8
 
 
 def test_every_unit_of_a_short_recording_is_judged(short, sort):
