@@ -1,6 +1,7 @@
 """Runs the manual's examples, a page at a time in an empty folder: Python blocks, and shell lines that start with nss.
 
-A block after the comment <!-- needs: ... --> needs something that is not here, so it is only compiled.
+A block after the comment <!-- needs: ... --> needs something that is not here, so it is only compiled. One
+after <!-- in a second terminal --> runs on a thread, beside the blocks that follow.
 """
 
 import os
@@ -11,10 +12,10 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-BLOCK = re.compile(r"(<!-- needs: .*? -->\n)?```(python|sh)\n((?s:.*?))```")
+BLOCK = re.compile(r"(<!-- (?:needs:|in a second) .*?-->\n)?```(python|sh)\n((?s:.*?))```")
 #: What the pages take as given: a recording, and the same as a raw file.
 GIVEN = """
-import subprocess
+import subprocess, threading
 from spikeinterface.core import generate_ground_truth_recording
 recording = generate_ground_truth_recording([12.0], 30_000.0, num_channels=4, num_units=3, seed=1)[0]
 (4 * recording.get_traces()).astype("int16").tofile("data.bin")
@@ -25,7 +26,9 @@ for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]:
     for needs, language, text in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
             compile(text, page.name, "exec")
-        if not needs:
+        if "second" in needs[:17]:
+            steps.append(f"threading.Thread(target=exec, args=({text!r}, {{}}), daemon=True).start()")
+        elif not needs:
             commands = [line for line in text.splitlines() if line.startswith("nss ")]
             steps += (
                 [text] if language == "python" else [f"subprocess.run({c!r}, shell=True, check=True)" for c in commands]

@@ -19,6 +19,7 @@ import zmq
 
 from benchmarks import rig, running
 from benchmarks.store import Row
+from benchmarks.studies import triggers
 from benchmarks.studies.speed.timing import case_for
 from benchmarks.study import Context
 from benchmarks.sweep import Sweep, study
@@ -184,6 +185,7 @@ STUDY = study(
             _DELAYS,
             layout=("tetrode", "16 tetrodes", "32 tetrodes", "96 wires", "probe32", "zigzag384"),
         ),
+        _sweep("latency-triggers", triggers.trigger_delay, triggers.FORMATS, dataset=("probe32", "zigzag384_long")),
         _sweep("latency-blocks", block_cost, _COSTS, layout=("16 tetrodes",)),
         _sweep(
             "latency-accuracy",

@@ -3,9 +3,9 @@
 import signal
 import time
 from collections import Counter
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from pathlib import Path
 from threading import Event
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,16 +13,16 @@ from typer import Argument, Option
 
 from ..parameters import Settings, check_params
 from . import options
-from .terminal import console, note, say
+from .terminal import console, note, plain, say
 
 if TYPE_CHECKING:
     from ..live.loop import Status
-    from ..live.source import Block, Source
-    from ..readers.streams import Stream
+    from ..live.source import Block
 
 REPEAT_S = 5.0  # a kind of problem is told at most this often, and always counted
 LOG_S = 10.0  # between status lines, where the output is not a terminal
 UNITS_SHOWN = 60
+LOOP, DEAD_MS, TRIGGER_AGE_MS = "Closing the loop", 10.0, 50.0
 
 
 class _Problems:
@@ -41,14 +41,44 @@ class _Problems:
 @options.with_settings("causal", "progress_bar")
 def live(
     source: Annotated[
-        str, Argument(help="falcon, falcon://HOST:PORT, zmq, zmq://HOST:PORT, follow:FILE, or a recording to replay.")
+        str,
+        Argument(
+            help="spikeglx://HOST:PORT, falcon://HOST:PORT, zmq://HOST:PORT, lsl:NAME, follow:FILE, or a recording to "
+            "replay. HOST:PORT may be left out for a rig on this computer."
+        ),
     ],
     output: options.Output = None,
     publish: Annotated[str, Option(help="Where subscribers connect.")] = "tcp://127.0.0.1:5560",
     duration: Annotated[float | None, Option(min=0.001, help="Stop after this many seconds of signal.")] = None,
     idle: Annotated[float | None, Option(min=0, help="Stop when the samples pause for this many seconds.")] = None,
+    trigger: Annotated[
+        list[str] | None,
+        Option(
+            metavar="UNIT=TARGET",
+            help="Send a pulse when this unit of --model fires. TARGET is openephys://HOST:PORT/LINE, "
+            "spikeglx://HOST:PORT/LINES or lsl:NAME. It may be repeated.",
+            rich_help_panel=LOOP,
+        ),
+    ] = None,
+    pulse_ms: Annotated[float, Option(min=0.1, max=1e4, help="The length of a pulse.", rich_help_panel=LOOP)] = 2.0,
+    dead_ms: Annotated[
+        float | None,
+        Option(
+            min=0, help="The least time between two pulses' starts. Default: 10, or the pulse.", rich_help_panel=LOOP
+        ),
+    ] = None,
     max_delay_ms: Annotated[
-        float | None, Option(min=5, help="Publish no older spike, and skip to the present when further behind.")
+        float | None,
+        Option(
+            min=5,
+            help="No older spike triggers or is published, and a run that is further behind skips to the present. "
+            f"Without it, only triggers have a limit, of {TRIGGER_AGE_MS:g}.",
+            rich_help_panel=LOOP,
+        ),
+    ] = None,
+    blank_ttl: Annotated[
+        list[str] | None,
+        Option(metavar="LINE", help="Leave out the signal while this TTL line is high.", rich_help_panel=LOOP),
     ] = None,
     save_every: Annotated[float, Option(min=1, help="Seconds between saves of the model.")] = 60.0,
     block_ms: Annotated[float, Option(min=0.1, help="Replay: the length of a block.")] = 1.0,
@@ -65,93 +95,82 @@ def live(
 ) -> None:
     """Sort as the samples arrive, publish each spike over ZeroMQ, and keep them in a new folder. Ctrl-C ends it.
 
-    falcon and zmq are Open Ephys's Falcon Output and ZMQ Interface plugins. follow: reads a SpikeGLX or Open Ephys
-    binary file while it grows.
+    spikeglx is SpikeGLX's command server. falcon and zmq are Open Ephys's Falcon Output and ZMQ Interface plugins.
+    lsl: is a Lab Streaming Layer stream. follow: reads a SpikeGLX or Open Ephys binary file while it grows.
 
     Examples:
     nss live falcon --tetrodes
+    nss live spikeglx --model calibration --trigger 17=spikeglx://127.0.0.1:4142/Dev1/port0/line2
     nss live zmq://127.0.0.1:5556 --model calibration_folder
     nss live follow:run_g0_t0.imec0.ap.bin --n-jobs 2
     nss live my_recording_folder
     """
     params, folder = check_params(options.given(settings)), options.unused(output, "live")
-    from ..frontend.intake import UNDECLARED
     from ..live.loop import Loop
     from ..live.publisher import Publisher
-    from ..live.session import Session
+    from ..live.session import Plan, Session
+    from ..live.triggers.board import Board
+    from ..live.triggers.pulser import Timing
     from ..readers.probe_files import read_probe
-    from ..readers.probes import bare_stream, lay_out
-    from ..readers.streams import describe_left_out
-    from ..sorter import layout_of, sampling_of
     from ..stream.diagnosis import explain_silence
     from ..stream.model import Model
     from ..stream.warmup import get_ready
+    from .sources import Rig
 
-    problems, stop, size = _Problems(), Event(), 4 if tetrodes else group_size
+    problems, stop = _Problems(), Event()
+    dead_ms = max(DEAD_MS, pulse_ms) if dead_ms is None else dead_ms
+    board = Board(
+        trigger or [], Timing(pulse_ms / 1e3, dead_ms / 1e3, (max_delay_ms or TRIGGER_AGE_MS) / 1e3), problems
+    )
+    if trigger and "model" not in params:
+        raise ValueError("--trigger needs --model, because a new run has no units yet. Sort a few minutes first.")
+    rig = Rig(source, blank_ttl or [])
     if probe is not None:
         read_probe(probe)
 
     def begin(block: "Block") -> Session:
-        found = lay_out(known or bare_stream(block.samples.shape[1], feed.names).keep_electrodes(), probe, size)
-        order, recording = ids or list(found.channels), found.recording
-        columns = [order.index(key) for key in recording.channel_ids.tolist()]
-        say(f"Sorting {len(columns)} channels at {block.rate:g} Hz into {folder}")
-        if found.left_out:
-            say(f"Left out: {describe_left_out(found)}")
-        sampling = sampling_of(recording) if known else UNDECLARED
-        some = columns if len(columns) < len(order) else None
-        max_age_s = (max_delay_ms or float("inf")) / 1e3
-        return Session(
-            block, layout_of(recording), some, params, folder, publisher, problems, sampling, max_age_s, learner
-        )
+        session = Session(block, *rig.layout(block, probe, 4 if tetrodes else group_size), plan)
+        say(f"Sorting {session.model.num_channels} channels at {block.rate:g} Hz into {folder}")
+        return session
 
     with ExitStack() as stack:
         stack.enter_context(problems.printer)
         publisher = stack.enter_context(closing(Publisher(publish, problems)))
-        saved = Model.load(params["model"]).settings if "model" in params else None
-        if learner := get_ready(Settings.from_params(params, saved), dense=True, realtime=True):
+        saved = Model.load(params["model"]) if "model" in params else None
+        checked = Settings.from_params(params, saved.settings if saved else None)
+        stack.callback(board.close)
+        board.arm(saved.qualities(checked) if saved else {})
+        del saved
+        if learner := get_ready(checked, dense=True, realtime=True):
             stack.callback(learner.close)
-        feed, known, ids = _open(source, problems, block_ms, speed, (stream, rate, channels, dtype, format))
-        stack.callback(feed.close)
-        for number in (signal.SIGINT, signal.SIGTERM):
-            stack.callback(signal.signal, number, signal.signal(number, lambda *_: stop.set()))
+        max_age_s = (max_delay_ms or float("inf")) / 1e3
+        plan = Plan(params, folder, publisher, board, problems, learner, max_age_s, rig.blanking, rig.is_paced)
+        feed = stack.enter_context(closing(rig.open(problems, block_ms, speed, stream, rate, channels, dtype, format)))
+        for number in (getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)):
+            if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # as nohup leaves SIGHUP
+                stack.callback(signal.signal, number, signal.signal(number, lambda *_: stop.set()))
         say(f"Publishing on {publisher.address}; waiting for {source}. Ctrl-C ends the run.")
-        session = Loop(feed, begin, problems, _display(stack), stop, duration, idle, save_every).run()
+        session = Loop(feed, begin, problems, _display(stack, board.counts), stop, duration, idle, save_every).run()
     if session is None:
         raise ValueError(f"No samples came from {source}.")
     troubles = "".join(f" {kind}: {count}." for kind, count in problems.counts.items() if not kind.endswith("."))
     say(f"{session.counts.total()} spikes of {len(session.counts)} units; {session.dropped} samples dropped.{troubles}")
+    for line in _pulses(board.counts()):
+        say(line)
     if not session.counts:
         note(f"Warning: No units were found. {explain_silence(session.model, session.model.received / session.rate)}")
     say(f"Sorting and model: {folder}")
 
 
-def _open(
-    source: str, problems: _Problems, block_ms: float, speed: float, reading: tuple[Any, ...]
-) -> tuple["Source", "Stream | None", list[Any]]:
-    """A source; and, if they are known before its first block, its description and the ids of the blocks' columns."""
-    from urllib.parse import urlsplit
-
-    from ..live import files, openephys
-    from ..readers.recordings import describe_growing, open_stream
-
-    scheme, _, rest = source.partition(":")
-    if scheme in ("falcon", "zmq"):
-        address = urlsplit("//" + rest.removeprefix("//"))
-        host = address.hostname or "127.0.0.1"
-        if scheme == "falcon":
-            return openephys.FalconSource(host, address.port or openephys.FALCON_PORT, problems), None, []
-        return openephys.InterfaceSource(host, address.port or openephys.INTERFACE_PORT, problems), None, []
-    if scheme == "follow":
-        file = describe_growing(Path(rest))
-        found = file.without_samples().keep_electrodes()
-        growing = files.GrowingFile(file.path, file.rate, len(file.names), file.numbers, file.is_finished)
-        return growing, found, list(found.channels)
-    found = open_stream(Path(source), *reading)
-    return files.Replay(found.recording, block_ms / 1e3, speed), found, found.recording.channel_ids.tolist()
+def _pulses(counts: dict[str, dict[str, int]]) -> list[str]:
+    lines = []
+    for target, outcomes in counts.items():
+        others = "".join(f", {count} {outcome}" for outcome, count in outcomes.items() if outcome != "sent")
+        lines.append(f"Triggers to {target}: {outcomes.get('sent', 0)} sent{others}.")
+    return lines
 
 
-def _display(stack: ExitStack) -> Any:
+def _display(stack: ExitStack, pulses: Callable[[], dict[str, dict[str, int]]]) -> Any:
     from rich.live import Live
     from rich.text import Text
 
@@ -165,7 +184,7 @@ def _display(stack: ExitStack) -> Any:
             f"{unit}:\N{NO-BREAK SPACE}{rate:.0f}" for unit, rate in list(status.rates.items())[:UNITS_SHOWN]
         )
         if console.is_terminal:
-            screen.update(Text(f"{line}\nHz by unit: {rates}"), refresh=True)
+            screen.update(Text("\n".join([line, *map(plain, _pulses(pulses())), f"Hz by unit: {rates}"])), refresh=True)
         elif status.seconds - logged >= LOG_S:
             logged = status.seconds
             say(f"{line}. Hz by unit: {rates}".replace("\N{NO-BREAK SPACE}", " "))

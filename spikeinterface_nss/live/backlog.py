@@ -6,6 +6,7 @@ from collections import deque
 from .source import Block
 
 MOST_BYTES = 256 << 20  # beyond this, blocks are left with the sender
+MOST_EDGES = 10_000  # that are kept of the blocks in one skip
 MOST_ROUNDS = 16  # of filling and emptying, in one skip; a sender that is still ahead then is no rig
 
 
@@ -34,7 +35,9 @@ class Backlog:
         for _ in range(MOST_ROUNDS):
             is_all = self._fill()
             while len(self.waiting) > 1 and self.received - self.waiting[0][1] + len(self.waiting[0][0].samples) > kept:
-                self._pop()
+                if edges := self._pop().edges:  # the lines' levels must not be lost with the samples
+                    block, end = self.waiting[0]
+                    self.waiting[0] = block._replace(edges=edges[-MOST_EDGES:] + block.edges), end
             if is_all:
                 return
 

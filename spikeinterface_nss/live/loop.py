@@ -47,6 +47,7 @@ class Loop:
         self.status, self.seen = Status(), (0.0, Counter[int]())
         self.next: Block | None = None  # that was read, and does not follow on from those before it
         self.heard = self.checked = self.saved = time.monotonic()
+        self.saved_s = 0.0  # of signal
         interval = sys.getswitchinterval()
         sys.setswitchinterval(SWITCH_S)
         try:
@@ -67,6 +68,9 @@ class Loop:
             return False
         if block is not None:
             self._sort(block)
+        if self.session:
+            self.session.roll.call()
+            self._save(self.session)
         if self.session and time.monotonic() - self.checked > CHECKPOINT_S:
             self._keep_house(self.session)
         idle = (
@@ -81,7 +85,7 @@ class Loop:
         """Skip to the present, if the run is too far behind. The session then finds a gap."""
         session = self.session
         if session and session.max_age_s < np.inf and (before := self._unread()) > session.max_age_s * session.rate:
-            self.next = None
+            self.next = self.next if self.next and self.next.edges else None
             self.source.skip(max(round(KEPT_SHARE * session.max_age_s * session.rate), 1))
             if self._unread() < before:
                 self.report(
@@ -92,7 +96,7 @@ class Loop:
         first, self.next = self.next or self.source.read(0), None
         if first is None:
             return self.source.read(WAIT_S)
-        parts, end = [first.samples], first.first + len(first.samples)
+        parts, edges, end = [first.samples], first.edges, first.first + len(first.samples)
         while end - first.first < GATHERED_S * first.rate:
             try:
                 block = self.source.read(0)
@@ -104,8 +108,8 @@ class Loop:
                 self.next = block
                 break
             parts.append(block.samples)
-            end += len(block.samples)
-        return first._replace(samples=np.concatenate(parts)) if len(parts) > 1 else first
+            edges, end = edges + block.edges, end + len(block.samples)
+        return first._replace(samples=np.concatenate(parts), edges=edges) if len(parts) > 1 else first
 
     def _sort(self, block: Block) -> None:
         if (session := self.session) is None:
@@ -120,6 +124,13 @@ class Loop:
         self.heard = time.monotonic()
         self.status.seconds += len(block.samples) / session.rate
 
+    def _save(self, session: Session) -> None:
+        """As soon as there are units; and while more are being born, whenever the run has doubled."""
+        waited_s, seconds = time.monotonic() - self.saved, self.status.seconds
+        is_due = waited_s > self.save_every_s or (session.has_new_units and seconds >= 2 * self.saved_s)
+        if is_due and session.recorder.save_model(session.runner):
+            self.saved, self.saved_s, session.has_new_units = time.monotonic(), max(seconds, CHECKPOINT_S), False
+
     def _keep_house(self, session: Session) -> None:
         """All that takes time is left to the recorder's thread."""
         self.checked, (then, before), counts = time.monotonic(), self.seen, session.counts.copy()
@@ -131,12 +142,8 @@ class Loop:
             status.rates = {unit: (counts[unit] - before[unit]) / span for unit in units}
             self.show(status)
 
-        session.publisher.tidy()
         session.recorder.checkpoint(session.result)
         session.recorder.later("status", show)
-        if self.checked - self.saved > self.save_every_s:
-            session.recorder.save_model(session.runner)
-            self.saved = self.checked
         if behind_s > BEHIND_S:
             self.report("behind", f"The run is {behind_s:.1f} s behind. --max-delay-ms would skip to the present.")
         self.status, self.seen = Status(status.seconds), (status.seconds, counts)

@@ -4,6 +4,7 @@ import json
 import struct
 import time
 import uuid
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +14,14 @@ from flatbuffers.table import Table
 
 from .._simd import Array
 from ..frontend.layout import MAX_CHANNELS
-from .backlog import Backlog
-from .source import Block, Report
+from .backlog import MOST_EDGES, Backlog
+from .source import Block, Edge, Report
+from .ttl import Words
 
 FALCON_PORT, INTERFACE_PORT = 3335, 5556
 QUEUED_BLOCKS, QUEUED_CHANNELS = 2000, 100_000  # beyond these, ZeroMQ drops messages, which shows as a gap
 LARGEST_MESSAGE = 64 << 20
-HEARTBEAT_S = 2.0
+HEARTBEAT_S, TTL_EVENT = 2.0, 3
 #: The fields that hold n_channels, n_samples, sample_num and sample_rate, by the count of fields in each release.
 FALCON_FIELDS = {9: (3, 4, 5, 8), 8: (2, 3, 4, 7), 7: (2, 3, 4, 6), 6: (1, 2, 3, 5)}
 MALFORMED = (ValueError, TypeError, KeyError, IndexError, OverflowError, RecursionError, struct.error)
@@ -68,18 +70,19 @@ class FalconSource(_Subscriber):
 
     def __init__(self, host: str, port: int, report: Report) -> None:
         super().__init__(host, port, QUEUED_BLOCKS, report)
+        self.words = Words(1)
 
     def receive(self, timeout_s: float) -> Block | None:
         if not self.socket.poll(round(1e3 * timeout_s)):
             return None
         try:
-            return parse_falcon(self.socket.recv(), self.numbering)
+            return parse_falcon(self.socket.recv(), self.numbering, self.words)
         except MALFORMED as error:
             self.report("malformed", f"A malformed Falcon message was skipped: {error}.")
             return None
 
 
-def parse_falcon(message: bytes, numbering: _Numbering | None = None) -> Block:
+def parse_falcon(message: bytes, numbering: _Numbering | None = None, words: Words | None = None) -> Block:
     (root,) = struct.unpack_from("<I", message)
     table = Table(message, root)
     fields = (table.Get(number_types.VOffsetTFlags, root - table.Get(number_types.SOffsetTFlags, root)) - 4) // 2
@@ -93,7 +96,10 @@ def parse_falcon(message: bytes, numbering: _Numbering | None = None) -> Block:
         first = numbering.first(first - (first >> 63 << 64), count)
     if not 0 < channels <= MAX_CHANNELS or not 0 < channels * count == len(values) or not 0 <= first < 1 << 62:
         raise ValueError(f"it holds {len(values)} values for {channels} channels of {count} samples from {first}")
-    return Block(values.reshape(channels, count).T, first, float(rate))
+    edges: tuple[Edge, ...] = ()
+    if words and fields >= max(FALCON_FIELDS) and (offset := table.Offset(6)):  # event_codes, which may be longer
+        edges = words.edges(table.GetVectorAsNumpy(number_types.Uint16Flags, offset)[:count], first)
+    return Block(values.reshape(channels, count).T, first, float(rate), edges)
 
 
 class Message(NamedTuple):
@@ -109,9 +115,14 @@ class TooOld(Exception):
     """A plugin whose messages lack what is needed."""
 
 
-def parse_interface(frames: list[bytes]) -> Message | None:
-    """None for an event, or a block without samples. Version 0.2 sends its whole buffer, of which only part is real."""
+def parse_interface(frames: list[bytes]) -> Message | Edge | None:
+    """None for another event, or a block without samples. Version 0.2 sends a buffer of which only part is real."""
     header = json.loads(frames[1])
+    if header["type"] == "event" and header["content"]["type"] == TTL_EVENT:
+        content = header["content"]
+        if "event_id" in content:  # version 0.2
+            return Edge(int(content["timestamp"]), "", int(content["event_channel"]) + 1, int(content["event_id"] > 0))
+        return Edge(int(content["sample_num"]), "", frames[2][0] + 1, int(frames[2][1] > 0))
     if header["type"] != "data":
         return None
     content, values = header["content"], np.frombuffer(frames[2], "<f4")
@@ -142,6 +153,7 @@ class InterfaceSource(_Subscriber):
         self.heart.connect(f"tcp://{host}:{port + 1}")
         self.beat = json.dumps({"application": "nss", "uuid": str(uuid.uuid4()), "type": "heartbeat"}).encode()
         self.next_beat = 0.0
+        self.edges = deque[Edge](maxlen=MOST_EDGES)  # they come just before their block
         self.named: dict[int, str] = {}
         self.channels: list[int] = []  # known once two blocks have ended; the first may have been joined midway
         self.ticked: set[int] = set()  # those of them that are being sent
@@ -175,6 +187,9 @@ class InterfaceSource(_Subscriber):
 
     def _take(self, frames: list[bytes]) -> None:
         if (message := parse_interface(frames)) is None:
+            return
+        if isinstance(message, Edge):
+            self.edges.append(message)
             return
         first, rate, count = message.first, message.rate, message.values.shape[1]
         if message.is_whole:
@@ -217,8 +232,14 @@ class InterfaceSource(_Subscriber):
             del self.open[0]
             if whole and len(counts := {len(values) for values in parts.values()}) == 1:
                 blank = np.full(counts.pop(), np.nan, np.float32)
-                return Block(np.array([parts.get(channel, blank) for channel in self.channels]).T, first, rate)
+                samples = np.array([parts.get(channel, blank) for channel in self.channels]).T
+                return Block(samples, first, rate, self._edges_before(first + len(samples)))
         return None
+
+    def _edges_before(self, end: int) -> tuple[Edge, ...]:
+        """Or all, if no later block has begun: they then belong to none."""
+        is_later = [bool(self.open) and edge.sample_index >= end for edge in self.edges]
+        return tuple(self.edges.popleft() for _ in range([*is_later, True].index(True)))
 
     def _name(self, channel: int) -> str:
         return self.named.get(channel, str(channel))

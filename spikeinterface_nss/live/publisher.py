@@ -17,6 +17,7 @@ class Publisher:
         self.context, self.report = zmq.Context(), report
         self.socket = self.context.socket(zmq.XPUB)
         self.socket.sndhwm, self.socket.linger, self.socket.xpub_nodrop = QUEUED, 500, 1
+        self.socket.xpub_verbose = 1  # so that a second subscriber to a topic is heard of too
         self.sent: Counter[bytes] = Counter()
         try:
             self.socket.bind(address)
@@ -44,10 +45,13 @@ class Publisher:
             self.socket.send_multipart((topic, body), _LAST)
             self.socket.xpub_nodrop = 1
 
-    def tidy(self) -> None:
-        """Discard the notices of subscriptions, which would otherwise pile up."""
+    def subscriptions(self) -> set[bytes]:
+        """The starts of the topics that have been asked for since the last call."""
+        found = set()
         while self.socket.poll(0):
-            self.socket.recv()
+            notice = self.socket.recv()
+            found |= {notice[1:]} if notice[:1] == b"\1" else set()
+        return found
 
     def close(self) -> None:
         self.socket.close()

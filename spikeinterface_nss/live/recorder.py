@@ -50,9 +50,11 @@ class Recorder:
 
         self.later("result", write)
 
-    def save_model(self, runner: Runner) -> None:
-        if self._is_free("model"):  # or a copy of the model would be made for nothing
+    def save_model(self, runner: Runner) -> bool:
+        """Returns whether it will be. While the last is being written, a copy would be made for nothing."""
+        if is_free := self._is_free("model"):
             self.later("model", runner.save_later(self.output / model_file.FILE_NAME))
+        return is_free
 
     def later(self, name: str, job: Callable[[], None]) -> None:
         """On the other thread, unless the last job of this name is still waiting."""

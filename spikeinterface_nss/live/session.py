@@ -2,13 +2,13 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..frontend.intake import UNDECLARED, Sampling
+from ..frontend.intake import Sampling
 from ..presets.adaptive import LIVE_BLOCK_S
 from ..storage.messages import verdict_fields
 from ..storage.result import RECORD, SPIKE, Result
@@ -16,9 +16,14 @@ from ..stream.live.realtime.parent import LearnerProcess
 from ..stream.model import Model
 from ..stream.runner import Output, Runner, describe_faults
 from .notes import Notes
+from .present import Present
 from .publisher import Publisher
 from .recorder import Recorder
+from .roll import Roll
 from .source import Block, Report
+from .triggers.board import Board
+from .triggers.pulser import Spike
+from .ttl import Line, Lines
 
 BRIDGED_S = 1.0  # a shorter gap is sorted as a blank stretch; after a longer one the stream starts anew
 #: A source that gets this far ahead of the clock is no rig, but a file. A lesson is then waited for, until it has had
@@ -27,36 +32,44 @@ AHEAD_S, PATIENCE_S = 0.5, 0.9 * LIVE_BLOCK_S
 _SPIKE_PART = RECORD[list(SPIKE.names or ())]
 
 
+class Plan(NamedTuple):
+    """What is known of a run before its first block."""
+
+    params: Mapping[str, Any]
+    folder: Path
+    publisher: Publisher
+    board: Board
+    report: Report
+    learner: LearnerProcess | None
+    max_age_s: float  # older spikes are not published
+    blanking: Sequence[Line]
+    is_paced: bool  # the source is a rig, whose samples follow the clock
+
+
 class Session:
-    def __init__(
-        self,
-        first: Block,
-        layout: tuple[Any, Any],
-        columns: Any,
-        params: Mapping[str, Any],
-        folder: Path,
-        publisher: Publisher,
-        report: Report,
-        sampling: Sampling = UNDECLARED,
-        max_age_s: float = np.inf,
-        learner: LearnerProcess | None = None,
-    ) -> None:
-        """``columns`` are the channels to sort, or None for all. Spikes older than ``max_age_s`` are not published."""
-        self.began = time.monotonic()
+    def __init__(self, first: Block, layout: tuple[Any, Any], columns: Any, sampling: Sampling, plan: Plan) -> None:
+        """``columns`` are the channels to sort, or None for all."""
+        self.began, self.publisher, self.report, self.board = time.monotonic(), plan.publisher, plan.report, plan.board
         self.width, self.columns = first.samples.shape[1], slice(None) if columns is None else np.asarray(columns, int)
         self.model = Model.start(
-            first.rate, first.samples[:, self.columns].shape[1], *layout, {**params, "causal": True}, sampling
+            first.rate, first.samples[:, self.columns].shape[1], *layout, {**plan.params, "causal": True}, sampling
         )
-        self.runner, self.publisher, self.report, self.rate = Runner(self.model, learner), publisher, report, first.rate
+        self.runner, self.rate = Runner(self.model, plan.learner), first.rate
+        self.present = Present(self.rate) if plan.is_paced else None
+        self.start_times_s = [] if first.time_s is None else [first.time_s - first.first / self.rate]
         self.firsts, self.ends = [first.first], [first.first]  # of each segment, in the rig's numbers
         self.shift = first.first  # from the model's count of samples to the rig's
         self.notes = Notes(self.model)
         self.warnings: list[str] = []
         self.counts: Counter[int] = Counter()  # spikes of each unit
         self.dropped = self.withheld = 0  # samples lost; spikes that were too old
-        self.max_age_s, self.oldest_s = max_age_s, 0.0  # the second is of the published spikes, until it is reset
+        self.max_age_s, self.oldest_s = plan.max_age_s, 0.0  # the second is of the published spikes, until it is reset
         self.unread: Callable[[], int] = lambda: 0  # samples that the source has beyond the last block
-        self.recorder = Recorder(folder, self.model, self.result(), report)
+        self.recorder = Recorder(plan.folder, self.model, self.result(), self.report)
+        self.lines = Lines(plan.blanking, self.recorder.output, self.report)
+        self.roll = Roll(self.model, self.publisher, lambda: (len(self.ends) - 1, self.ends[-1]))
+        self.has_new_units = bool(self.model.present_ids())  # that are not on the disk
+        self.board.log_in(self.recorder.output)
 
     def take(self, block: Block) -> None:
         channels, missing = self.width, block.first - self.ends[-1]
@@ -71,6 +84,7 @@ class Session:
             self.runner.wait_up_to(patience_s)
         if missing < 0:
             self._flush(len(block.samples))
+            self.present = self.present and Present(self.rate)
             self.ends.append(block.first)
             self.firsts.append(block.first)
             self.report(
@@ -87,15 +101,20 @@ class Session:
                     (len(self.ends) - 1, group.label, self.ends[-1], block.first) for group in self.model.groups
                 ]
         self.shift, self.ends[-1] = block.first - self.model.received, block.first + len(block.samples)
-        return self._feed(block.samples)
+        if self.present:
+            self.present.hear(self.ends[-1] + self.unread(), len(block.samples))
+        return self._feed(self.lines.take(block, len(self.ends) - 1))
 
     def result(self) -> Result:
         """All but the spikes, which are in the journal. This may run beside ``take``."""
         units, firsts = self.model.units(ended=True), list(self.firsts)
         (events, gaps, motion), ends = self.notes.tables(units), self.ends[: len(firsts)]
-        return Result(self.rate, ends, np.zeros(0, RECORD), units, events, gaps, list(self.warnings), firsts, motion)
+        spikes, warnings = np.zeros(0, RECORD), list(self.warnings)
+        return Result(self.rate, ends, spikes, units, events, gaps, warnings, firsts, motion, self.start_times_s)
 
     def close(self) -> None:
+        self.board.close()
+        self.lines.table.close()
         self.runner.wait_up_to(np.inf)
         self._flush()
         self.recorder.close(self.runner, self.result)
@@ -111,10 +130,14 @@ class Session:
     def _deliver(self, output: Output, ahead: int) -> None:
         """``ahead`` counts the samples that have been read, and that the model has yet to get."""
         segment, shift = len(self.ends) - 1, self.shift
-        for kind, sample, unit, other in output.events:
+        for event in output.events:
+            kind, sample, unit, other = event
+            self.board.follow(event)
+            self.has_new_units |= kind in ("birth", "split")
             self.publisher.send("event", unit, kind=kind, segment=segment, sample_index=sample + shift, other_id=other)
             self.notes.events.append((segment, sample + shift, kind, unit, other))
         for sample, unit, verdict in output.verdicts:
+            self.board.note_verdict(unit, verdict)
             self.publisher.send(
                 "quality", unit, segment=segment, sample_index=sample + shift, **verdict_fields(verdict)
             )
@@ -131,9 +154,14 @@ class Session:
             self.warnings += [message] * (message not in self.warnings)
             self.report(message, message)
 
-    def _publish(self, spikes: Any, newest: int) -> None:
-        segment, withheld = len(self.ends) - 1, self.withheld
-        for sample, unit, amplitude, _ in spikes.tolist():
+    def _publish(self, spikes: Any, newest: float) -> None:
+        segment, withheld, rows, now = len(self.ends) - 1, self.withheld, spikes.tolist(), time.monotonic()
+        newest = max(newest, self.present.sample() - self.shift - 1) if self.present else newest
+        for sample, unit, _, _ in rows if self.board.routes else ():
+            if unit in self.board.routes:
+                number = sample + self.shift
+                self.board.fire(Spike(unit, segment, number, number / self.rate, now - (newest - sample) / self.rate))
+        for sample, unit, amplitude, _ in rows:
             self.counts[unit] += 1
             if (age_s := (newest - sample) / self.rate) > self.max_age_s:
                 self.withheld += 1

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
+from urllib.parse import urlsplit
 
 from .._simd import Array
 
@@ -9,10 +10,30 @@ from .._simd import Array
 Report = Callable[[str, str], None]
 
 
+class Edge(NamedTuple):
+    """A TTL line's change."""
+
+    sample_index: int
+    device: str  # empty for the stream that is sorted
+    line: int  # as the rig numbers it
+    state: int
+
+
+def address_of(text: str, port: int) -> tuple[str, int]:
+    """The host and port in HOST:PORT, of which either may be left out."""
+    try:
+        address = urlsplit("//" + text.removeprefix("//"))
+        return address.hostname or "127.0.0.1", address.port or port
+    except ValueError as error:
+        raise ValueError(f"{text} is not HOST:PORT: {error}.") from None
+
+
 class Block(NamedTuple):
     samples: Array  # (samples, channels)
     first: int  # the rig's number of the first sample
     rate: float
+    edges: tuple[Edge, ...] = ()  # up to its end, and since the last block
+    time_s: float | None = None  # of the first sample, where the rig has a clock beside its numbers
 
 
 class Source(Protocol):

@@ -10,6 +10,7 @@ import numpy as np
 from .._simd import Array
 from ..frontend.intake import UNDECLARED, Intake, Sampling
 from ..frontend.layout import find_groups, surveyed_sets
+from ..learning.quality import Verdict
 from ..network.frozen import FrozenNetwork
 from ..parameters import Settings, check_params, check_rate
 from ..presets import ENGINES
@@ -54,11 +55,7 @@ class Model(State):
                 f"and the data has {sampling_frequency:g} Hz."
             )
         settings = Settings.from_params(params, saved.settings)
-        for loop in saved.loops:
-            loop.flush()
-        for engine in saved.engines:
-            if isinstance(engine, Adaptive):
-                engine.begin_recording(settings)
+        saved._begin_recording(settings)
         intake = Intake.of(sampling, num_channels, saved.intake)
         return cls(settings, saved.sampling_frequency, saved.num_channels, saved.groups, saved.engines, intake=intake)
 
@@ -123,6 +120,23 @@ class Model(State):
         return sorted(
             self.unit_id(i, unit.unit) for i, engine in enumerate(self.engines) for unit in engine.units(False)
         )
+
+    def qualities(self, settings: Settings) -> dict[int, str]:
+        """Of the units that a run with these ``settings`` would begin with, by id. It readies the model for that."""
+        self._begin_recording(settings)
+        return dict(self.units()[["unit_id", "quality"]].tolist())
+
+    def _begin_recording(self, settings: Settings) -> None:
+        for loop in self.loops:
+            loop.flush()
+        for engine in self.engines:
+            if isinstance(engine, Adaptive):
+                engine.begin_recording(settings)
+
+    def verdict_of(self, unit_id: int) -> Verdict | None:
+        """None if it has ended."""
+        unit, group = divmod(unit_id, len(self.groups))
+        return engine.verdicts.get(unit) if isinstance(engine := self.engines[group], Adaptive) else Verdict()
 
     def networks(self) -> list[list[FrozenNetwork]]:
         """Each group's networks, in terms of the recording's channels and the sorting's unit ids."""

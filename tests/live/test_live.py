@@ -5,7 +5,7 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import closing, contextmanager
+from contextlib import closing
 from pathlib import Path
 
 import flatbuffers
@@ -17,6 +17,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks import rig
+from benchmarks.rig import publishing as server
 from spikeinterface_nss import OnlineSorter
 from spikeinterface_nss.live import backlog, files, openephys, publisher
 from spikeinterface_nss.storage.messages import body_of, spike_body
@@ -38,34 +39,6 @@ def assert_spikes(folder, causal, first):
     assert len(spikes) > 100 and np.array_equal(spikes["sample_index"] - first, causal["sample_index"])
     assert np.array_equal(spikes[["unit_id", "amplitude"]], causal[["unit_id", "amplitude"]])
     assert len(si.load(folder).to_spike_vector()) == len(spikes)
-
-
-@contextmanager
-def server(messages):
-    """Publishes once somebody has subscribed. Gives its port, and the heartbeats that came on the next."""
-    context, beats = zmq.Context(), []
-    data, heart = context.socket(zmq.XPUB), context.socket(zmq.REP)
-    data.sndhwm = 0
-    while True:
-        port = data.bind_to_random_port("tcp://127.0.0.1")
-        try:
-            heart.bind(f"tcp://127.0.0.1:{port + 1}")
-            break
-        except zmq.ZMQError:
-            continue
-
-    def serve():
-        if data.poll(60_000):
-            for message in messages:
-                data.send_multipart(message)
-
-    (thread := threading.Thread(target=serve)).start()
-    try:
-        yield port, beats
-    finally:
-        thread.join()
-        beats += [json.loads(heart.recv())] if heart.poll(0) else []
-        context.destroy(0)
 
 
 def blocks(kind, traces, first):
@@ -232,7 +205,7 @@ def test_a_slow_subscriber_is_reported_and_delays_no_other(monkeypatch):
             socket.connect(out.address)
             out.socket.recv()
         for index in range(600):
-            out.tidy()
+            out.subscriptions()
             out.send("spike", 3, padding="x" * 50_000)
             assert quick.poll(5000) and json.loads(quick.recv_multipart()[1])["sequence"] == index
         context.destroy(0)

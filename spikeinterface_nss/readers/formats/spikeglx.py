@@ -120,11 +120,42 @@ def _probe(meta_path: Path, meta: dict[str, str]) -> Any:
         if not len(sites):
             warnings.warn(f"The probe in {meta_path} could not be read ({error!r}). Give --probe.", stacklevel=2)
             return None
-    pitch, probe = float(meta["snsGeomMap"].split(",")[2]), probeinterface.Probe(ndim=2)
-    places = np.c_[sites[:, 1] + pitch * sites[:, 0], sites[:, 2]]
-    probe.set_contacts(places, shank_ids=sites[:, 0].astype(int).astype(str))
+    sites[:, 1] += float(meta["snsGeomMap"].split(",")[2]) * sites[:, 0]
+    return _probe_at(sites)
+
+
+def _probe_at(sites: Any) -> Any:
+    """Each row is a shank, and µm across and along the probe."""
+    probe = probeinterface.Probe(ndim=2)
+    probe.set_contacts(sites[:, 1:], shank_ids=sites[:, 0].astype(int).astype(str))
     probe.set_device_channel_indices(np.arange(len(sites)))
     return probe
+
+
+def served(names: list[str], rate: float, gains_uv: Any, part_number: str, sites: Any) -> Stream:
+    """A stream without signal, as the command server describes its electrodes."""
+    probe = _probe_at(np.array(sites, float)) if sites else None
+    stream = Interleaved(Path(), rate, names, {}, gains_uv, probe, is_aligned=True).without_samples()
+    if names[0].startswith("AP") and (shifts := _shifts(part_number, len(names))) is not None:
+        stream.recording.set_property("inter_sample_shift", shifts)
+    return stream
+
+
+def _shifts(part_number: str, count: int) -> Any:
+    """From the order in which the probe's converters take the channels, in probeinterface's catalogue."""
+    try:
+        facts = probeinterface.neuropixels_tools.build_neuropixels_probe(part_number).annotations
+        turns = re.findall(r"\(([\d ]+)\)", facts["adc_sampling_table"])
+        cycles = round(len(turns) * (1 + facts["lf_sample_frequency_hz"] / facts["ap_sample_frequency_hz"]))
+        order = {int(channel): turn for turn, channels in enumerate(turns) for channel in channels.split()}
+        return np.array([order[channel] for channel in range(count)]) / cycles
+    except Exception:  # it raises anything on a probe that it does not know
+        warnings.warn(
+            f"The probe {part_number!r} is unknown, so its channels are taken to be sampled at once, unless the model "
+            "knows better. Without positions from SpikeGLX, give --probe.",
+            stacklevel=2,
+        )
+        return None
 
 
 def _gains(meta: dict[str, str], kinds: list[str], probe: Any) -> Any:

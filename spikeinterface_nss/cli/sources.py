@@ -1,0 +1,70 @@
+"""From the SOURCE of ``nss live`` to its samples, and to the layout of their channels."""
+
+from pathlib import Path
+from typing import Any
+
+from ..frontend.intake import UNDECLARED, Sampling
+from ..live import files, openephys
+from ..live.lsl import LslSource, library
+from ..live.source import Block, Report, Source, address_of
+from ..live.spikeglx.link import PORT
+from ..live.spikeglx.source import SpikeGlxSource
+from ..live.ttl import parse_line
+from ..readers.formats.spikeglx import served
+from ..readers.probes import bare_stream, lay_out
+from ..readers.recordings import describe_growing, open_stream
+from ..readers.streams import Stream, describe_left_out
+from ..sorter import layout_of, sampling_of
+from .terminal import say
+
+PORTS = {"falcon": openephys.FALCON_PORT, "zmq": openephys.INTERFACE_PORT, "spikeglx": PORT}
+LINES = {"falcon": 16, "zmq": 256}
+
+
+class Rig:
+    def __init__(self, text: str, blanking: list[str]) -> None:
+        """Checks what can be checked before anything is opened."""
+        self.text, (self.scheme, _, self.rest), self.blanking = text, text.partition(":"), [*map(parse_line, blanking)]
+        self.is_paced = self.scheme in (*PORTS, "lsl")
+        self.known: Stream | None = None
+        self.ids: list[Any] = []  # of the blocks' columns, unless they are all of the stream's channels
+        if self.scheme in PORTS:
+            self.address = address_of(self.rest, PORTS[self.scheme])
+        elif self.scheme == "lsl":
+            library(self.rest)
+        if blanking and self.scheme not in PORTS:
+            raise ValueError("--blank-ttl needs a source with TTL lines: spikeglx, falcon or zmq.")
+        if self.scheme in LINES and any(device or not 0 < line <= LINES[self.scheme] for device, line in self.blanking):
+            raise ValueError(f"With {self.scheme}, --blank-ttl takes a line from 1 to {LINES[self.scheme]}.")
+
+    def open(self, report: Report, block_ms: float, speed: float, stream: str | None, *reading: Any) -> Source:
+        self.source: Source
+        if self.scheme in LINES:
+            kind = openephys.FalconSource if self.scheme == "falcon" else openephys.InterfaceSource
+            self.source = kind(*self.address, report)
+        elif self.scheme == "spikeglx":
+            self.source = SpikeGlxSource(*self.address, stream, self.blanking, report)
+        elif self.scheme == "lsl":
+            self.source = LslSource(self.rest, report)
+        elif self.scheme == "follow":
+            file = describe_growing(Path(self.rest))
+            self.known = file.without_samples().keep_electrodes()
+            self.source = files.GrowingFile(file.path, file.rate, len(file.names), file.numbers, file.is_finished)
+        else:
+            self.known = open_stream(Path(self.text), stream, *reading)
+            self.ids = self.known.recording.channel_ids.tolist()
+            self.source = files.Replay(self.known.recording, block_ms / 1e3, speed)
+        return self.source
+
+    def layout(self, first: Block, probe: Path | None, group_size: int | None) -> tuple[Any, Any, Sampling]:
+        """Positions and groups; the columns to sort, or None for all; and how they are sampled."""
+        known, names = self.known, self.source.names
+        if isinstance(self.source, SpikeGlxSource) and names:
+            known = served(names, first.rate, *self.source.probe)
+        found = lay_out(known or bare_stream(first.samples.shape[1], names).keep_electrodes(), probe, group_size)
+        order, recording = self.ids or list(found.channels), found.recording
+        columns = [order.index(key) for key in recording.channel_ids.tolist()]
+        if found.left_out:
+            say(f"Left out: {describe_left_out(found)}")
+        sampling = sampling_of(recording) if known else UNDECLARED
+        return layout_of(recording), columns if len(columns) < len(order) else None, sampling

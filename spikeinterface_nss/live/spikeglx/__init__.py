@@ -1,0 +1,1 @@
+"""SpikeGLX's command server."""

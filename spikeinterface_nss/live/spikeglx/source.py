@@ -1,0 +1,99 @@
+"""Fetches one stream's samples, from the present on, through stops of the run and losses of the connection."""
+
+import time
+from collections.abc import Collection, Iterator
+from contextlib import closing, suppress
+
+from ..pump import Pump
+from ..source import Block, Report
+from ..ttl import Line, Words
+from . import streams
+from .inputs import Inputs
+from .link import HINT, Link, Malformed, Refused
+
+RETRY_S, PACE_S = 0.2, 1e-3  # between tries to connect; and between fetches, which bring about that much
+FETCH_S, MOST_VALUES = 0.05, 1 << 21
+QUIET_S = 0.5  # without samples, after which a new run may have begun unseen
+
+
+class SpikeGlxSource(Pump):
+    """``stream`` and ``probe`` are known once a block has come."""
+
+    def __init__(self, host: str, port: int, wanted: str | None, blanking: Collection[Line], report: Report) -> None:
+        super().__init__()
+        self.address, self.wanted, self.blanking, self.report = (host, port), wanted, blanking, report
+        self.stream: streams.Stream | None = None
+        self.probe, self.words, self.inputs = streams.Probe([]), list[Words](), list[Inputs]()
+        self.next: int | None = None
+
+    def blocks(self) -> Iterator[Block]:
+        name = "SpikeGLX at {}:{}".format(*self.address)
+        while not self.stopped.is_set():
+            try:
+                with closing(Link(*self.address)) as link:
+                    yield from self._fetch(link, self._describe(link))
+            except Refused as refusal:
+                self.next = None
+                self.report("waiting", f"Waiting for a run of {name}, which says: {refusal}")
+            except Malformed as error:
+                self.report("malformed", f"{name} gave a malformed answer: {error}. Connecting again.")
+            except OSError as error:
+                hint = HINT if self.stream is None else ""
+                self.report("connection", f"No answer from {name} ({error.strerror or error}). Trying again. {hint}")
+            self.stopped.wait(RETRY_S)
+
+    def _describe(self, link: Link) -> streams.Stream:
+        running = ["1"]
+        with suppress(Refused):
+            running = link.ask("ISRUNNING")
+        if running == ["0"]:
+            raise Refused("Not running.")
+        stream = streams.describe(link, streams.choose(names := streams.names_of(link), self.wanted))
+        if not stream.electrodes:
+            raise ValueError(f"SpikeGLX's stream {stream.name} has no electrodes.")
+        probe = streams.probe_of(link, stream)
+        if self.stream is None:
+            others = [streams.describe(link, name) for name in names if name != stream.name and name[0] != "i"]
+            self._check_lines({"": stream} | {other.name: other for other in others})
+            blanks = {device for device, _ in self.blanking}
+            self.inputs = [Inputs(other, stream, other.name in blanks) for other in others if other.words]
+            self.words, self.names = [Words(16 * index) for index in range(len(stream.words))], stream.electrodes
+            self.stream, self.probe = stream, probe
+        if (stream, probe) != (self.stream, self.probe):
+            raise ValueError("SpikeGLX began a run with other sites, gains or rate, so the units no longer hold.")
+        return stream
+
+    def _check_lines(self, devices: dict[str, streams.Stream]) -> None:
+        for device, line in self.blanking:
+            if (count := 16 * len(devices[device].words) if device in devices else 0) <= line:
+                raise ValueError(f"--blank-ttl names line {line} of {device or devices[''].name}, which has {count}.")
+
+    def _fetch(self, link: Link, stream: streams.Stream) -> Iterator[Block]:
+        count, columns = len(stream.electrodes), [*range(len(stream.electrodes)), *stream.words]
+        subset = "-1#" if len(columns) == stream.width else "".join(f"{column}#" for column in columns)
+        most, heard = max(min(round(FETCH_S * stream.rate), MOST_VALUES // len(columns)), 1), -QUIET_S
+        while not self.stopped.is_set():
+            if (began := time.monotonic()) - heard > QUIET_S or self.next is None:
+                self._find_place(streams.count_of(link, stream))
+                heard = began
+            try:
+                samples, first = link.fetch(stream.address, self.next or 0, most, subset, len(columns))
+            except Refused as refusal:
+                if "too late" not in str(refusal).lower():
+                    raise
+                samples, self.next = None, streams.count_of(link, stream)
+            if samples is not None and len(samples):
+                self.next, heard = first + len(samples), began
+                own = samples[:, count:].view("<u2").T
+                edges = [edge for words, column in zip(self.words, own) for edge in words.edges(column, first)]
+                edges += [edge for inputs in self.inputs for edge in inputs.edges(link, first, self.next)]
+                yield Block(samples[:, :count], first, stream.rate, tuple(sorted(edges)))
+            if (samples is None or len(samples) < most) and (left := began + PACE_S - time.monotonic()) > 0:
+                time.sleep(left)
+
+    def _find_place(self, count: int) -> None:
+        """Go on where it was, unless the run is another."""
+        if self.next is None or count < self.next:
+            self.next = count
+            for inputs in self.inputs:
+                inputs.begin()

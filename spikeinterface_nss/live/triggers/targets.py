@@ -1,0 +1,173 @@
+"""What a pulse can be sent to. A level is sent without waiting, so that a low always follows its high down one pipe."""
+
+import re
+import time
+from collections import deque
+from contextlib import suppress
+from typing import Any, Protocol
+
+import zmq
+
+from ..lsl import library
+from ..source import Report, address_of
+from ..spikeglx.link import HINT, PORT, Link, Refused
+
+EVENTS_PORT, MOST_LINES = 5556, 256
+ALL_BITS = 2**32 - 1  # SpikeGLX sets only the lines that are named
+FORMS = "openephys://HOST:PORT/LINE, spikeglx://HOST:PORT/LINES or lsl:NAME"
+
+
+class Target(Protocol):
+    """Each method raises OSError when the target fails."""
+
+    name: str
+    hint: str
+
+    def connect(self, timeout_s: float) -> None:
+        """Anew. Nothing that is still waiting to be sent will be."""
+
+    def send(self, unit: int | None) -> None:
+        """Go high for this unit's spike, or with None go low."""
+
+    def confirm(self, timeout_s: float) -> None:
+        """Wait for the answers to all that was sent."""
+
+    def keep_alive(self, timeout_s: float) -> None: ...
+
+    def close(self) -> None: ...
+
+
+def target_of(text: str, report: Report) -> Target:
+    scheme, _, rest = text.partition(":")
+    if scheme == "lsl":
+        return Markers(rest, report)
+    place, _, lines = rest.removeprefix("//").partition("/")
+    if scheme == "openephys" and re.fullmatch(r"[0-9]{1,3}", lines) and 1 <= int(lines) <= MOST_LINES:
+        return NetworkEvents(*address_of(place, EVENTS_PORT), int(lines))
+    if scheme == "spikeglx" and re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_/:,-]{0,200}", lines):
+        return DigitalOutput(*address_of(place, PORT), lines)
+    raise ValueError(
+        f"{text} is not a target. Write {FORMS}. LINE is from 1 to {MOST_LINES}; LINES is like Dev1/port0/line2."
+    )
+
+
+class NetworkEvents:
+    """Open Ephys's plugin of that name."""
+
+    hint = "Add Network Events to the signal chain. ZMQ Interface also uses port 5556 by default, so change one."
+
+    def __init__(self, host: str, port: int, line: int) -> None:
+        self.name, self.address, self.line = f"openephys://{host}:{port}/{line}", f"tcp://{host}:{port}", line
+        self.context: zmq.Context | None = None
+        self.asked = deque[int]()
+
+    def connect(self, timeout_s: float) -> None:
+        self.close()
+        self.context, self.asked = zmq.Context(), deque()
+        self.socket = self.context.socket(zmq.DEALER)
+        self.socket.immediate, self.socket.linger, self.socket.maxmsgsize, self.socket.rcvhwm = 1, 0, 1 << 16, 8
+        try:
+            self.socket.connect(self.address)
+        except zmq.ZMQError as error:
+            raise OSError(error.strerror) from None
+        if not self.socket.poll(round(1e3 * timeout_s), zmq.POLLOUT):
+            raise TimeoutError("nothing listens there")
+
+    def send(self, unit: int | None) -> None:
+        state = int(unit is not None)
+        try:
+            self.socket.send_multipart([b"", f"TTL Line={self.line} State={state}".encode()], zmq.NOBLOCK)
+        except zmq.Again:
+            raise ConnectionError("it hung up") from None
+        self.asked.append(state)
+
+    def confirm(self, timeout_s: float) -> None:
+        deadline = time.monotonic() + timeout_s
+        while self.asked:
+            if not self.socket.poll(max(round(1e3 * (deadline - time.monotonic())), 0)):
+                raise TimeoutError("timed out")
+            answer, state = self.socket.recv_multipart()[-1].decode("ascii", "replace"), self.asked.popleft()
+            done = re.search(r"Channel=(\d+) on=(\d)", answer)  # an old plugin knows neither word, and says what it did
+            if answer.startswith(("NotHandled", "Invalid")) or done and done.groups() != (str(self.line), str(state)):
+                raise OSError(f"it answered {answer[:60]!r} to Line={self.line} State={state}")
+
+    def keep_alive(self, timeout_s: float) -> None:
+        """Without a message, since the plugin puts each into the recording."""
+        if not self.socket.poll(0, zmq.POLLOUT):
+            raise ConnectionError("it hung up")
+
+    def close(self) -> None:
+        if self.context:
+            self.context.destroy(0)
+
+
+class DigitalOutput:
+    """Lines of an NI card, through SpikeGLX."""
+
+    hint = f"{HINT} Its run's settings must have been verified."
+
+    def __init__(self, host: str, port: int, lines: str) -> None:
+        self.name, self.address, self.lines = f"spikeglx://{host}:{port}/{lines}", (host, port), lines
+        self.link: Link | None = None
+        self.asked = 0
+
+    def connect(self, timeout_s: float) -> None:
+        self.close()
+        self.link, self.asked = Link(*self.address, timeout_s), 0
+
+    def send(self, unit: int | None) -> None:
+        assert self.link
+        self.link.send(f"NIDOSET {self.lines} {0 if unit is None else ALL_BITS}")
+        self.asked += 1
+
+    def confirm(self, timeout_s: float) -> None:
+        assert self.link
+        try:
+            while self.asked:
+                self.link.answer(timeout_s)
+                self.asked -= 1
+        except Refused as refusal:
+            raise OSError(f"it answered: {refusal}") from None
+
+    def keep_alive(self, timeout_s: float) -> None:
+        """SpikeGLX hangs up after 10 s of silence."""
+        assert self.link
+        self.link.send("NOOP")
+        with suppress(Refused):
+            self.link.answer(timeout_s)
+
+    def close(self) -> None:
+        if self.link:
+            self.link.close()
+
+
+class Markers:
+    """An LSL stream of markers, each the id of the unit that fired. It has no level, and nobody to answer."""
+
+    hint = "Check LSL's configuration."
+
+    def __init__(self, name: str, report: Report) -> None:
+        self.pylsl, self.name, self.report = library(name), f"lsl:{name}", report
+        self.outlet: Any = None
+
+    def connect(self, timeout_s: float) -> None:
+        info = self.pylsl.StreamInfo(self.name[4:], "Markers", 1, 0.0, self.pylsl.cf_string, f"nss/{self.name}")
+        try:
+            self.outlet = self.outlet or self.pylsl.StreamOutlet(info, max_buffered=1)
+        except RuntimeError as error:
+            raise OSError(str(error)) from None
+
+    def send(self, unit: int | None) -> None:
+        if unit is not None and self.outlet:
+            self.outlet.push_sample([str(unit)])
+            if not self.outlet.have_consumers():
+                self.report("unheard", f"Nothing is listening to the markers of {self.name}.")
+
+    def confirm(self, timeout_s: float) -> None:
+        """LSL gives no answer."""
+
+    def keep_alive(self, timeout_s: float) -> None:
+        """LSL does that itself."""
+
+    def close(self) -> None:
+        self.outlet = None
