@@ -3,17 +3,20 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from ._version import __version__ as __version__
+
 if TYPE_CHECKING:
+    from .adopt import model_from_sorting
     from .motion import read_motion
     from .sorter import NSSSorter
     from .stream.online import OnlineSorter
     from .stream.snippets import sort_waveforms
 
-__version__ = "0.1.0"
-__all__ = ["NSSSorter", "OnlineSorter", "read_motion", "sort_waveforms"]
+__all__ = ["NSSSorter", "OnlineSorter", "model_from_sorting", "read_motion", "sort_waveforms"]
 
 # Imported on first use, so that `nss --help` and SpikeInterface's start do not wait for numba.
 _HOMES = {
+    "model_from_sorting": ".adopt",
     "read_motion": ".motion",
     "NSSSorter": ".sorter",
     "OnlineSorter": ".stream.online",

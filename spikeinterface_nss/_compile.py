@@ -8,6 +8,7 @@ import stat
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -130,20 +131,28 @@ class _Notice(event.Listener):
     """
 
     once, depth, collecting = threading.Lock(), 0, False
+    began, spent_s = 0.0, 0.0
 
     def on_start(self, happening: Any) -> None:
         ours = (happening.data["dispatcher"].py_func.__module__ or "").startswith(__name__.partition(".")[0])
         self.depth += ours or self.depth > 0
         if self.depth == 1 and ours:
-            self.collecting = gc.isenabled()
+            self.collecting, self.began = gc.isenabled(), time.monotonic()
             gc.disable()
         if ours and self.once.acquire(blocking=False) and sys.stderr:
             print(NOTICE, file=sys.stderr, flush=True)
 
     def on_end(self, happening: Any) -> None:
+        self.spent_s += (time.monotonic() - self.began) * (self.depth == 1)
         if self.depth == 1 and self.collecting:
             gc.enable()
         self.depth = max(self.depth - 1, 0)
 
 
-event.register("numba:compile", _Notice())
+_notice = _Notice()
+event.register("numba:compile", _notice)
+
+
+def compiling_s() -> float:
+    """The time that this process has spent compiling kernels."""
+    return _notice.spent_s

@@ -10,10 +10,10 @@ from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting, get_gl
 from spikeinterface.sorters import sorterlist
 from spikeinterface.sorters.basesorter import BaseSorter
 
-from . import __version__
+from ._version import __version__
 from .parameters import DECLARATIONS, check_params
 from .readers.streams import GROUPS_CHOSEN, in_ranges, names_of, other_channels
-from .storage.folder import RECORDING_FILE, write_params
+from .storage.folder import OUTPUT_FOLDER, RECORDING_FILE, is_logged_as_done, write_log, write_params
 
 if TYPE_CHECKING:
     from .frontend.intake import Sampling
@@ -66,7 +66,7 @@ class NSSSorter(BaseSorter):
         """Check everything that can be checked before a sample is read. A refusal leaves no folder behind."""
         folder = Path(output_folder)
         try:
-            electrodes, model = _start(recording, new_params)
+            electrodes, model = start_model(recording, new_params)
         except BaseException:
             if not any(path.is_file() for path in folder.rglob("*")):
                 shutil.rmtree(folder, ignore_errors=True)
@@ -103,19 +103,16 @@ class NSSSorter(BaseSorter):
         from .storage import model as model_file
         from .storage import result as result_file
         from .stream.offline import sort_recording
+        from .stream.resuming import forget_checkpoint
 
         folder = sorter_output_folder.parent
         if (waiting := cls._waiting.pop(folder.absolute(), None)) is None:
             recording = load(folder / RECORDING_FILE, base_folder=folder)
-            waiting = recording, *_start(recording, params)
+            waiting = recording, *start_model(recording, params)
         whole, recording, model = waiting
 
-        def read(segment: int, start: int, stop: int) -> Any:
-            return recording.get_traces(segment_index=segment, start_frame=start, end_frame=stop)
-
-        result = sort_recording(
-            model, read, _lengths(recording), list(names_of(recording).values()), sorter_output_folder
-        )
+        names = list(names_of(recording).values())
+        result = sort_recording(model, recording.get_traces, lengths_of(recording), names, sorter_output_folder)
         result.sampling_frequency = float(recording.sampling_frequency)
         result.start_times_s = [float(recording.get_start_time(index)) for index in range(len(result.num_samples))]
         if recording is not whole:
@@ -123,12 +120,29 @@ class NSSSorter(BaseSorter):
             result.units["peak_channel"] = np.array(result.channels)[result.units["peak_channel"]]
         model.save(sorter_output_folder / model_file.FILE_NAME)
         result.save(sorter_output_folder / result_file.FILE_NAME)  # last, because it marks the run as finished
+        forget_checkpoint(sorter_output_folder)
 
     @classmethod
     def _get_result_from_folder(cls, sorter_output_folder: Any) -> BaseSorting:
         from .storage.result import Result
 
         return sorting_of(Result.load(sorter_output_folder))
+
+
+def resume(recording: BaseRecording, folder: Path, params: dict[str, Any]) -> BaseSorting:
+    """Go on with the sort in ``folder``, which must be of this recording and these settings. It may have finished."""
+    from .storage.result import FILE_NAME
+    from .stream.resuming import check_source, source_of
+
+    (electrodes, model), output = start_model(recording, params), folder / OUTPUT_FOLDER
+    check_source(output, source_of(model, electrodes.get_traces, lengths_of(electrodes)))
+    if (output / FILE_NAME).exists():
+        if not is_logged_as_done(folder):
+            write_log(folder)
+    else:
+        NSSSorter._waiting[folder.absolute()] = recording, electrodes, model
+        NSSSorter.run_from_folder(folder.absolute(), raise_error=True, verbose=False)
+    return NSSSorter.get_result_from_folder(folder.absolute())
 
 
 def sorting_of(result: "Result") -> BaseSorting:
@@ -185,7 +199,7 @@ def _is_default(groups: Any, parts: Any) -> bool:
     return same and labels.dtype.kind in "iu" and (len(labels) > 1 or labels[0] == 0)
 
 
-def _lengths(recording: BaseRecording) -> list[int]:
+def lengths_of(recording: BaseRecording) -> list[int]:
     return [int(recording.get_num_samples(segment)) for segment in range(recording.get_num_segments())]
 
 
@@ -209,7 +223,7 @@ def _is_shifted(item: Any) -> bool:
     return saved or type(item).__name__ == SHIFTER or _is_shifted(item._kwargs)
 
 
-def _start(recording: BaseRecording, params: dict[str, Any]) -> tuple[BaseRecording, "Model"]:
+def start_model(recording: BaseRecording, params: dict[str, Any]) -> tuple[BaseRecording, "Model"]:
     """The channels to sort, and their model. All are sorted if none is an electrode, or if a saved model has all."""
     from .stream.model import Model
 
@@ -219,12 +233,12 @@ def _start(recording: BaseRecording, params: dict[str, Any]) -> tuple[BaseRecord
         names = in_ranges(name for key, name in names_of(recording).items() if key in others)
         warnings.warn(f"These channels are taken to be no electrodes, and are not sorted: {names}.", stacklevel=2)
         recording = recording.remove_channels(list(others))
-    return recording, _start_model(recording, params)
+    return recording, _new_model(recording, params)
 
 
-def _start_model(recording: BaseRecording, params: dict[str, Any]) -> "Model":
+def _new_model(recording: BaseRecording, params: dict[str, Any]) -> "Model":
     jobs, values = get_global_job_kwargs(), check_params(params)
-    if not sum(_lengths(recording)):
+    if not sum(lengths_of(recording)):
         raise ValueError("The recording has no samples.")
     from spikeinterface.core.job_tools import fix_job_kwargs
 

@@ -3,11 +3,13 @@
 import os
 import sys
 import warnings
+from typing import Annotated
 
 import typer
 
-from . import inspect, live, results, sort
-from .terminal import note
+from .._version import __version__
+from . import adopt, inspect, live, results, sort
+from .terminal import note, say
 
 EXAMPLES = """Examples:
 
@@ -24,11 +26,24 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for _command in (sort.demo, inspect.inspect, sort.sort, results.report, live.live, results.export):
+for _command in (sort.demo, inspect.inspect, sort.sort, results.report, adopt.adopt, live.live, results.export):
     _summary, _, _examples = (_command.__doc__ or "").partition("Examples:")
     app.command(help=_summary, epilog="\n\n".join(["Examples:", *map(str.strip, _examples.strip().splitlines())]))(
         _command
     )
+
+
+def _tell_version(asked: bool) -> None:
+    if asked:
+        say(f"nss {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before(
+    version: Annotated[bool, typer.Option("--version", callback=_tell_version, help="Print the version.")] = False,
+) -> None:
+    """Holds the options that belong to no subcommand."""
 
 
 def main() -> None:

@@ -139,12 +139,13 @@ def live(
         saved = Model.load(params["model"]) if "model" in params else None
         checked = Settings.from_params(params, saved.settings if saved else None)
         stack.callback(board.close)
-        board.arm(saved.qualities(checked) if saved else {})
-        del saved
+        if saved:
+            saved.begin_recording(checked)
+            board.arm(dict(saved.units()[["unit_id", "quality"]].tolist()))
         if learner := get_ready(checked, dense=True, realtime=True):
             stack.callback(learner.close)
         max_age_s = (max_delay_ms or float("inf")) / 1e3
-        plan = Plan(params, folder, publisher, board, problems, learner, max_age_s, rig.blanking, rig.is_paced)
+        plan = Plan(params, saved, folder, publisher, board, problems, learner, max_age_s, rig.blanking, rig.is_paced)
         feed = stack.enter_context(closing(rig.open(problems, block_ms, speed, stream, rate, channels, dtype, format)))
         for number in (getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)):
             if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # as nohup leaves SIGHUP

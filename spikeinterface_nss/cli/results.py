@@ -27,7 +27,14 @@ def report(
 
 def export(
     source: Annotated[Path, Argument(help="A saved model, or a sorter folder.")],
-    output: Annotated[Path | None, Option("--output", "-o", help="A new file. By default, one is named here.")] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="A new file for a network, or a new folder for a sorting.")
+    ] = None,
+    phy: Annotated[bool, Option("--phy", help="Export the sorting to Phy.")] = False,
+    analyzer: Annotated[bool, Option("--analyzer", help="Save it as a SortingAnalyzer.")] = False,
+    nwb: Annotated[bool, Option("--nwb", help="Write it as an NWB units table.")] = False,
+    nwb_metadata: Annotated[Path | None, Option(help="The session and subject for --nwb, as a JSON file.")] = None,
+    csv: Annotated[bool, Option("--csv", help="Write its spikes and its units as CSV files.")] = False,
     network: Annotated[
         str, Option(help="snippets names waveforms that a host has cut out; stream is the whole sorter.")
     ] = "snippets",
@@ -37,12 +44,31 @@ def export(
         int | None, Option(help="Bits in a graded spike, 1 to 8. By default, the model's; for stream, 8.")
     ] = None,
 ) -> None:
-    """Export a trained network in Loihi 2's arithmetic, for Lava.
+    """Export a sorting to Phy, a SortingAnalyzer, NWB or CSV; or its network, for Lava.
+
+    A sorting's exports go into its own folder. With none of those four flags, the network is exported, in Loihi 2's
+    arithmetic.
 
     Examples:
+    nss export nss_session_20250101_120000 --phy --csv
     nss export nss_session_20250101_120000 -o network.npz --bit-width 4
     nss export nss_session_20250101_120000 --network stream
     """
+    if phy or analyzer or nwb or nwb_metadata or csv:
+        if (network, weight_bits, neuron, bit_width) != ("snippets", None, None, None):
+            raise ValueError("Export the network and the sorting with a command each: their flags do not go together.")
+        if not source.is_dir():
+            raise ValueError(f"{source} is no folder. Name one that nss sort, nss live or run_sorter wrote.")
+        target, about = options.unused(output, "") if output else source, None
+        from ..report.exports import export_folder
+
+        if nwb or nwb_metadata:
+            from ..report.nwb import read_metadata
+
+            about = read_metadata(nwb_metadata, source)
+        for written in export_folder(source, target, phy=phy, analyzer=analyzer, nwb=about, csv=csv):
+            say(f"Exported: {written}")
+        return
     path = options.unused(output, "loihi", ".npz")
     from .. import loihi
 

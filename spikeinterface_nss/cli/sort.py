@@ -1,6 +1,5 @@
 """``nss sort`` and ``nss demo``."""
 
-import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,6 +8,7 @@ from typer import Argument, Option
 from ..parameters import check_params
 from . import options
 from .inspect import tell
+from .resuming import clear_if_unbegun, latest_folder, resumable
 from .terminal import console, say, table
 
 if TYPE_CHECKING:
@@ -36,6 +36,7 @@ def sort(
     nwb: Annotated[bool, Option("--nwb", help="Also write an NWB units table.")] = False,
     nwb_metadata: Annotated[Path | None, Option(help="The session and subject for --nwb, as a JSON file.")] = None,
     report: Annotated[bool, Option(help="Write report.html.")] = True,
+    resume: Annotated[bool, Option("--resume", help="Go on with a sort that was stopped.")] = False,
     **settings: Any,
 ) -> None:
     """Sort a recording, and write the sorting, the model and a report to a new folder.
@@ -48,29 +49,40 @@ def sort(
     nss sort data.bin --rate 30000 --channels 32 --probe probe.json --phy
     nss sort monday tuesday wednesday -o week
     """
-    params, root = check_params(options.given(settings)), options.unused(output, paths[0].absolute().stem[:60])
-    from ..readers.probes import lay_out
-    from ..readers.recordings import open_stream
+    params, stem = check_params(options.given(settings)), paths[0].absolute().stem[:60]
+    root = (output or latest_folder(stem)) if resume else options.unused(output, stem)
+    with resumable(root, named=output is not None, resumed=resume):
+        from ..readers.probes import lay_out
+        from ..readers.recordings import open_stream
 
-    size = 4 if tetrodes else group_size
-    days = [lay_out(open_stream(path, stream, rate, channels, dtype, format), probe, size) for path in paths]
-    _check_alike(paths, days)
-    metadata: list[Any] = [None] * len(days)
-    if nwb or nwb_metadata:
-        from ..report.nwb import read_metadata
+        size = 4 if tetrodes else group_size
+        days = [lay_out(open_stream(path, stream, rate, channels, dtype, format), probe, size) for path in paths]
+        _check_alike(paths, days)
+        metadata: list[Any] = [None] * len(days)
+        if nwb or nwb_metadata:
+            from ..report.nwb import read_metadata
 
-        metadata = [read_metadata(nwb_metadata, day.files[0]) for day in days]
-    for path, day, folder, about in zip(paths, days, _folders(root, paths), metadata):
-        tell(day)
-        sorting = _run(day.recording, folder, params)
-        params["model"] = folder
-        if report:
-            _write_report(folder, path.absolute().name)
-        if phy or analyzer or about:
-            from ..report.exports import export_sorting
+            metadata = [read_metadata(nwb_metadata, day.files[0]) for day in days]
+        for path, day, folder, about in zip(paths, days, _folders(root, paths), metadata):
+            tell(day)
+            if resume:
+                clear_if_unbegun(folder)
+            sorting = _run(day.recording, folder, params)
+            params["model"] = folder
+            if report:
+                _write_report(folder, path.absolute().name)
+            if phy or analyzer or about:
+                _export(sorting, day.recording, folder, {"phy": phy, "analyzer": analyzer, "nwb": about})
 
-            for written in export_sorting(sorting, day.recording, folder, phy=phy, analyzer=analyzer, nwb=about):
-                say(f"Exported: {written}")
+
+def _export(sorting: Any, recording: Any, folder: Path, kinds: dict[str, Any]) -> None:
+    """Those that are not there yet."""
+    from ..report.exports import NAMES, export_sorting, forget_partials
+
+    forget_partials(folder)
+    missing: dict[str, Any] = {kind: None if (folder / NAMES[kind]).exists() else own for kind, own in kinds.items()}
+    for written in export_sorting(sorting, recording, folder, **missing):
+        say(f"Exported: {written}")
 
 
 def _check_alike(paths: list[Path], days: list["Stream"]) -> None:
@@ -126,16 +138,16 @@ def _run(recording: Any, folder: Path, params: dict[str, Any]) -> Any:
     from spikeinterface.sorters import run_sorter
     from spikeinterface.sorters.utils import SpikeSortingError
 
-    from .. import sorter  # noqa: F401  (registers it, even with NSS_NO_AUTOLOAD)
     from ..readers.streams import names_of
+    from ..sorter import resume  # this also registers the sorter, even with NSS_NO_AUTOLOAD
 
     seconds = recording.get_total_samples() / recording.sampling_frequency
     say(f"Sorting {seconds:.1f} s of {recording.get_num_channels()} channels.")
     try:
-        sorting = run_sorter("nss", recording, folder=folder, **params)
-    except KeyboardInterrupt:
-        shutil.rmtree(folder, ignore_errors=True)
-        raise
+        if folder.exists():
+            sorting = resume(recording, folder, params)
+        else:
+            sorting = run_sorter("nss", recording, folder=folder, **params)
     except SpikeSortingError as error:
         cause = str(error).split("Spike sorting failed")[0].strip().splitlines()[-1]
         raise ValueError(f"Sorting failed with {cause} (see spikeinterface_log.json in {folder}).") from error

@@ -10,7 +10,7 @@ from ..live.source import Block, Report, Source, address_of
 from ..live.spikeglx.link import PORT
 from ..live.spikeglx.source import SpikeGlxSource
 from ..live.ttl import parse_line
-from ..readers.formats.spikeglx import served
+from ..readers.formats.spikeglx import read_catalogue, served
 from ..readers.probes import bare_stream, lay_out
 from ..readers.recordings import describe_growing, open_stream
 from ..readers.streams import Stream, describe_left_out
@@ -43,6 +43,7 @@ class Rig:
             kind = openephys.FalconSource if self.scheme == "falcon" else openephys.InterfaceSource
             self.source = kind(*self.address, report)
         elif self.scheme == "spikeglx":
+            read_catalogue()
             self.source = SpikeGlxSource(*self.address, stream, self.blanking, report)
         elif self.scheme == "lsl":
             self.source = LslSource(self.rest, report)

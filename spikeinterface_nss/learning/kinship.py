@@ -23,7 +23,8 @@ LOBES_APART = 5  # samples, so that a synapse's jitter does not pass for two lag
 TIGHT = 0.5  # of the pairs of lags that lie near each other, the share that differ by no more than noise explains
 SAME_PLACE = 0.7  # of its energy must lie on the larger unit's own pattern over the channels
 FRINGE = 0.3  # or this much on channels that the larger unit's template does not reach
-GIANT, GIANT_S = 20.0, 3e-3  # a spike of this many times the energy is never subtracted so well that nothing is left
+#: A spike of this many times the energy is never subtracted so well that nothing is left within these lags.
+GIANT, GIANT_S = 20.0, (-2e-3, 3e-3)
 REMAINS = 45.0  # noise variances; a weaker unit that follows larger spikes is catching what they leave, and not driven
 #: What a spike has beyond its template begins with an edge, at these lags, and holds under this share of its energy.
 EDGE_S, EDGE_SHARE = ((LENGTH - BEFORE - 2) / RATE, (LENGTH - BEFORE + 5) / RATE), 0.2
@@ -89,7 +90,7 @@ def share_of_parts(unit: Unit, times: Array, larger: list[tuple[Unit, Array]], s
         chance = seen * leader.usual_rate
         locked = int((np.searchsorted(lags, lags + LOCKED_S) - np.arange(len(lags))).max()) - chance * LOCKED_S
         if leader.energy > GIANT * unit.energy:
-            locked = max(locked, np.count_nonzero(lags < GIANT_S) - chance * (GIANT_S - LAGS_S[0]))
+            locked = max(locked, np.ptp(lags.searchsorted(GIANT_S)) - chance * np.ptp(GIANT_S))
         elif len(lags) - chance * np.ptp(LAGS_S) < FEWEST_LAGS and locked < FEWEST_LAGS:
             continue
         elif (tight := _tightly_locked(unit, lags)) and (
@@ -108,7 +109,7 @@ def is_remainder(unit: Unit, times: Array, others: list[tuple[Unit, Array]], sit
     for leader, theirs in others:
         if EDGE_SHARE * leader.energy > unit.energy:
             giant = leader.energy > GIANT * unit.energy
-            lags, seen = _lags(times, theirs, within := (LAGS_S[0], GIANT_S) if giant else EDGE_S)
+            lags, seen = _lags(times, theirs, within := GIANT_S if giant else EDGE_S)
             found = len(lags) - seen * leader.usual_rate * (within[1] - within[0])
             if found >= min(FEWEST_LAGS - 1, seen / 3) > 0:
                 share += found / seen * (giant or unit.energy < REMAINS or _same_place(unit, leader, sites))

@@ -151,7 +151,7 @@ class Population:
 
     def merge(self, gone: Unit, kept: Unit, lag: int, slack: float = 0.0) -> Unit:
         """Returns the one whose id is older, and lives on. ``slack`` is the change that a silence between them hid."""
-        if gone.seniority < kept.seniority:
+        if gone.seniority < kept.seniority and gone.adopted >= kept.adopted:
             gone, kept, lag = kept, gone, -lag
         (values, notes, theirs), template = self.united(kept, gone, -lag), kept.template.copy()
         notes["slack"][np.argmax(theirs != theirs[0])] += slack
@@ -175,7 +175,7 @@ class Population:
         kept.asleep, kept.is_from_model = kept.asleep and gone.asleep, False
         centre_on_peak(kept, self.lens)
         self.journal.append((gone.key, kept.key))
-        if kept.unit_id < 0 <= gone.unit_id:
+        if kept.unit_id < 0 <= gone.unit_id and not kept.adopted:
             self.give_id(kept)
         self.remove(gone, "merge", kept.unit_id)
         return kept
@@ -195,6 +195,8 @@ class Population:
 
     def take_id(self, unit: Unit, reason: int) -> None:
         """It is no neuron, for this reason. It gets its id back if that changes."""
+        if unit.adopted:
+            return
         if unit.unit_id >= 0:
             self.end_id(unit, "retirement", -1)
             unit.unit_id, unit.former_id = -1, unit.unit_id

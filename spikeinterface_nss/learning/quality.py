@@ -18,6 +18,7 @@ REASONS = (
     "It has the shape of a step, or is the same on all channels, as an artefact is.",
     "It has the shape of a stimulator's pulse, and keeps its beat.",
     "It fires again within 1.5 ms, or only in flurries of events, as ringing does.",
+    "It was marked as noise in the adopted sorting.",
     "It was not taken for a neuron.",
     "It has not been judged.",
     "It has too few spikes to judge.",
@@ -27,9 +28,8 @@ REASONS = (
     "It is too small to be told from the noise.",
     "Its spikes seem to be of two kinds, which cannot be told apart yet.",
 )
-ON_TRIAL, PART, WRONG_SIGN, HASH, MADE, STIMULUS, RINGING, _, UNJUDGED, FEW, CLEAR, VIOLATED, ALIKE, SMALL, MIXED = (
-    range(15)
-)
+ON_TRIAL, PART, WRONG_SIGN, HASH, MADE, STIMULUS, RINGING, MARKED = range(8)
+UNJUDGED, FEW, CLEAR, VIOLATED, ALIKE, SMALL, MIXED = range(9, 16)
 #: No neuron fires twice within the second of these, and one template never matches twice within the first.
 CENSORED_S, REFRACTORY_S = 1.0e-3, 2.0e-3
 LOCAL_SPIKES = 32  # a unit's rate is taken over this many spikes, so that silences do not hide what chance would give
@@ -80,12 +80,17 @@ def tally_confusion(rows: Array, names: Array, rivals: Array, chances: Array) ->
     tally["assessed"] += counts
     tally["intruders"] += np.bincount(best[:, 0], wrong.sum(axis=1), len(rows)) + COLLISIONS * counts
     tally["lost_to_rivals"] += np.bincount(rivals.clip(0).ravel(), wrong.ravel(), len(rows)) + COLLISIONS * counts
-    units = rows[["energy", "error", "cost", "usual_rate"]][seen := np.flatnonzero(counts)]
+    tally_noise(rows, seen := np.flatnonzero(counts), counts[seen])
+
+
+def tally_noise(rows: Array, seen: Array, counts: Array) -> None:
+    """Add what so many spikes of the units in the rows ``seen`` gain from hash, and lose to their thresholds."""
+    units, tally = rows[["energy", "error", "cost", "usual_rate"]][seen], rows["tally"]
     sizes = np.sqrt(np.maximum(units["energy"] - units["error"], 1.0))
     thresholds = np.maximum(np.sqrt(2 * units["cost"]), sizes / 2)
     hash_hz = HASH_HZ * np.exp(-thresholds / HASH_SCALE)
-    tally["intruders"][seen] += counts[seen] * np.minimum(hash_hz / np.maximum(units["usual_rate"], 1e-3), 1.0)
-    tally["lost_to_noise"][seen] += counts[seen] * ndtr((thresholds - sizes) / np.hypot(NOISE_SPREAD, sizes / 10))
+    tally["intruders"][seen] += counts * np.minimum(hash_hz / np.maximum(units["usual_rate"], 1e-3), 1.0)
+    tally["lost_to_noise"][seen] += counts * ndtr((thresholds - sizes) / np.hypot(NOISE_SPREAD, sizes / 10))
 
 
 def count_violations(times: Array, new: int) -> Tally:

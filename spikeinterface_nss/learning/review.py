@@ -97,6 +97,8 @@ class Reviewer(Population):
 
     def inherit(self, unit: Unit) -> Unit | None:
         """Join the unit to an older one that fell silent as it began, if they are one neuron."""
+        if unit.adopted:
+            return None
         near = self.near(unit, RIVAL_UM)
         rows = self.units.rows[["asleep", "rate", "usual_rate", "doubt", "energy"]][near]
         quiet = (
@@ -124,7 +126,7 @@ class Reviewer(Population):
                 doubtful &= distance < CLOSE + DOUBTFUL_SHARE / 3 * unit.energy
             if distance < TWINS and tails[0] and unit.twin_id < 0:
                 unit.twin_id = other.unit_id
-            if doubtful and not (any(tails) or other.asleep):
+            if doubtful and not (any(tails) or other.asleep or (unit.adopted and other.adopted)):
                 values, notes, theirs = self.united(unit, other, lag)
                 if distance < CLOSE:
                     kept = memory.alike_thinned(notes, theirs)
@@ -142,7 +144,7 @@ class Reviewer(Population):
 
     def must_go(self, unit: Unit) -> bool:
         """Retirement: the unit has no spikes, is part of a spike, or is two other units' spikes at once."""
-        if unit.twin_id >= 0 or (unit.is_proven and unit.doubt > SURE_SHARE * unit.energy):
+        if unit.twin_id >= 0 or unit.adopted or (unit.is_proven and unit.doubt > SURE_SHARE * unit.energy):
             return False
         if is_starved(unit, self.clock) or is_swamped(unit) or not is_whole(unit):
             return True
@@ -168,7 +170,7 @@ class Reviewer(Population):
         strays = STRAY_S * self.units.rows["usual_rate"][self.near(unit, RIVAL_UM)].sum()
         if unit.hidden > 0.01 and (contest.rarity < strays or differ_by_a_lag(values, unit.template, contest.second)):
             unit.hidden = 0
-        elif contest.is_two(self.nearest) and contest.rarity > strays:
+        elif contest.is_two(self.nearest) and contest.rarity > strays and not unit.adopted:
             child = self.split(unit, contest)
             if self.must_go(child):
                 self.remove(child)
@@ -193,27 +195,33 @@ class Reviewer(Population):
 
     def join_swaying(self, settings: Settings) -> None:
         """Report as one neuron the units that are its templates for different stretches of the tissue's sway."""
-        if not (settings.motion and self.sees_gaps and self.lens.carrier.inward.size):
+        if not (settings.motion and self.sees_gaps and self.noise and self.lens.carrier.inward.size):
             return
         units = [unit for unit in self.units if max(unit.unit_id, unit.owner_id) >= 0 and not unit.asleep]
         places, joined = places_of(units, self.lens), list[Unit]()
         self.is_swaying, self.sway_at = places is not None, self.clock + min(self.clock, SWAY_S) * (places is None)
         for pair in alike_but_for_sway(units, places, self.lens) if places is not None else ():
             kept, gone = (min(self.templates_of(unit), key=lambda own: own.seniority) for unit in pair)
-            if kept is gone or min(kept.unit_id, gone.unit_id) < 0:
+            if kept is gone or (kept.adopted and gone.adopted) or min(kept.unit_id, gone.unit_id) < 0:
                 continue
             trains = (np.sort(np.concatenate([own.times for own in self.templates_of(unit)])) for unit in (kept, gone))
             if timing_odds(*pairs(*trains)) < TURN_ODDS:
                 self.report_with(*sorted((kept, gone), key=lambda unit: -unit.name))
                 joined += pair
         for unit in {own.slot: own for one in joined for own in self.templates_of(one)}.values():
-            (rows, _, distances, _), count = self.rivals(unit), unit.remembered
-            apart = distances[self.units.names()[rows] != unit.name].min(initial=np.inf) ** 0.5
-            wrong = count * (float(ndtr(-apart / 2)) + quality.COLLISIONS)  # what it took from its kin no longer counts
-            missed = count * unit.tally["lost_to_noise"] / max(unit.tally["assessed"], 1.0)
-            unit.sways, unit.separation, unit.tally = True, apart, (*unit.tally.item()[:3], count, wrong, wrong, missed)
+            unit.sways = True
+            self.reassess(unit)
         for unit in self.units.at(self.units.slots[self.units.column("sways")]):
             self.judge(unit)
+
+    def reassess(self, unit: Unit, keep: bool = False) -> None:
+        """From its distance to other neurons, since what it took from its kin no longer counts. Or ``keep`` a tally."""
+        (rows, _, distances, _), count = self.rivals(unit), unit.remembered
+        unit.separation = distances[self.units.names()[rows] != unit.name].min(initial=np.inf) ** 0.5
+        if not (keep and unit.tally["assessed"]):
+            wrong = count * (float(ndtr(-unit.separation / 2)) + quality.COLLISIONS)
+            unit.tally = *unit.tally.item()[:3], count, wrong, wrong, 0
+            quality.tally_noise(self.units.rows, np.array([unit.slot]), np.array([count]))
 
     def conclude(self) -> None:
         """Bring up to date what the bank needs."""
@@ -238,7 +246,7 @@ class Reviewer(Population):
 
         def couples(unit: Unit) -> Iterator[Couple]:
             for other in self.units.at(self.near(unit, NEAR_UM)):
-                if 0 <= other.unit_id < unit.unit_id and other.unit_id in trains:
+                if 0 <= other.unit_id < unit.unit_id and other.unit_id in trains and not unit.adopted:
                     yield Couple(unit, other, trains[unit.unit_id], trains[other.unit_id], self.sites)
 
         fading = sum(any(couple.fade_over() for couple in couples(unit)) for unit in units)
@@ -265,8 +273,8 @@ class Reviewer(Population):
             unit.quality, unit.reason = QUALITIES.index(verdict), reason
 
     def _name(self, unit: Unit, settings: Settings, last: bool) -> None:
-        if unit.sways and unit.owner_id >= 0:
-            return None
+        if unit.adopted or (unit.sways and unit.owner_id >= 0):
+            return self.judge(unit)
         larger = leaders_of(unit, self.units, self.near(unit, KIN_UM))
         if owner := find_owner(unit, larger, self.sites) or self._find_whole(unit):
             return self.report_with(unit, owner)

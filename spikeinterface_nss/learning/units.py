@@ -35,6 +35,7 @@ _FIELDS: dict[str, tuple[Any, Any]] = {
     "owner_id": ("i8", -1),  # under which it is reported, as a second template of that neuron
     "twin_id": ("i8", -1),  # begins alike and has no such tail; it gets the matches that lack one
     "sways": ("?", False),  # its neuron has other templates, for other stretches of the tissue's sway
+    "adopted": ("?", False),  # it is a user's unit, which is never merged, split or retired
     "born": ("f8", 0),  # seconds
     "asleep": ("?", False),  # it has fallen silent, or comes from a saved model; its matches do not teach it
     "is_from_model": ("?", False),  # and has not been recognised yet

@@ -3,14 +3,12 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from datetime import datetime
 from pathlib import Path
 
-from .. import __version__
 from .._simd import Array
 from ..storage import model as model_file
 from ..storage import result as result_file
-from ..storage.folder import LOG_FILE, OUTPUT_FOLDER, write_json, write_params
+from ..storage.folder import OUTPUT_FOLDER, write_log, write_params
 from ..storage.result import Result
 from ..stream.model import Model
 from ..stream.runner import Runner
@@ -28,8 +26,7 @@ class Recorder:
         self.unwritten = b""
         result.save(self.output / result_file.FILE_NAME)
         write_params(folder, model.settings)
-        log = {"sorter_name": "nss", "sorter_version": __version__, "datetime": datetime.now().isoformat()}
-        write_json(folder / LOG_FILE, log | {"runtime_trace": [], "error": False, "run_time": None})
+        write_log(folder)
         self.writer = ThreadPoolExecutor(1, "nss-recorder")
         self.jobs: dict[str, Future[None]] = {}
 

@@ -5,10 +5,10 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from tqdm.auto import tqdm
 
-from .. import __version__
+from .._version import __version__
 from ..storage.container import atomic_write
 from ..storage.folder import OUTPUT_FOLDER
-from ..stream.offline import PROGRESS_DELAY_S
+from ..stream.progress import DELAY_S as PROGRESS_DELAY_S
 from ..stream.unexplained import LARGE
 from . import figures, omissions
 from .summary import summarise

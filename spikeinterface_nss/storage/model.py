@@ -23,7 +23,7 @@ FILE_NAME = "model.nss"
 
 @dataclass
 class State:
-    """One engine for each group of channels. Unit i of group g has the id i × groups + g."""
+    """One engine for each group of channels. Unit i of group g has the number i × groups + g."""
 
     settings: Settings
     sampling_frequency: float
@@ -35,15 +35,17 @@ class State:
     origin: int = 0  # the sample after the last flush
     events: list[Event] = field(default_factory=list)  # the recent ones
     intake: Intake = field(default_factory=Intake)
+    adopted_ids: Array | None = None  # by that number: the user's id in its place, or -1
+    first_new_id: int = 0  # is added to all other numbers
 
 
 def write_model(path: PathLike, state: State) -> None:
-    write_archive(path, FORMAT, VERSION, _content(state))
+    write_archive(path, FORMAT, VERSION, content_of(state))
 
 
 def write_model_later(path: PathLike, state: State) -> Callable[[], None]:
     """Copy the state now; what this returns writes it."""
-    return write_later(path, FORMAT, VERSION, _content(state))
+    return write_later(path, FORMAT, VERSION, content_of(state))
 
 
 def read_model(path: PathLike) -> State:
@@ -53,12 +55,12 @@ def read_model(path: PathLike) -> State:
     try:
         for migrate in (model_v1.migrate, model_v2.migrate)[max(version, 1) - 1 :]:
             content = migrate(content)
-        return _state(content)
+        return state_of(content)
     except (TypeError, KeyError, IndexError, AttributeError, ValueError) as error:
         raise FileError(f"Cannot load {path}: it is not a valid model ({error}).") from None
 
 
-def _content(state: State) -> dict[str, Any]:
+def content_of(state: State) -> dict[str, Any]:
     knowledge, streams = zip(*(sections_of(engine, state.settings) for engine in state.engines))
     return section_of(state, names.SORTER) | {
         "settings": asdict(replace(state.settings, model=None, n_jobs=None, progress_bar=None)),
@@ -69,7 +71,7 @@ def _content(state: State) -> dict[str, Any]:
     }
 
 
-def _state(content: dict[str, Any]) -> State:
+def state_of(content: dict[str, Any]) -> State:
     settings, stream = Settings(**check_params(content["settings"])), content["stream"]
     state = State(
         settings,

@@ -22,7 +22,12 @@ class Field(NamedTuple):
 
 Table = Mapping[str, Field]
 
-SORTER: Table = {"sampling_frequency": Field("sampling_frequency"), "num_channels": Field("num_channels")}
+SORTER: Table = {
+    "sampling_frequency": Field("sampling_frequency"),
+    "num_channels": Field("num_channels"),
+    "adopted_ids": Field("adopted_ids", default=None),
+    "first_new_id": Field("first_new_id", default=0),
+}
 GROUP: Table = {
     "label": Field("label"),
     "channels": Field("channels"),
@@ -64,6 +69,7 @@ UNITS: Table = {
     "owner_id": Field("owner_id", "i8"),
     "twin_id": Field("twin_id", "i8"),
     "sways": Field("sways", "?", False),
+    "adopted": Field("adopted", "?", False),
     "born_s": Field("born", "f8"),
     "asleep": Field("asleep", "?", False),
     "unrecognised": Field("is_from_model", "?"),

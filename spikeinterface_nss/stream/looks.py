@@ -5,8 +5,8 @@ the last units, and matches again only the blocks whose bank lacked too much of 
 """
 
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -37,14 +37,6 @@ FORMING_SHARE = 0.04  # of the units, that have just been given an id
 SETTLING_TICKS = 30  # that the filters need, where they start in mid-signal
 
 
-def looks(engine: Adaptive, context: Context, spool: Spool) -> Iterator[Loop]:
-    """Two loops that take a recording in turn. The second one's spikes are the result."""
-    yield (first := FirstLook(engine, context, spool))
-    first.finish()
-    yield (second := SecondLook(first))
-    second.finish()
-
-
 @dataclass
 class Seen:
     """A block of the first look."""
@@ -55,7 +47,8 @@ class Seen:
     receipt: Receipt | None  # for what was Kept
     noisy: Array  # ticks in bouts of noise
     wariness: tuple[float, int]  # of the scanner, as the block began
-    outcome: Outcome | None = None  # once it is labelled
+    labels: Receipt | None = None  # for its spikes, once it is labelled
+    outcome: Outcome | None = None  # and the rest of that
 
 
 class FirstLook(Loop):
@@ -74,7 +67,6 @@ class FirstLook(Loop):
         self.segment = self.last_sample = 0
         self.forming, self.owes = True, False  # whether many units are being born; whether it has yet to reflect
         self.block, self.hums = Block.empty(len(context.group.channels), BLOCK_S[0]), False
-        engine.labeller = Labeller.at_rest(len(context.group.channels))
 
     def room(self) -> int:
         return self.block.room
@@ -167,15 +159,24 @@ class SecondLook(Loop):
         self.segment, self.start_s, self.position, self.matched = 0, 0.0, 0, -1
         self.waiting: deque[int] = deque()  # the blocks of this segment that are to be matched again
         self.block: Block | None = None
+        self.relabelled, self.spans = 0, list[tuple[int, int]]()  # blocks so far; and this segment's samples to match
+
+    def relabel_some(self) -> bool:
+        """Returns whether there were any left. A bank for each is in memory."""
+        stop = min(self.relabelled + self.context.settings.num_threads, len(self.first.seen))
+        blocks, self.relabelled = list(range(self.relabelled, stop)), stop
+        self._relabel(blocks)
+        return bool(blocks)
 
     def stretches(self, length: int) -> list[tuple[int, int]]:
-        blocks = [index for index, seen in enumerate(self.first.seen) if seen.segment == self.segment]
-        for start in range(0, len(blocks), step := self.context.settings.num_threads):  # a bank for each is in memory
-            self._relabel(blocks[start : start + step])
-        self.waiting = deque(index for index in blocks if self.first.seen[index].outcome is None)
-        spans = ((self.first.seen[index].start, self.first.seen[index].stop) for index in self.waiting)
-        lead = length if self.first.hums else RUN_UP + SETTLING_TICKS  # the hum's canceller has to follow it throughout
-        return [(self.sample_at(max(a - lead, 0)), min(self.sample_at(b + SETTLING_TICKS), length)) for a, b in spans]
+        if not self.spans:
+            blocks = enumerate(self.first.seen)
+            self.waiting = deque(i for i, seen in blocks if seen.segment == self.segment and seen.labels is None)
+            ticks = ((self.first.seen[index].start, self.first.seen[index].stop) for index in self.waiting)
+            lead = length if self.first.hums else RUN_UP + SETTLING_TICKS  # the hum's canceller must follow all of it
+            at = self.sample_at
+            self.spans = [(at(max(a - lead, 0)), min(at(b + SETTLING_TICKS), length)) for a, b in ticks]
+        return self.spans
 
     def seek(self, sample: int) -> None:
         self.position = -(-int(sample / self.design.step + 1) // TICK)
@@ -200,7 +201,8 @@ class SecondLook(Loop):
     def end(self, received: int, outcome: Outcome) -> None:
         notes, blocks = self.first.notes[self.segment], [s for s in self.first.seen if s.segment == self.segment]
         outcomes = [seen.outcome or Outcome() for seen in blocks]
-        outcome.spikes = spikes = np.concatenate([outcome.spikes, *(part.spikes for part in outcomes)])
+        labels = (self.first.spool.get(seen.labels)[0] for seen in blocks if seen.labels)
+        outcome.spikes = spikes = np.concatenate([outcome.spikes, *labels])
         outcome.inputs = [item for part in outcomes for item in part.inputs]
         outcome.events, outcome.motion = notes.events, notes.motion
         outcome.gaps = [gap for part in outcomes for gap in part.gaps] if self.is_chip else notes.gaps
@@ -210,7 +212,7 @@ class SecondLook(Loop):
         for seen in blocks:
             seen.outcome = None
         self.segment, self.start_s = self.segment + 1, self.start_s + received / self.context.sampling_frequency + 1
-        self.position, self.matched = 0, -1
+        self.position, self.matched, self.spans = 0, -1, []
 
     def finish(self) -> None:
         """Join the fragments of each neuron, and judge it, by the spikes that it has now been given."""
@@ -251,10 +253,16 @@ class SecondLook(Loop):
             losses = shortfalls(heirs, bank) * rates[block] / np.maximum(rates.mean(axis=0), 1e-9)
             if losses[neurons].sum() <= MOST_SHORTFALL * neurons.sum() and len(kept.matches) and len(bank.entries):
                 report(relabelled(kept, heirs, bank), self.context, outcome)
-                seen.outcome = outcome
+                self._keep(seen, outcome)
 
         blocks = [block for block in blocks if self.first.seen[block].receipt and not self.twins]
         share(relabel, [(block, self._bank(block)) for block in blocks], self.context.settings.num_threads)  # type: ignore[arg-type]
+
+    def _keep(self, seen: Seen, outcome: Outcome) -> None:
+        seen.labels, seen.outcome = (
+            self.first.spool.put([outcome.spikes]),
+            replace(outcome, spikes=outcome.spikes[:0].copy()),
+        )
 
     def _start(self, block: int) -> int:
         """The tick from which it is matched again. The scanner needs a run-up, unless it is there already."""
@@ -269,7 +277,7 @@ class SecondLook(Loop):
         else:
             engine.labeller.use(bank)
         engine.label(signal, self.context, outcome, last)
-        spikes, seen.outcome, self.matched, self.block = outcome.spikes, outcome, seen.stop, None
+        spikes, self.matched, self.block = outcome.spikes, seen.stop, None
         for entry, twin in self.twins if bank and not self.is_chip else ():
             rows = np.flatnonzero(spikes["unit"] == self.names[entry])
             starts = spikes["time"][rows] / self.design.step - start * TICK - BEFORE
@@ -277,3 +285,4 @@ class SecondLook(Loop):
         if start < seen.start:
             own = spikes["time"] >= ((seen.start + 1) * TICK - BEHIND + BEFORE) * self.design.step
             outcome.spikes, outcome.inputs = spikes[own], [item for item, kept in zip(outcome.inputs, own) if kept]
+        self._keep(seen, outcome)

@@ -35,8 +35,12 @@ class Model(State):
         labels: Any,
         params: Mapping[str, Any],
         sampling: Sampling = UNDECLARED,
+        saved: "Model | None" = None,
     ) -> "Model":
-        """A model at sample 0: a new one, or the one that ``params["model"]`` names."""
+        """A model at sample 0: a new one, or the one that ``params["model"]`` names, which may be given as ``saved``.
+
+        It must then have begun its recording.
+        """
         path = check_params(params).get("model")
         check_rate(sampling_frequency)
         if path is None:
@@ -46,7 +50,7 @@ class Model(State):
             intake = Intake.of(sampling, num_channels)
             intake.unsurveyed = [] if settings.preset == "adaptive" and surveyed_sets(groups) else None
             return cls(settings, rate, int(num_channels), groups, engines, intake=intake)
-        saved = cls.load(path)
+        is_ready, saved = saved is not None, saved or cls.load(path)
         if num_channels != saved.num_channels:
             raise ValueError(f"The model {path} is for {saved.num_channels} channels, and the data has {num_channels}.")
         if abs(sampling_frequency / saved.sampling_frequency - 1) > RATE_TOLERANCE:
@@ -55,9 +59,10 @@ class Model(State):
                 f"and the data has {sampling_frequency:g} Hz."
             )
         settings = Settings.from_params(params, saved.settings)
-        saved._begin_recording(settings)
+        if not is_ready:
+            saved.begin_recording(settings)
         intake = Intake.of(sampling, num_channels, saved.intake)
-        return cls(settings, saved.sampling_frequency, saved.num_channels, saved.groups, saved.engines, intake=intake)
+        return replace(saved, settings=settings, intake=intake, offsets=None, received=0, origin=0, events=[])
 
     @classmethod
     def load(cls, path: PathLike) -> "Model":
@@ -94,10 +99,17 @@ class Model(State):
 
     def unit_ids(self, group: int, units: Any) -> Any:
         """The ids of some of a group's units; -1 stays -1."""
-        return np.where(np.asarray(units) < 0, -1, np.asarray(units) * len(self.groups) + group)
+        return np.where(np.asarray(units) < 0, -1, self.ids_of(np.asarray(units) * len(self.groups) + group))
 
     def unit_id(self, group: int, unit: int) -> int:
-        return -1 if unit < 0 else int(unit) * len(self.groups) + group
+        return -1 if unit < 0 else int(self.ids_of(int(unit) * len(self.groups) + group))
+
+    def ids_of(self, numbers: Any) -> Any:
+        """Unit i of group g has the number i × groups + g, which is its id unless a sorting was adopted."""
+        if self.adopted_ids is None:
+            return numbers
+        adopted = np.append(self.adopted_ids, -1)[np.minimum(numbers, len(self.adopted_ids))]
+        return np.where(adopted >= 0, adopted, numbers + self.first_new_id)
 
     def units(self, ended: bool = False) -> Array:
         """A row for each present unit, by rising id; with ``ended``, also for those merged or retired in this run."""
@@ -117,25 +129,24 @@ class Model(State):
         return np.array(sorted(rows), unit_dtype(label))
 
     def present_ids(self) -> list[int]:
-        return sorted(
-            self.unit_id(i, unit.unit) for i, engine in enumerate(self.engines) for unit in engine.units(False)
-        )
+        units = ([unit.unit for unit in engine.units(False)] for engine in self.engines)
+        return sorted(unit for i, own in enumerate(units) for unit in self.unit_ids(i, np.array(own, int)).tolist())
 
-    def qualities(self, settings: Settings) -> dict[int, str]:
-        """Of the units that a run with these ``settings`` would begin with, by id. It readies the model for that."""
-        self._begin_recording(settings)
-        return dict(self.units()[["unit_id", "quality"]].tolist())
-
-    def _begin_recording(self, settings: Settings) -> None:
+    def begin_recording(self, settings: Settings) -> None:
+        """Make a loaded model ready to start from."""
         for loop in self.loops:
             loop.flush()
+        vars(self).pop("loops")
         for engine in self.engines:
             if isinstance(engine, Adaptive):
                 engine.begin_recording(settings)
+                if engine.labeller.bank:
+                    engine.labeller.bank.prepared()
 
     def verdict_of(self, unit_id: int) -> Verdict | None:
         """None if it has ended."""
-        unit, group = divmod(unit_id, len(self.groups))
+        adopted = np.flatnonzero([] if self.adopted_ids is None else self.adopted_ids == unit_id)
+        unit, group = divmod(int(adopted[0]) if len(adopted) else unit_id - self.first_new_id, len(self.groups))
         return engine.verdicts.get(unit) if isinstance(engine := self.engines[group], Adaptive) else Verdict()
 
     def networks(self) -> list[list[FrozenNetwork]]:

@@ -1,81 +1,107 @@
 """Feeds a model with a recording that is all at hand."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from .._simd import Array
+from .._threads import share
 from ..presets.adaptive import Adaptive
+from ..presets.labeller import Labeller
 from ..presets.parts import Event
-from ..storage.container import PathLike
 from ..storage.result import EVENT, RECORD, SPIKE, Result, gap_dtype
 from .channel_map import doubt_map
 from .diagnosis import explain, explain_unexplained
 from .excerpts import Reader
 from .joining import join_offline
 from .live.schedule import live_loop
-from .looks import SecondLook, looks
+from .looks import FirstLook, SecondLook
 from .loop import Loop
 from .model import Model
 from .online import EVENTS_KEPT
+from .progress import Bar
+from .resuming import Keeper, Place, source_of
 from .runner import Output, Runner, warn_of
-from .spool import Spool
 from .unexplained import note_unexplained
 
 #: A second look at a recording this long leaves out the units to which it gives fewer spikes than this.
 LONG_S, FEWEST_SPIKES = 60.0, 12
-PROGRESS_DELAY_S, SECOND_SHARE = 2.0, 0.25  # the second look takes about this share of the first's time
+#: The second look takes about this share of the first's time, and this share of its own to label from features.
+SECOND_SHARE, RELABELLING = 0.25, 0.6
 
 
 def feed_recording(
-    model: Model, read: Reader, num_samples: list[int], tap: bool = False, folder: PathLike | None = None
+    model: Model, read: Reader, num_samples: list[int], tap: bool = False, folder: Path | None = None
 ) -> Output:
-    """Run the model over the segments. A second look's features are kept in ``folder`` meanwhile."""
-    with closing(Spool(folder)) as spool:
-        return _feed(model, read, num_samples, tap, spool)
+    """Run the model over the segments. With a ``folder``, the run is saved there as it goes, or goes on from there."""
+    keeper = Keeper(folder, model, source_of(model, read, num_samples) if folder else None)
+    with closing(keeper.spool):
+        return _feed(model, read, num_samples, tap, keeper)
 
 
-def _feed(model: Model, read: Reader, num_samples: list[int], tap: bool, spool: Spool) -> Output:
-    settings, seconds = model.settings, sum(num_samples) / model.sampling_frequency
-    joined = [] if settings.causal else join_offline(model, read, num_samples)
-    pairs, count = list(zip(model.engines, model.contexts(tap))), 1
-    passes: Iterable[Sequence[Loop]] = [[live_loop(*pair) for pair in pairs]]
-    if settings.preset == "adaptive" and settings.learn and not settings.causal:
-        both = (
-            looks(engine, replace(context, at_hand=True), spool)
-            for engine, context in pairs
-            if isinstance(engine, Adaptive)
-        )
-        passes, count = zip(*both, strict=True), 2
+def _loops(model: Model, tap: bool, keeper: Keeper) -> list[Loop]:
+    settings, loops = model.settings, list[Loop]()
+    for index, (engine, context) in enumerate(zip(model.engines, model.contexts(tap))):
+        if not (isinstance(engine, Adaptive) and settings.learn and not settings.causal):
+            loops.append(live_loop(engine, context))
+            continue
+        first = FirstLook(engine, replace(context, at_hand=True), keeper.spool)
+        loops.append(keeper.restore(first, index) if keeper.looks else first)
+        if not keeper.looks:
+            engine.labeller = Labeller.at_rest(len(context.group.channels))
+    return loops
+
+
+def _look(runner: Runner, read: Reader, num_samples: list[int], keeper: Keeper, show: Callable[[float], None]) -> None:
+    """Go on from the keeper's place to the end of the recording. ``show`` is given the share of it that is done."""
+    place, loops, total = keeper.place, runner.loops, max(sum(num_samples), 1)
+    second = [loop for loop in loops if isinstance(loop, SecondLook)]
+    while any(share(SecondLook.relabel_some, second, runner.threads)):
+        show(RELABELLING * second[0].relabelled / max(len(second[0].first.seen), 1))
+        keeper.save(loops) if keeper.is_due() else None
+    before = RELABELLING * bool(second)
+    for place.segment in range(place.segment, len(num_samples)):  # noqa: B020
+        given = partial(read, place.segment), num_samples[place.segment], place.output, place.sample, keeper.is_due
+        with closing(runner.feed_all(*given)) as progress:
+            for place.sample, is_at_rest in progress:
+                show(before + (1 - before) * (sum(num_samples[: place.segment]) + place.sample) / total)
+                keeper.save(runner.loops) if is_at_rest and keeper.is_due() else None
+        runner.flush(place.output)
+        place.sample = 0
+
+
+def _feed(model: Model, read: Reader, num_samples: list[int], tap: bool, keeper: Keeper) -> Output:
+    settings, seconds, place = model.settings, sum(num_samples) / model.sampling_frequency, keeper.place
+    if not (settings.causal or keeper.looks):
+        place.output.warnings += join_offline(model, read, num_samples)
     runner = Runner(model)
-    output = Output(warnings=joined)
-    style = "{l_bar}{bar}| {elapsed}<{remaining}"
-    hidden = not settings.progress_bar
-    with tqdm(
-        desc="nss",
-        total=(1 + (count - 1) * SECOND_SHARE) * sum(num_samples),
-        delay=PROGRESS_DELAY_S,
-        disable=hidden,
-        bar_format=style,
-    ) as bar:
-        for weight, runner.loops in zip((1, SECOND_SHARE, 0), map(list, passes)):
-            model.received = model.origin = 0
-            output = Output(bad_channels=output.bad_channels, mains_hz=output.mains_hz, warnings=output.warnings)
-            for segment, length in enumerate(num_samples):
-                with closing(runner.feed_all(partial(read, segment), length, output)) as progress:
-                    for samples in progress:
-                        bar.update(weight * samples)
-                runner.flush(output)
+    runner.loops = _loops(model, tap, keeper)
+    count = 1 + isinstance(runner.loops[0], FirstLook | SecondLook)
+    with closing(Bar(1 + (count - 1) * SECOND_SHARE, bool(settings.progress_bar))) as bar:
+        if not place.look:
+            _look(runner, read, num_samples, keeper, bar.show)
+        if count > 1 and not place.look:
+            first, old = [loop for loop in runner.loops if isinstance(loop, FirstLook)], place.output
+            for loop in first:
+                loop.finish()
+            runner.loops, model.received, model.origin = [*map(SecondLook, first)], 0, 0
+            output = Output(bad_channels=old.bad_channels, mains_hz=old.mains_hz, warnings=old.warnings)
+            place = keeper.place = Place(1, output=output)
+        if count > 1:
+            _look(runner, read, num_samples, keeper, lambda done: bar.show(1 + SECOND_SHARE * done))
+            for look in runner.loops:
+                look.finish() if isinstance(look, SecondLook) else None
+    output = place.output
     if count > 1 and output.spikes:
         spikes = output.all_spikes()
-        for index, loop in enumerate(runner.loops):
-            for pair in loop.joined.items() if isinstance(loop, SecondLook) else ():
+        for index, look in enumerate(runner.loops):
+            for pair in look.joined.items() if isinstance(look, SecondLook) else ():
                 gone, into = model.unit_ids(index, pair).tolist()
                 spikes["unit_id"][spikes["unit_id"] == gone] = into
                 output.events.append(Event("merge", sum(num_samples) - 1, gone, into))
@@ -89,7 +115,7 @@ def _feed(model: Model, read: Reader, num_samples: list[int], tap: bool, spool: 
 
 
 def sort_recording(
-    model: Model, read: Reader, num_samples: list[int], channel_names: Sequence[Any], folder: PathLike | None = None
+    model: Model, read: Reader, num_samples: list[int], channel_names: Sequence[Any], folder: Path | None = None
 ) -> Result:
     output = feed_recording(model, read, num_samples, folder=folder)
     messages = warn_of(output, channel_names)

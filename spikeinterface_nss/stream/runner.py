@@ -1,7 +1,7 @@
 """Hands each chunk to every group's loop, and joins what comes back."""
 
 import warnings
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
@@ -119,7 +119,10 @@ class Runner:
                 self._label(self._filter(piece, threads), threads, output)
                 continue
             gang = self._gang = self._gang or Gang(self._ganged, self.model.num_channels, self.model.origin)
-            gang.feed(piece, output.spikes)
+            gang.feed(piece, found := list[Array]())
+            for spikes in found if self.model.adopted_ids is not None else ():
+                spikes["unit_id"] = self.model.ids_of(spikes["unit_id"])
+            output.spikes += found
             if gang.outcomes:
                 self._join(gang.outcomes, self.model.received, output)
                 gang.outcomes.clear()
@@ -147,25 +150,41 @@ class Runner:
             gang.release()
             self._join(gang.outcomes, self.model.received, output)
 
-    def feed_all(self, read: Callable[[int, int], Any], length: int, output: Output) -> Generator[int, None, None]:
-        """Feed what the loops need of samples 0..length, which ``read(start, stop)`` gives. Yields the progress."""
+    def feed_all(
+        self,
+        read: Callable[[int, int], Any],
+        length: int,
+        output: Output,
+        done: int = 0,
+        pause: Callable[[], bool] = lambda: False,
+    ) -> Generator[tuple[int, bool], None, None]:
+        """Feed what the loops need of the samples from ``done`` to ``length``, which ``read(start, stop)`` gives.
+
+        Yields how far it has come, and whether it is at rest, with no sample filtered ahead. ``pause`` asks for that.
+        """
         self._release(output)
-        step, done = min(BATCH_SAMPLES, max(1, BATCH_VALUES // self.model.num_channels)), 0
+        step = min(BATCH_SAMPLES, max(1, BATCH_VALUES // self.model.num_channels))
 
-        def batch(span: tuple[int, int]) -> Filtered:
-            return self._filter(self._admit(self.checked(read(*span)), output), max(self.threads // 2, 1))
+        def batch(span: tuple[int, int]) -> tuple[int, Filtered]:
+            samples = self._admit(self.checked(read(*span)), output)
+            return span[1], self._filter(samples, max(self.threads // 2, 1))
 
-        needed = share(lambda loop: loop.stretches(length), self.loops, self.threads)
-        for first, last in _united([*(stretch for own in needed for stretch in own), (length, length)]):
+        def leg(first: int, last: int) -> Iterator[tuple[int, int]]:
+            for start in range(first, last, step):
+                yield start, min(start + step, last)
+                if pause():
+                    return
+
+        needed = (stretch for loop in self.loops for stretch in loop.stretches(length))
+        for first, last in _united([*needed, (length, length)]):
             if first > done:
-                self._seek(first)
-            spans = [(start, min(start + step, last)) for start in range(first, last, step)]
-            with closing(ahead(batch, spans, AHEAD * (self.threads > 1))) as batches:
-                for (_, stop), filtered in zip(spans, batches):
-                    self._label(filtered, self.threads, output)
-                    yield stop - done
-                    done = stop
-        yield length - done
+                self._seek(done := first)
+            while done < last:
+                with closing(ahead(batch, leg(done, last), AHEAD * (self.threads > 1))) as batches:
+                    for done, filtered in batches:  # noqa: B020
+                        self._label(filtered, self.threads, output)
+                        yield done, False
+                yield done, True
 
     def _seek(self, sample: int) -> None:
         self.model.received = self.model.origin + sample
@@ -214,7 +233,7 @@ class Runner:
         length, edge = received - model.origin, EDGE_S * model.sampling_frequency
         for index, outcome in sorted(outcomes.items()):
             if len(outcome.spikes):
-                outcome.spikes["unit"] = outcome.spikes["unit"] * len(model.groups) + index
+                outcome.spikes["unit"] = model.ids_of(outcome.spikes["unit"] * len(model.groups) + index)
                 found.append(outcome.spikes)
                 inputs += [(index, *item) for item in outcome.inputs]
             for kind, sample, *units in outcome.events:

@@ -74,7 +74,7 @@ def sort_waveforms(
             labels[order] = sort_snippets(engine, *given, model.intake.aligns_snippets)
     if save_model is not None:
         model.save(save_model)
-    return labels
+    return model.unit_ids(0, labels)
 
 
 def _timed(frames: Array, usable: Array, sampling_frequency: float, settings: Settings) -> tuple[Array, Array]:

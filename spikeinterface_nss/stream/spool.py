@@ -1,10 +1,11 @@
-"""A nameless file in which the first look leaves what the second needs, so that memory does not grow with time."""
+"""A file in which the first look leaves what the second needs, so that memory does not grow with time."""
 
 import os
 import tempfile
 import threading
 from collections.abc import Iterable
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,10 +18,21 @@ class Receipt(NamedTuple):
 
 
 class Spool:
-    """All groups share one. It lies in ``folder``, or with the system's temporary files, and goes when it is closed."""
+    """All groups share one. Without a ``path`` it has no name, and goes when it is closed."""
 
-    def __init__(self, folder: str | os.PathLike[str] | None = None) -> None:
-        self.file, self.lock = tempfile.TemporaryFile(dir=folder), threading.Lock()  # noqa: SIM115
+    def __init__(self, path: Path | None = None, kept_bytes: int = 0) -> None:
+        self.file: Any = open(path, "a+b") if path else tempfile.TemporaryFile()  # noqa: SIM115
+        self.lock = threading.Lock()
+        if self.file.seek(0, os.SEEK_END) < kept_bytes:
+            self.file.close()
+            raise ValueError(f"{path} has been cut short, so this sort cannot be resumed. Start it anew.")
+        self.file.truncate(kept_bytes)
+
+    def sync(self) -> int:
+        """Returns its size, once all of it is on the disk."""
+        self.file.flush()
+        os.fsync(self.file.fileno())
+        return self.file.seek(0, os.SEEK_END)
 
     def put(self, arrays: Iterable[Array]) -> Receipt:
         with self.lock:

@@ -5,11 +5,14 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import spikeinterface as si
 from nwbinspector import Importance, inspect_nwbfile
 from phylib.io.model import load_model
 from pynwb import NWBHDF5IO
+from spikeinterface.extractors import read_phy
 
+from spikeinterface_nss.readers.sortings import open_sorting
 from spikeinterface_nss.report.exports import export_sorting
 
 SUBJECT = {"subject_id": "r1", "species": "Rattus norvegicus", "sex": "F", "age": "P90D"}
@@ -31,11 +34,13 @@ def test_a_paused_recording_goes_to_phy_nwb_and_an_analyzer_on_the_rigs_clock(sh
     assert len(every) > 300 and np.mean(np.abs(every[:, None] - truth).min(axis=1) < 3e-4) > 0.95
 
     phy = load_model("moved/phy/params.py")
-    own = np.flatnonzero(phy.spike_clusters == 0)
+    own = np.flatnonzero(phy.spike_clusters == sorting.unit_ids[0])
     assert np.allclose(phy.spike_attributes["rig_seconds"], every) and phy.traces.shape == (390 * 512, 4)
     assert phy.get_features(own, np.arange(4)).std(axis=0).all() and phy.get_waveforms(own[:3], np.arange(4)).any()
     assert np.allclose(list(phy.metadata["isolation"].values()), sorting.get_property("isolation"))
-    assert all(Path(f"moved/phy/cluster_{name}.tsv").is_file() for name in sorting.get_property_keys())
+    columns = {path.stem.removeprefix("cluster_") for path in Path("moved/phy").glob("cluster_*.tsv")}
+    assert set(sorting.get_property_keys()) - columns == {"quality"} and "nss_quality" in columns
+    assert Path("moved/phy/recording.dat").stat().st_size <= counts.nbytes
     phy.close()
 
     assert not list(inspect_nwbfile("moved/sorting.nwb", importance_threshold=Importance.BEST_PRACTICE_VIOLATION))
@@ -59,3 +64,49 @@ def test_phy_takes_the_quality_as_its_groups_and_any_property_as_text_despite_na
     assert phy.metadata["group"] == {0: "good", 1: "noise", 2: "mua"} and phy.metadata["quality_reason"][1] == "a\ttab"
     assert np.isfinite(features := np.load(tmp_path / "phy" / "pc_features.npy")).all() and features.std() > 1
     assert [path.name for path in tmp_path.iterdir()] == ["phy"]
+
+
+def test_phy_shows_our_ids_and_shanks_and_its_labels_come_back(short, tmp_path):
+    kept = short.frames < 60_000
+    frames, labels = short.frames[kept], np.array([3, 17, 40])[short.units[kept] % 3]
+    sorting = si.NumpySorting.from_samples_and_labels([frames], [labels], short.fs)
+    sorting.set_property("quality", ["good", "good", "mua"])
+    sorting.set_property("note", ["=1+1", "", "plain"])
+    recording = si.NumpyRecording([short.traces[:60_000].astype("int16")], short.fs)
+    recording.set_property("group", ["a", "a", "b", "b"])
+    export_sorting(sorting, recording, tmp_path, phy=True, analyzer=False)
+    phy = load_model(tmp_path / "phy" / "params.py")
+    assert phy.channel_shanks.tolist() == [0, 0, 1, 1] and phy.metadata["note"][3] == "'=1+1"
+    assert np.array_equal(phy.spike_samples[phy.spike_clusters == 17], frames[labels == 17])
+
+    clusters = phy.spike_clusters.copy()
+    clusters[np.flatnonzero(clusters == 40)[::2]] = 41
+    phy.save_spike_clusters(np.where(clusters == 40, 42, clusters))
+    phy.save_metadata("group", {3: "noise", 17: "mua", 41: "good", 42: "mua"})
+    phy.close()
+    groups = pd.read_csv(tmp_path / "phy" / "cluster_group.tsv", sep="\t")  # Phy's window also saves its whole table
+    groups.assign(nss_quality=["good", "good", None, None], sh=0).to_csv(
+        tmp_path / "phy" / "cluster_info.tsv", sep="\t", index=False
+    )
+    for back in read_phy(tmp_path / "phy"), open_sorting(tmp_path / "phy"):
+        assert back.unit_ids.tolist() == [3, 17, 41, 42]
+        assert back.get_property("quality").tolist() == ["noise", "mua", "good", "mua"]
+
+
+def test_a_folder_is_exported_afterwards_and_never_over_an_export(short, counts, nss):
+    counts.tofile("data.bin")
+    assert nss("sort", "data.bin", "--rate", 20_000, "--channels", 4, "-o", "out", "--no-report")[0] == 0
+    sorting = si.load("out")
+    assert nss("export", "out", "--phy")[0] == 0
+    assert read_phy("out/phy").count_num_spikes_per_unit() == sorting.count_num_spikes_per_unit()
+    assert "already exists" in "".join(nss("export", "out", "--phy")[1:])
+
+    Path("data.bin").unlink()
+    assert "need the signal" in "".join(nss("export", "out", "--analyzer")[1:])
+    assert nss("export", "out", "--csv", "--nwb", "-o", "later")[0] == 0
+    spikes, units = pd.read_csv("later/csv/spikes.csv"), pd.read_csv("later/csv/units.csv")
+    assert units["quality"].tolist() == sorting.get_property("quality").tolist()
+    with NWBHDF5IO("later/sorting.nwb") as io:
+        for unit, times in zip(sorting.unit_ids, io.read().units["spike_times"][:]):
+            assert np.allclose(times, sorting.get_unit_spike_train(unit) / short.fs)
+            assert np.allclose(times, spikes["time_s"][spikes["unit_id"] == unit])

@@ -141,6 +141,11 @@ def served(names: list[str], rate: float, gains_uv: Any, part_number: str, sites
     return stream
 
 
+def read_catalogue() -> None:
+    """Now, since the first time takes long enough to make a live run late."""
+    _shifts("NP1000", 1)
+
+
 def _shifts(part_number: str, count: int) -> Any:
     """From the order in which the probe's converters take the channels, in probeinterface's catalogue."""
     try:

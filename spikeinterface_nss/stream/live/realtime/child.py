@@ -11,6 +11,8 @@ from functools import partial
 from threading import Lock, Thread
 from typing import IO, Any
 
+import numpy as np
+
 from ...._simd import Array
 from ....frontend.blocks import TICK_S
 from ....frontend.intake import Intake
@@ -58,8 +60,12 @@ class Child:
         gc.freeze()
         self._send({"kind": "warm"})
 
-    def model(self, groups: list[Any], serial: int, settings: dict[str, Any], rate: float, channels: int) -> None:
+    def model(
+        self, groups: list[Any], serial: int, settings: dict[str, Any], rate: float, channels: int, ids: Any
+    ) -> None:
         self._model = Model(Settings(**settings), rate, channels, [Group(**group) for group in groups], [])
+        if ids:
+            self._model.adopted_ids, self._model.first_new_id = np.array(ids[0], np.int64), ids[1]
         self._serial, self._pupils = serial, list[Pupil]()
 
     def learner(self, data: Array, ticks: int, ids: list[int], next_id: int) -> None:

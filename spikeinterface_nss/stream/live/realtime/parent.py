@@ -62,6 +62,7 @@ class LearnerProcess:
         """From now on the model's learners are here, and its own are out of date until ``settle``."""
         head = {"kind": "model", "settings": asdict(replace(model.settings, model=None)), "serial": self._serial + 1}
         head |= {"rate": model.sampling_frequency, "channels": model.num_channels}
+        head["ids"] = None if model.adopted_ids is None else (model.adopted_ids.tolist(), model.first_new_id)
         loops = [loop for loop in model.loops if isinstance(loop, Live)]
         with self.changed:
             self._serial, self._opening[1:] = self._serial + 1, [lambda: (head, model.groups)]

@@ -1,0 +1,41 @@
+"""``nss adopt``."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from . import options
+from .inspect import tell
+from .terminal import say
+
+
+def adopt(
+    path: Annotated[Path, Argument(help="The folder or file that the rig wrote.")],
+    sorting: Annotated[Path, Argument(help="Its sorting: a folder of Phy, Kilosort or SpikeInterface.")],
+    output: Annotated[Path | None, Option("--output", "-o", help="A new file. By default, one is named here.")] = None,
+    format: options.Format = None,
+    stream: options.Stream = None,
+    rate: options.Rate = None,
+    channels: options.Channels = None,
+    dtype: options.Dtype = "int16",
+    probe: options.Probe = None,
+    tetrodes: options.Tetrodes = False,
+    group_size: options.GroupSize = None,
+) -> None:
+    """Make a model from a curated sorting, to label the same units under the same ids.
+
+    Describe the recording with the same flags as for nss sort.
+
+    Examples:
+    nss adopt my_spikeglx_folder result/phy -o curated.nss
+    nss adopt data.bin kilosort4 --rate 30000 --channels 32 --probe probe.json
+    """
+    model = options.unused(output, "model", ".nss")
+    from ..adopt import model_from_sorting
+    from ..readers.probes import lay_out
+    from ..readers.recordings import open_stream
+
+    tell(day := lay_out(open_stream(path, stream, rate, channels, dtype, format), probe, 4 if tetrodes else group_size))
+    model_from_sorting(day.recording, sorting, model)
+    say(f"Model: {model}")

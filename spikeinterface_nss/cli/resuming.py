@@ -1,0 +1,60 @@
+"""Stops ``nss sort`` so that it can go on, and finds the folder in which it does."""
+
+import errno
+import os
+import re
+import shlex
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+
+def latest_folder(stem: str) -> Path:
+    """The last of those that `options.unused` named after this recording."""
+    name = re.compile(rf"nss_{re.escape(stem)}_(\d{{8}}_\d{{6}})(?:_(\d+))?")
+    found = {(own[1], int(own[2] or 1)): path for path in Path().iterdir() if (own := name.fullmatch(path.name))}
+    if not found:
+        raise FileNotFoundError(f"No sort of {stem} is in this folder to resume. Name its folder with -o.")
+    return found[max(found)]
+
+
+def clear_if_unbegun(folder: Path) -> None:
+    """Remove the folder of a sort that was stopped before its first sample. Any other folder is left as it is."""
+    from ..storage.folder import LOG_FILE, OUTPUT_FOLDER, PARAMS_FILE, RECORDING_FILE
+    from ..stream.resuming import SOURCE_FILE
+
+    if not folder.exists() or (folder / OUTPUT_FOLDER / SOURCE_FILE).exists():
+        return
+    paths, ours = sorted(folder.rglob("*"), reverse=True), (LOG_FILE, OUTPUT_FOLDER, PARAMS_FILE, RECORDING_FILE)
+    if not folder.is_dir() or not all(path.name in ours or path.match(".*.partial") for path in paths):
+        raise FileExistsError(f"{folder} holds no sort that can be resumed. Name a new folder with -o.")
+    for path in (*paths, folder):
+        path.rmdir() if path.is_dir() else path.unlink()
+
+
+@contextmanager
+def resumable(root: Path, *, named: bool, resumed: bool) -> Iterator[None]:
+    """Within it, Ctrl-C and a full disk end the run with the command that goes on."""
+    words = ["nss", *sys.argv[1:], *([] if named else ["-o", str(root)]), *([] if resumed else ["--resume"])]
+    advice = f"To go on, run: {shlex.join(words)}"
+
+    def stop(*_: object) -> None:
+        """An exception would be lost inside the compiler, or wait for threads. Every file is whole at any moment."""
+        with suppress(OSError):
+            os.write(2, f"\nStopped. {advice}\n".encode(errors="replace"))
+        os._exit(130)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    before = signal.signal(signal.SIGINT, stop) if is_main else None
+    try:
+        yield
+    except (OSError, ValueError) as error:
+        if not any(os.strerror(code) in str(error) for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)):
+            raise
+        raise OSError(f"The disk of {root} is full. Make room on it. {advice}") from error
+    finally:
+        if before is not None:
+            signal.signal(signal.SIGINT, before)

@@ -1,0 +1,31 @@
+"""Writes a sorting as two CSV files."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._simd import Array
+
+
+def as_text(values: Array) -> Array:
+    """A spreadsheet would run a cell that began like a formula. Numbers stay as they are."""
+    if values.dtype.kind not in "UO":
+        return values
+    return np.array(["'" * str(cell).lstrip().startswith(("=", "+", "-", "@")) + str(cell) for cell in values], str)
+
+
+def write_csv(sorting: Any, recording: Any, folder: Path) -> None:
+    folder.mkdir()
+    spikes = sorting.to_spike_vector()
+    seconds = np.zeros(len(spikes))
+    for segment in range(recording.get_num_segments()):
+        own = spikes["segment_index"] == segment
+        seconds[own] = recording.sample_index_to_time(spikes["sample_index"][own], segment)
+    columns = {name: spikes[name] for name in ("segment_index", "sample_index")}
+    columns |= {"time_s": seconds, "unit_id": sorting.unit_ids[spikes["unit_index"]]}
+    pd.DataFrame(columns).to_csv(folder / "spikes.csv", index=False, float_format="%.6f")
+    units = {"unit_id": sorting.unit_ids, "spikes": np.bincount(spikes["unit_index"], minlength=len(sorting.unit_ids))}
+    units |= {name: as_text(sorting.get_property(name)) for name in sorting.get_property_keys()}
+    pd.DataFrame(units).to_csv(folder / "units.csv", index=False)

@@ -1,0 +1,48 @@
+"""`nss sort --resume`, as a user meets it."""
+
+import errno
+import os
+import shlex
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import spikeinterface as si
+
+from spikeinterface_nss.storage.result import Result
+
+SORT = ("sort", "data.bin", "--rate", "20000", "--channels", "4", "--no-report")
+
+
+def test_ctrl_c_and_a_full_disk_say_how_to_go_on_to_the_same_spikes(counts, nss, monkeypatch):
+    counts.tofile("data.bin")
+    run = subprocess.Popen([sys.executable, "-m", "spikeinterface_nss.cli", *SORT], stderr=subprocess.PIPE, text=True)
+    while not list(Path().glob("nss_data_*/sorter_output/source.json")) and run.poll() is None:
+        time.sleep(0.005)
+    run.send_signal(signal.SIGINT)
+    command = shlex.split(run.communicate()[1].split("To go on, run: ")[1])
+    assert run.returncode == 130 and command[-1] == "--resume"
+    assert "with freq_min=" in "".join(nss(*command[1:], "--freq-min", 400)[1:])
+
+    def full(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Result, "save", full)
+        assert "is full" in "".join(nss(*command[1:])[1:])
+    assert nss(*SORT, "--resume")[0] == 0 and nss(*SORT, "-o", "whole", "--resume")[0] == 0
+    assert np.array_equal(si.load(command[-2]).to_spike_vector(), si.load("whole").to_spike_vector())
+    counts[::-1].tofile("data.bin")
+    assert "another recording" in "".join(nss(*command[1:])[1:])
+
+
+def test_a_folder_of_other_files_is_not_taken_for_a_stopped_sort(counts, nss):
+    counts.tofile("data.bin")
+    assert "No sort of data" in "".join(nss(*SORT, "--resume")[1:])
+    Path("mine").mkdir()
+    Path("mine/notes.txt").write_text("kept")
+    assert "holds no sort" in "".join(nss(*SORT, "-o", "mine", "--resume")[1:])
+    assert Path("mine/notes.txt").read_text() == "kept"

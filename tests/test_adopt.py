@@ -1,0 +1,54 @@
+"""A model made from a sorting labels those units, under their ids."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import spikeinterface as si
+
+from benchmarks import scenarios
+from spikeinterface_nss import OnlineSorter, model_from_sorting
+
+
+def first_half(case, labels):
+    half = len(case.traces) // 2
+    kept = (case.frames < half) & (labels >= 0)
+    sorting = si.NumpySorting.from_samples_and_labels([case.frames[kept]], [labels[kept]], case.fs)
+    return si.NumpyRecording([case.traces[:half]], case.fs), sorting, half
+
+
+def test_a_merge_a_rejection_and_odd_ids_hold_live_and_a_neuron_left_out_is_learned(tetrode, tmp_path):
+    labels = np.array([700, 12, 12, 31, -1])[tetrode.units]
+    recording, sorting, half = first_half(tetrode, labels)
+    sorting.set_property("quality", ["good", "noise", "good"])
+    model_from_sorting(recording, sorting, tmp_path / "curated.nss")
+    spikes = OnlineSorter(tetrode.fs, 4, model=tmp_path / "curated.nss").process(tetrode.traces[half:])
+    ids = np.unique(spikes["unit_id"]).tolist()
+    assert ids[:2] == [12, 700] and len(ids) == 3
+    for unit, label in zip(ids, (12, 700, -1)):
+        found = spikes["sample_index"][spikes["unit_id"] == unit] + half
+        truth = tetrode.frames[(labels == label) & (tetrode.frames >= half)]
+        assert 2 * scenarios.coincidences(truth, found, 8) / (len(truth) + len(found)) > 0.9
+
+
+def test_a_sorting_of_another_recording_is_refused(tetrode, tmp_path):
+    recording, sorting, half = first_half(tetrode, tetrode.units)
+    for other in tetrode.traces[half:], tetrode.traces[: half // 2]:
+        with pytest.raises(ValueError, match="does not fit"):
+            model_from_sorting(si.NumpyRecording([other], tetrode.fs), sorting, tmp_path / "model.nss")
+    with pytest.raises(ValueError, match="whole numbers"):
+        model_from_sorting(recording, sorting.rename_units(list("abcde")), tmp_path / "model.nss")
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_command_adopts_kilosorts_folder(short, counts, nss):
+    counts.tofile("data.bin")
+    kept, flags = short.frames < len(counts), ("--rate", 20_000, "--channels", 4)
+    Path("kilosort").mkdir()
+    np.save("kilosort/spike_times.npy", short.frames[kept].astype("uint64")[:, None])
+    np.save("kilosort/spike_clusters.npy", 10 * short.units[kept] + 5)
+    Path("kilosort/params.py").write_text("sample_rate = 20000.\n")
+    assert nss("adopt", "data.bin", "kilosort", *flags, "-o", "curated.nss")[0] == 0
+    assert "already exists" in "".join(nss("adopt", "data.bin", "kilosort", *flags, "-o", "curated.nss")[1:])
+    assert nss("sort", "data.bin", *flags, "--model", "curated.nss", "-o", "again", "--no-report")[0] == 0
+    assert si.load("again").unit_ids.tolist() == np.unique(10 * short.units + 5).tolist()
