@@ -160,7 +160,7 @@ def test_an_interrupted_run_does_not_look_finished(short, tmp_path, monkeypatch)
     monkeypatch.setattr("spikeinterface_nss.stream.runner.Runner.flush", interrupt)
     with pytest.raises(KeyboardInterrupt):
         si.run_sorter("nss", short.recording(), folder=tmp_path / "sorted")
-    assert not list((tmp_path / "sorted" / "sorter_output").iterdir())
+    assert not {"result.npz", "model.nss"} & {path.name for path in tmp_path.glob("sorted/sorter_output/*")}
     with pytest.raises(Exception, match="spikeinterface_log|result"):
         NSSSorter.get_result_from_folder(tmp_path / "sorted", False, False)
 

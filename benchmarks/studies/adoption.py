@@ -21,7 +21,8 @@ def under_true_ids(case: scenarios.Case, frames: np.ndarray, units: np.ndarray, 
     for unit in np.unique(case.units[case.frames >= start]):
         true, found = case.frames[(case.units == unit) & (case.frames >= start)], frames[units == unit]
         found = found[found >= start]
-        scores.append(2 * scenarios.coincidences(true, found, round(case.fs / 1e3)) / (len(true) + len(found)))
+        hits = scenarios.coincidences(true, found, round(case.fs / 1e3)) if len(found) else 0
+        scores.append(2 * hits / (len(true) + len(found)))
     return float(np.mean(scores))
 
 

@@ -11,6 +11,7 @@ from benchmarks.ceiling import ceiling_spikes
 from benchmarks.running import case_of, result_of
 from benchmarks.scenarios import Case
 from benchmarks.store import Row, Store
+from benchmarks.studies.adoption import adopted
 from benchmarks.studies.peers import sorters
 from benchmarks.studies.peers.workspace import saved_case
 from benchmarks.study import Context
@@ -202,6 +203,12 @@ STUDY = study(
             rows=["dataset"],
             across="seed",
             formats={"worst": "{:.2f}", "others": "({:.0f})"},
+        ),
+        Sweep(
+            name="field-adopted",
+            measure=adopted,
+            grid={"dataset": ("tetrode", "probe32", "zigzag"), "seed": SEEDS},
+            rows=["dataset"],
         ),
         Sweep(name="field-peers", measure=peer, grid={"sorter": PEERS} | _CASES, rows=["dataset"], skip=_skips_peers),
     ],

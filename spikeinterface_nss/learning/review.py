@@ -278,7 +278,8 @@ class Reviewer(Population):
         larger = leaders_of(unit, self.units, self.near(unit, KIN_UM))
         if owner := find_owner(unit, larger, self.sites) or self._find_whole(unit):
             return self.report_with(unit, owner)
-        if self._is_part(unit, unit.times, [(other, other.times) for other in larger]) or self._is_copy(unit):
+        matched = np.sort(unit.notes["time"])  # its sure times lack those that another spike overlaps
+        if self._is_part(unit, matched, [(other, other.times) for other in larger]) or self._is_copy(unit):
             self.take_id(unit, quality.PART)
         elif (reason := why_no_neuron(unit, self.lens, settings, last)) is not None:
             self.take_id(unit, reason)

@@ -125,9 +125,10 @@ class Loop:
         self.status.seconds += len(block.samples) / session.rate
 
     def _save(self, session: Session) -> None:
-        """As soon as there are units; and while more are being born, whenever the run has doubled."""
+        """A run from no units also saves as soon as it has some; and while more are born, whenever it has doubled."""
         waited_s, seconds = time.monotonic() - self.saved, self.status.seconds
-        is_due = waited_s > self.save_every_s or (session.has_new_units and seconds >= 2 * self.saved_s)
+        is_growing = session.has_new_units and not session.began_with_units
+        is_due = waited_s > self.save_every_s or (is_growing and seconds >= 2 * self.saved_s)
         if is_due and session.recorder.save_model(session.runner):
             self.saved, self.saved_s, session.has_new_units = time.monotonic(), max(seconds, CHECKPOINT_S), False
 

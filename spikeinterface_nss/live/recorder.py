@@ -1,6 +1,7 @@
 """Keeps a live run on disk as it goes, in a folder that loads as a sorting at any moment."""
 
 import os
+import shutil
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 from .._simd import Array
 from ..storage import model as model_file
 from ..storage import result as result_file
+from ..storage.container import PathLike, atomic_write, find_file
 from ..storage.folder import OUTPUT_FOLDER, write_log, write_params
 from ..storage.result import Result
 from ..stream.model import Model
@@ -52,6 +54,16 @@ class Recorder:
         if is_free := self._is_free("model"):
             self.later("model", runner.save_later(self.output / model_file.FILE_NAME))
         return is_free
+
+    def copy_model(self, source: PathLike) -> None:
+        """The one that the run starts from. Saving it anew would take a large probe's learner most of a second."""
+
+        def copy() -> None:
+            name = model_file.FILE_NAME
+            with open(find_file(source, name), "rb") as old, atomic_write(self.output / name) as new:
+                shutil.copyfileobj(old, new, 2**20)
+
+        self.later("model", copy)
 
     def later(self, name: str, job: Callable[[], None]) -> None:
         """On the other thread, unless the last job of this name is still waiting."""

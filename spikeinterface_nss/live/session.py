@@ -68,7 +68,10 @@ class Session:
         self.recorder = Recorder(plan.folder, self.model, self.result(), self.report)
         self.lines = Lines(plan.blanking, self.recorder.output, self.report)
         self.roll = Roll(self.model, self.publisher, lambda: (len(self.ends) - 1, self.ends[-1]))
-        self.has_new_units = bool(self.model.present_ids())  # that are not on the disk
+        self.has_new_units = False  # that are not on the disk
+        self.began_with_units = bool(self.model.present_ids())
+        if self.began_with_units:
+            self.recorder.copy_model(plan.params["model"])
         self.board.log_in(self.recorder.output)
 
     def take(self, block: Block) -> None:

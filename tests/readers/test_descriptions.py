@@ -13,7 +13,7 @@ from spikeinterface_nss.readers.formats.declared import declare_groups
 from spikeinterface_nss.readers.probe_files import read_probe
 from spikeinterface_nss.readers.probes import bare_stream, lay_out
 from spikeinterface_nss.readers.recordings import open_stream
-from spikeinterface_nss.report.exports import _as_text
+from spikeinterface_nss.report.tables import as_text
 
 
 @pytest.mark.parametrize(
@@ -112,7 +112,7 @@ def test_a_position_must_be_a_number(tmp_path, value):
 
 
 def test_a_name_like_a_formula_stays_text():
-    assert [_as_text(name) for name in ("=1+1", "@a", "CA1")] == ["'=1+1", "'@a", "CA1"]
+    assert as_text(np.array(["=1+1", "@a", "CA1"])).tolist() == ["'=1+1", "'@a", "CA1"]
 
 
 def test_kernels_are_kept_in_a_private_temporary_folder_when_no_other_can_be_written(tmp_path):

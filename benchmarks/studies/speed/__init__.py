@@ -28,13 +28,6 @@ STUDY = study(
         _sweep("crowded", rivals.against_peers, "dataset", ("static", "zigzag"), PEERS),
         _sweep("peer", rivals.against_peers, "dataset", ("tetrode", "probe32"), PEERS),
         _sweep(
-            "release",
-            rivals.against_release,
-            "dataset",
-            ("static", "zigzag384"),
-            _decimals(1, "last release (s)", "nss (s)", "speed ratio"),
-        ),
-        _sweep(
             "threads",
             scaling.two_threads,
             "case",
@@ -60,8 +53,8 @@ STUDY = study(
         _sweep(
             "first-call",
             rivals.first_call,
-            "version",
-            ("present", rivals.LAST_RELEASE),
+            "dataset",
+            ("tetrode",),
             _decimals(1, "first (s)", "next process (s)", "compiling (s)"),
         ),
         _sweep("network", network.network, "task", TASKS, _decimals(1, "NumPy (µs)", "engine (µs)", "ratio")),

@@ -1,9 +1,8 @@
-"""The sorter beside other sorters, and beside its own last release."""
+"""The sorter beside other sorters, and its first call."""
 
 import importlib.util
 import json
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -19,7 +18,7 @@ from benchmarks.studies.speed.timing import CROWDED, case_for, run, warm
 from benchmarks.study import Context
 from benchmarks.sweep import SEEDS
 
-ROOT, LAST_RELEASE = Path(__file__).resolve().parents[3], "5ff9690"
+ROOT = Path(__file__).resolve().parents[3]
 #: Sorts each recording after the sorter's name and settings, and prints the seconds that the last one took.
 SORT = """
 import gc, json, sys, tempfile, time, spikeinterface as si, spikeinterface.sorters as sorters
@@ -70,32 +69,10 @@ def _sort_apart(
     return time.perf_counter() - began, float(done.stdout.split()[-1])
 
 
-def _last_release(context: Context) -> Path:
-    """Its code. A quick run has this version in its place, since the other would have to compile."""
-    old = ROOT if context.quick else context.work / f"release-{LAST_RELEASE}"
-    if not old.exists():
-        context.work.mkdir(parents=True, exist_ok=True)
-        command = ["git", "archive", "-o", f"{old}.tar", LAST_RELEASE, "spikeinterface_nss"]
-        if not shutil.which("git") or subprocess.run(command, cwd=ROOT, check=False, capture_output=True).returncode:
-            raise scenarios.MissingData(f"git cannot find commit {LAST_RELEASE}")
-        shutil.unpack_archive(f"{old}.tar", old)
-    return old
-
-
-def against_release(context: Context, dataset: str) -> Row:
-    old = _last_release(context)
-    settings = {"n_jobs": 2 if dataset == "zigzag384" else 1}
-    then, now = (
-        _sort_apart(context, "nss", ["probe32", dataset], settings, PYTHONPATH=str(code))[1] for code in (old, ROOT)
-    )
-    return {"last release (s)": then, "nss (s)": now, "speed ratio": then / now}
-
-
-def first_call(context: Context, version: str) -> Row:
+def first_call(context: Context, dataset: str) -> Row:
     """A new process with an empty numba cache, imports included."""
-    case_for(context, "tetrode")
-    code = _last_release(context) if version == LAST_RELEASE else ROOT
+    case_for(context, dataset)
     with tempfile.TemporaryDirectory(dir=context.work) as folder:
-        variables = {"PYTHONPATH": str(code)} | ({} if context.quick else {"NUMBA_CACHE_DIR": folder})
-        first, later = (_sort_apart(context, "nss", ["tetrode"], {}, **variables)[0] for _ in range(2))
+        variables = {"PYTHONPATH": str(ROOT)} | ({} if context.quick else {"NUMBA_CACHE_DIR": folder})
+        first, later = (_sort_apart(context, "nss", [dataset], {}, **variables)[0] for _ in range(2))
     return {"first (s)": first, "next process (s)": later, "compiling (s)": first - later}
