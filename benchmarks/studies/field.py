@@ -209,6 +209,7 @@ STUDY = study(
             measure=adopted,
             grid={"dataset": ("tetrode", "probe32", "zigzag"), "seed": SEEDS},
             rows=["dataset"],
+            formats={"live F1": "{:.3f}", "ceiling": "{:.3f}", "other units": "{:.1f}"},
         ),
         Sweep(name="field-peers", measure=peer, grid={"sorter": PEERS} | _CASES, rows=["dataset"], skip=_skips_peers),
     ],

@@ -120,7 +120,7 @@ def sort_recording(
     output = feed_recording(model, read, num_samples, folder=folder)
     messages = warn_of(output, channel_names)
     result = _result_of(model, num_samples, output, messages)
-    counts = note_unexplained(model, result, read)
+    counts = note_unexplained(model, result, read, bool(output.mains_hz))
     doubts = doubt_map(model, read, num_samples, channel_names)
     for message in doubts + explain(model, result, read) + explain_unexplained(model, result, counts):
         result.warnings.append(message)

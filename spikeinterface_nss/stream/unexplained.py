@@ -49,11 +49,14 @@ def large_events(signal: Array, group: Group, sign: str = "auto") -> Array:
     return np.delete(peaks, part[peaks["size"][part] < peaks["size"][whole]])
 
 
-def note_unexplained(model: Model, result: Result, read: Reader) -> list[Count]:
-    """Store the share in ``result``, and return each group's count. Channels are counted as in the model."""
+def note_unexplained(model: Model, result: Result, read: Reader, hums: bool = False) -> list[Count]:
+    """Store the share in ``result``, and return each group's count. Channels are counted as in the model.
+
+    ``hums`` says that hum was heard at some time: the model knows only of hum at the recording's end.
+    """
     settings, rate = model.settings, model.sampling_frequency
     starts = np.cumsum([0, *result.num_samples]) / rate
-    hums = any((mains := engine.conditioner.mains) and (mains.hum or mains.expected) for engine in model.engines)
+    hums |= any((mains := engine.conditioner.mains) and (mains.hum or mains.expected) for engine in model.engines)
     lead_s = HUM_S if hums else 2 * SETTLING / RATE
     length = round((np.clip(CHANNEL_S / model.num_channels, *STRETCH_S) + lead_s) * rate)
     stretches = spread(result.num_samples, int(np.clip(starts[-1] / EVERY_S, *STRETCHES)), length)

@@ -347,6 +347,13 @@ def test_the_model_is_on_disk_soon_after_the_first_unit(counts, nss, monkeypatch
     assert nss("live", "data.bin", *options)[0] == 0 and len(Model.load("run").units())
 
 
+def test_the_model_that_a_run_starts_from_is_on_disk_at_once(counts, calibration, nss, monkeypatch):
+    counts.tofile("data.bin")
+    monkeypatch.setattr("spikeinterface_nss.stream.runner.Runner.save", lambda *_: None)  # as a kill would have it
+    options = ("--rate", RATE, "--channels", 4, "--duration", 0.1, "--model", calibration[0], "-o", "run", *ANY_PORT)
+    assert nss("live", "data.bin", *options)[0] == 0 and calibration[1] in Model.load("run").units()["unit_id"]
+
+
 def test_the_present_is_known_through_a_stall_and_forgives_a_slow_rig(monkeypatch):
     now = [0.0]
     monkeypatch.setattr(present.time, "monotonic", lambda: now[0])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from arrays import FS, Array, grid
 
+from benchmarks import labs
 from spikeinterface_nss.stream.unexplained import note_unexplained
 
 
@@ -32,3 +33,9 @@ def test_a_spikes_later_lobes_are_its_own_and_another_neuron_is_not(sort):
         note_unexplained(model, part := replace(result, spikes=spikes), lambda _, a, b: case.traces[a:b])
         shares.append(part.unexplained_share)
     assert shares[0] < 0.05 and 0.4 < shares[1] < 0.6
+
+
+def test_cancelled_hum_is_not_counted(sort):
+    case = labs.make("mains_harmonics", 0)
+    with pytest.warns(UserWarning, match="Mains hum"):
+        assert sort(case)[1].unexplained_share < 0.15
