@@ -278,7 +278,8 @@ class Reviewer(Population):
         larger = leaders_of(unit, self.units, self.near(unit, KIN_UM))
         if owner := find_owner(unit, larger, self.sites) or self._find_whole(unit):
             return self.report_with(unit, owner)
-        matched = np.sort(unit.notes["time"])  # its sure times lack those that another spike overlaps
+        # Its sure times lack the matches that another spike overlaps. Its founders were no matches of its own.
+        matched = np.union1d(unit.times, unit.notes["time"][unit.notes["time"] > unit.born])
         if self._is_part(unit, matched, [(other, other.times) for other in larger]) or self._is_copy(unit):
             self.take_id(unit, quality.PART)
         elif (reason := why_no_neuron(unit, self.lens, settings, last)) is not None:
