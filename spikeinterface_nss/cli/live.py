@@ -105,7 +105,7 @@ def live(
     nss live follow:run_g0_t0.imec0.ap.bin --n-jobs 2
     nss live my_recording_folder
     """
-    params, folder = check_params(options.given(settings)), options.unused(output, "live")
+    params, folder = check_params(options.given(settings)) | {"causal": True}, options.unused(output, "live")
     from ..live.loop import Loop
     from ..live.publisher import Publisher
     from ..live.session import Plan, Session
@@ -136,14 +136,14 @@ def live(
     with ExitStack() as stack:
         stack.enter_context(problems.printer)
         publisher = stack.enter_context(closing(Publisher(publish, problems)))
-        saved = Model.load(params["model"]) if "model" in params else None
-        checked = Settings.from_params(params, saved.settings if saved else None)
+        saved = Model.to_start_from(params) if "model" in params else None
         stack.callback(board.close)
         if saved:
-            saved.begin_recording(checked)
             board.arm(dict(saved.units()[["unit_id", "quality"]].tolist()))
-        if learner := get_ready(checked, dense=True, realtime=True):
+        if learner := get_ready(saved.settings if saved else Settings.from_params(params), dense=True, realtime=True):
             stack.callback(learner.close)
+            if saved:
+                learner.take_on_now(saved)
         max_age_s = (max_delay_ms or float("inf")) / 1e3
         plan = Plan(params, saved, folder, publisher, board, problems, learner, max_age_s, rig.blanking, rig.is_paced)
         feed = stack.enter_context(closing(rig.open(problems, block_ms, speed, stream, rate, channels, dtype, format)))

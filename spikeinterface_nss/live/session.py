@@ -52,8 +52,8 @@ class Session:
         """``columns`` are the channels to sort, or None for all."""
         self.began, self.publisher, self.report, self.board = time.monotonic(), plan.publisher, plan.report, plan.board
         self.width, self.columns = first.samples.shape[1], slice(None) if columns is None else np.asarray(columns, int)
-        channels, params = first.samples[:, self.columns].shape[1], {**plan.params, "causal": True}
-        self.model = Model.start(first.rate, channels, *layout, params, sampling, plan.saved)
+        channels = first.samples[:, self.columns].shape[1]
+        self.model = Model.start(first.rate, channels, *layout, plan.params, sampling, plan.saved)
         self.runner, self.rate = Runner(self.model, plan.learner), first.rate
         self.present = Present(self.rate) if plan.is_paced else None
         self.start_times_s = [] if first.time_s is None else [first.time_s - first.first / self.rate]

@@ -201,7 +201,9 @@ class Adaptive:
         if (bank := self.labeller.bank) is not None:
             entries = bank.entries.copy()
             entries["unit_id"] = self.shown_bank(settings).entries["unit_id"]
-            self.labeller.use(replace(bank, entries=entries))
+            self.labeller.use(replace(bank, entries=entries).prepared())
+            if settings.causal and settings.motion and self.learner.track is not None:
+                _ = self.reflex.lens(bank).carrier  # for the first search, which always comes
 
     def units(self, ended: bool) -> list[UnitSummary]:
         entries = self.labeller.bank.entries if self.labeller.bank else np.zeros(0, ENTRY)

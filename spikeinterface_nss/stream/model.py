@@ -39,7 +39,7 @@ class Model(State):
     ) -> "Model":
         """A model at sample 0: a new one, or the one that ``params["model"]`` names, which may be given as ``saved``.
 
-        It must then have begun its recording.
+        It must then come from ``to_start_from``.
         """
         path = check_params(params).get("model")
         check_rate(sampling_frequency)
@@ -50,7 +50,7 @@ class Model(State):
             intake = Intake.of(sampling, num_channels)
             intake.unsurveyed = [] if settings.preset == "adaptive" and surveyed_sets(groups) else None
             return cls(settings, rate, int(num_channels), groups, engines, intake=intake)
-        is_ready, saved = saved is not None, saved or cls.load(path)
+        saved = saved or cls.to_start_from(params)
         if num_channels != saved.num_channels:
             raise ValueError(f"The model {path} is for {saved.num_channels} channels, and the data has {num_channels}.")
         if abs(sampling_frequency / saved.sampling_frequency - 1) > RATE_TOLERANCE:
@@ -58,11 +58,20 @@ class Model(State):
                 f"The model {path} is for a sampling rate of {saved.sampling_frequency:g} Hz, "
                 f"and the data has {sampling_frequency:g} Hz."
             )
+        saved.intake = Intake.of(sampling, num_channels, saved.intake)
+        return saved
+
+    @classmethod
+    def to_start_from(cls, params: Mapping[str, Any]) -> "Model":
+        """The one that ``params["model"]`` names, at sample 0 of another recording."""
+        saved = cls.load(params["model"])
         settings = Settings.from_params(params, saved.settings)
-        if not is_ready:
-            saved.begin_recording(settings)
-        intake = Intake.of(sampling, num_channels, saved.intake)
-        return replace(saved, settings=settings, intake=intake, offsets=None, received=0, origin=0, events=[])
+        for loop in saved.loops:
+            loop.flush()
+        for engine in saved.engines:
+            if isinstance(engine, Adaptive):
+                engine.begin_recording(settings)
+        return replace(saved, settings=settings, offsets=None, received=0, origin=0, events=[])
 
     @classmethod
     def load(cls, path: PathLike) -> "Model":
@@ -131,17 +140,6 @@ class Model(State):
     def present_ids(self) -> list[int]:
         units = ([unit.unit for unit in engine.units(False)] for engine in self.engines)
         return sorted(unit for i, own in enumerate(units) for unit in self.unit_ids(i, np.array(own, int)).tolist())
-
-    def begin_recording(self, settings: Settings) -> None:
-        """Make a loaded model ready to start from."""
-        for loop in self.loops:
-            loop.flush()
-        vars(self).pop("loops")
-        for engine in self.engines:
-            if isinstance(engine, Adaptive):
-                engine.begin_recording(settings)
-                if engine.labeller.bank:
-                    engine.labeller.bank.prepared()
 
     def verdict_of(self, unit_id: int) -> Verdict | None:
         """None if it has ended."""

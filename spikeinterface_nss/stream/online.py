@@ -101,6 +101,7 @@ class OnlineSorter:
         dense = any(len(group.channels) > len(TETRODE) or group.family >= 0 for group in model.groups)
         if learner := get_ready(model.settings, dense, realtime):
             weakref.finalize(self, learner.close)
+            learner.take_on_now(model)
         self._runner = Runner(model, learner)
         self._runner.wait_up_to(0.0 if realtime else np.inf)
 

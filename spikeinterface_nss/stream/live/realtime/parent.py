@@ -45,6 +45,7 @@ class LearnerProcess:
         self._serial = self._asked = self._answered = 0  # of the model; of the calls to ``settle``
         self._opening: list[Order] = []  # what a new process needs before its learners
         self._tutors: list[ProcessTutor] = []
+        self._groups: object = None  # of the model that it has
         self._reader = Thread(target=self._supervise, name="nss-from-learner", daemon=True)
         self._reader.start()
 
@@ -60,15 +61,24 @@ class LearnerProcess:
 
     def take_on(self, model: Model) -> None:
         """From now on the model's learners are here, and its own are out of date until ``settle``."""
+        if model.groups is self._groups:
+            return
         head = {"kind": "model", "settings": asdict(replace(model.settings, model=None)), "serial": self._serial + 1}
         head |= {"rate": model.sampling_frequency, "channels": model.num_channels}
         head["ids"] = None if model.adopted_ids is None else (model.adopted_ids.tolist(), model.first_new_id)
         loops = [loop for loop in model.loops if isinstance(loop, Live)]
         with self.changed:
             self._serial, self._opening[1:] = self._serial + 1, [lambda: (head, model.groups)]
+            self._groups = model.groups
             self._tutors = [ProcessTutor(self, index, loop) for index, loop in enumerate(loops)]
             for order in self._opening[1], *(tutor.opening() for tutor in self._tutors):
                 self.link.orders.put(order)
+
+    def take_on_now(self, model: Model) -> None:
+        """Before any sample comes. Sending a large probe's learner would hold up the first second's labels."""
+        self.take_on(model)
+        self.is_settled = False
+        self.settle()
 
     def save_later(self, model: Model, path: PathLike) -> None:
         """Have it write what the model knows, once it has studied the blocks so far."""
