@@ -45,6 +45,7 @@ class Rig:
         elif self.scheme == "spikeglx":
             read_catalogue()
             self.source = SpikeGlxSource(*self.address, stream, self.blanking, report)
+            self.source.prepare = self._describe
         elif self.scheme == "lsl":
             self.source = LslSource(self.rest, report)
         elif self.scheme == "follow":
@@ -57,11 +58,13 @@ class Rig:
             self.source = files.Replay(self.known.recording, block_ms / 1e3, speed)
         return self.source
 
+    def _describe(self, names: list[str], rate: float, probe: Any) -> None:
+        """On 384 channels this takes 50 ms, for which no sample should wait."""
+        self.known = served(names, rate, *probe)
+
     def layout(self, first: Block, probe: Path | None, group_size: int | None) -> tuple[Any, Any, Sampling]:
         """Positions and groups; the columns to sort, or None for all; and how they are sampled."""
         known, names = self.known, self.source.names
-        if isinstance(self.source, SpikeGlxSource) and names:
-            known = served(names, first.rate, *self.source.probe)
         found = lay_out(known or bare_stream(first.samples.shape[1], names).keep_electrodes(), probe, group_size)
         order, recording = self.ids or list(found.channels), found.recording
         columns = [order.index(key) for key in recording.channel_ids.tolist()]

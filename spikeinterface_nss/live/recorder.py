@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -16,6 +17,10 @@ from ..stream.model import Model
 from ..stream.runner import Runner
 from .source import Report
 
+#: Saving the table of a thousand units delays labels for some milliseconds. So it may take only this share of the time,
+#: unless it would then wait longer than this.
+BUSY_SHARE, LONGEST_S = 0.002, 10.0
+
 
 class Recorder:
     """Spikes go to the system at once, which a kill cannot undo. The slower writes are left to another thread."""
@@ -25,12 +30,16 @@ class Recorder:
         self.output.mkdir(parents=True)
         self.journal = open(self.output / result_file.JOURNAL_NAME, "xb", buffering=0)  # noqa: SIM115
         self.journal.write(result_file.JOURNAL_HEADER)
-        self.unwritten = b""
-        result.save(self.output / result_file.FILE_NAME)
-        write_params(folder, model.settings)
-        write_log(folder)
+        self.unwritten, self.due = b"", 0.0
         self.writer = ThreadPoolExecutor(1, "nss-recorder")
         self.jobs: dict[str, Future[None]] = {}
+
+        def begin() -> None:  # a busy disk can take a quarter of a second
+            result.save(self.output / result_file.FILE_NAME)
+            write_params(folder, model.settings)
+            write_log(folder)
+
+        self.later("result", begin)
 
     def add(self, records: Array) -> None:
         data = self.unwritten + records.tobytes()
@@ -41,11 +50,14 @@ class Recorder:
             self.report("disk", f"Spikes could not be written, and are only published: {error.strerror}.")
 
     def checkpoint(self, result: Callable[[], Result]) -> None:
-        """Save all but the spikes, and make sure that those are on the disk."""
+        """Each second: make sure that the spikes are on the disk, and save the rest if that is due."""
 
         def write() -> None:
             os.fsync(self.journal.fileno())
-            result().save(self.output / result_file.FILE_NAME)
+            if time.monotonic() > self.due:
+                began = time.thread_time()
+                result().save(self.output / result_file.FILE_NAME)
+                self.due = time.monotonic() + min((time.thread_time() - began) / BUSY_SHARE, LONGEST_S) - 1
 
         self.later("result", write)
 

@@ -205,6 +205,10 @@ class Adaptive:
             if settings.causal and settings.motion and self.learner.track is not None:
                 _ = self.reflex.lens(bank).carrier  # for the first search, which always comes
 
+    def unit_numbers(self) -> Array:
+        numbers = np.unique(self.labeller.bank.entries["unit_id"]) if self.labeller.bank else np.zeros(0, np.int64)
+        return numbers[numbers >= 0]
+
     def units(self, ended: bool) -> list[UnitSummary]:
         entries = self.labeller.bank.entries if self.labeller.bank else np.zeros(0, ENTRY)
         rows = zip(*(entries[name].tolist() for name in ("unit_id", "peak_channel", "snr", "isolation")))

@@ -87,6 +87,9 @@ class Paper:
         self.earlier_s += float(times[-1])
         return response.winners
 
+    def unit_numbers(self) -> Array:
+        return np.array([unit.unit for unit in self.units(False)], np.int64)
+
     def units(self, ended: bool) -> list[UnitSummary]:
         return [
             UnitSummary(unit, int(row[_CHANNELS:].argmax()), row[_AMPLITUDE] / row[_COUNT], row[_SHARE] / row[_COUNT])

@@ -138,8 +138,8 @@ class Model(State):
         return np.array(sorted(rows), unit_dtype(label))
 
     def present_ids(self) -> list[int]:
-        units = ([unit.unit for unit in engine.units(False)] for engine in self.engines)
-        return sorted(unit for i, own in enumerate(units) for unit in self.unit_ids(i, np.array(own, int)).tolist())
+        own = (self.unit_ids(index, engine.unit_numbers()) for index, engine in enumerate(self.engines))
+        return np.sort(np.concatenate(list(own))).tolist()
 
     def verdict_of(self, unit_id: int) -> Verdict | None:
         """None if it has ended."""

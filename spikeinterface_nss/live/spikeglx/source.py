@@ -1,7 +1,7 @@
 """Fetches one stream's samples, from the present on, through stops of the run and losses of the connection."""
 
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import closing, suppress
 
 from ..pump import Pump
@@ -25,6 +25,8 @@ class SpikeGlxSource(Pump):
         self.stream: streams.Stream | None = None
         self.probe, self.words, self.inputs = streams.Probe([]), list[Words](), list[Inputs]()
         self.next: int | None = None
+        #: Is given the electrodes' names, the rate and the probe. The stream starts at the present once it returns.
+        self.prepare: Callable[[list[str], float, streams.Probe], None] = lambda *_: None
 
     def blocks(self) -> Iterator[Block]:
         name = "SpikeGLX at {}:{}".format(*self.address)
@@ -59,6 +61,7 @@ class SpikeGlxSource(Pump):
             self.inputs = [Inputs(other, stream, other.name in blanks) for other in others if other.words]
             self.words, self.names = [Words(16 * index) for index in range(len(stream.words))], stream.electrodes
             self.stream, self.probe = stream, probe
+            self.prepare(stream.electrodes, stream.rate, probe)
         if (stream, probe) != (self.stream, self.probe):
             raise ValueError("SpikeGLX began a run with other sites, gains or rate, so the units no longer hold.")
         return stream

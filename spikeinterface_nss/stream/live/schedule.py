@@ -11,7 +11,7 @@ from ...presets.labeller import report
 from ...presets.parts import Context, Outcome
 from ...presets.witness import Sheets, Witness
 from ..loop import Loop
-from .spares import Spares
+from .spares import Spare, Spares, touch
 from .study import Homework, ThreadTutor, Tutor
 
 SHORT_TICK = 4500  # the block that starts here, the third, is shorter by the group's stagger
@@ -69,6 +69,12 @@ class Live(Frozen):
 
     def flush(self) -> Outcome:
         return super().flush() if self.engine.conditioner.received else Outcome()
+
+    def get_ready(self) -> None:
+        """Before the first sample."""
+        if not self.engine.block.filled:
+            touch(Spare(self.engine.block, self.sheets))
+        self.spares.add_touched()
 
     def room(self) -> int:
         return min(super().room(), self._left())

@@ -37,14 +37,18 @@ class Spares:
     def stock_up(self) -> None:
         """Have one ready for the next ``take``."""
         if not self._free and self.channels >= SLOW_CHANNELS:
-            background("nss-spares").submit(self._add_touched)
+            background("nss-spares").submit(self.add_touched)
 
     def _fresh(self) -> Spare:
         block = Block.empty(self.channels, LIVE_BLOCK_S)
         return Spare(block, Sheets.of(self.channels, self.width, block.room))
 
-    def _add_touched(self) -> None:
-        spare = self._fresh()
-        for array in spare.block.signal.samples, spare.sheets.trail, spare.sheets.waveforms:
-            array[:] = 0
+    def add_touched(self) -> None:
+        touch(spare := self._fresh())
         self.give(spare)
+
+
+def touch(spare: Spare) -> None:
+    """Write to each page of an empty block's memory."""
+    for array in spare.block.signal.samples, spare.sheets.trail, spare.sheets.waveforms:
+        array[:] = 0

@@ -78,6 +78,9 @@ class LearnerProcess:
         """Before any sample comes. Sending a large probe's learner would hold up the first second's labels."""
         self.take_on(model)
         self.is_settled = False
+        for loop in model.loops:
+            if isinstance(loop, Live):
+                loop.get_ready()
         self.settle()
 
     def save_later(self, model: Model, path: PathLike) -> None:
