@@ -52,3 +52,31 @@ def test_the_command_adopts_kilosorts_folder(short, counts, nss):
     assert "already exists" in "".join(nss("adopt", "data.bin", "kilosort", *flags, "-o", "curated.nss")[1:])
     assert nss("sort", "data.bin", *flags, "--model", "curated.nss", "-o", "again", "--no-report")[0] == 0
     assert si.load("again").unit_ids.tolist() == np.unique(10 * short.units + 5).tolist()
+
+
+@pytest.mark.slow
+def test_ids_hold_on_several_groups_and_with_a_learner_of_its_own(tetrode, tmp_path):
+    half, fs = len(tetrode.traces) // 2, tetrode.fs
+    halves = [np.hstack([tetrode.traces[:half], tetrode.traces[half : 2 * half]])]
+    labels = np.where(tetrode.frames < half, 50 + tetrode.units, 9 - tetrode.units)
+    order = np.argsort(tetrode.frames % half, kind="stable")
+    frames, labels = (tetrode.frames % half)[order], labels[order]
+    recording = si.NumpyRecording(halves, fs)
+    recording.set_property("group", np.arange(8) // 4)
+    model_from_sorting(recording, si.NumpySorting.from_samples_and_labels([frames], [labels], fs), tmp_path / "m.nss")
+    for realtime in False, True:
+        sorter = OnlineSorter(fs, 8, model=tmp_path / "m.nss", realtime=realtime)
+        spikes = np.concatenate([sorter.process(halves[0]), sorter.flush()])
+        for label in np.unique(labels):
+            found, truth = spikes["sample_index"][spikes["unit_id"] == label], frames[labels == label]
+            assert 2 * scenarios.coincidences(truth, found, 8) / (len(truth) + len(found)) > 0.85
+
+
+@pytest.mark.slow
+def test_a_spikeglx_folder_goes_through_phy_and_back(counts, write_as, nss, tmp_path):
+    write_as["spikeglx"](rig := tmp_path / "rig", counts)
+    assert nss("inspect", rig)[0] == nss("sort", rig, "-o", "result")[0] == nss("export", "result", "--phy")[0] == 0
+    assert nss("adopt", rig, "result/phy", "-o", "curated.nss")[0] == 0
+    assert nss("sort", rig, "--model", "curated.nss", "-o", "next_day")[0] == 0
+    before, after = (si.load(name).count_num_spikes_per_unit() for name in ("result", "next_day"))
+    assert after == pytest.approx(before, rel=0.05)

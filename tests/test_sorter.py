@@ -12,7 +12,7 @@ import spikeinterface.full as si
 
 from benchmarks import scenarios
 from spikeinterface_nss.parameters import DECLARATIONS
-from spikeinterface_nss.report.summary import summarise
+from spikeinterface_nss.report.page import open_run
 from spikeinterface_nss.sorter import NSSSorter, sampling_of
 from spikeinterface_nss.storage.result import Result
 from spikeinterface_nss.stream.model import Model
@@ -134,9 +134,8 @@ def test_channels_that_are_no_electrodes_are_left_out_and_the_rest_keep_their_in
         sorting = si.run_sorter("nss", recording, folder=tmp_path / "sorted")
     peaks = sort(replace(short, positions=None))[1].units["peak_channel"]
     assert np.array_equal(sorting.get_property("peak_channel"), 1 + peaks)
-    assert [unit.figures["channel"] for unit in summarise(tmp_path / "sorted").units] == [
-        "abcd"[peak] for peak in peaks
-    ]
+    run = open_run(tmp_path / "sorted")
+    assert run.names == list("abcd") and np.array_equal(run.result.units["peak_channel"], peaks)
 
 
 def test_sampling_shifts_are_undone_once(short, tmp_path):

@@ -1,6 +1,7 @@
 """The delay from a spike's trough to its label, at real-time pace, with 1 ms blocks and learning on."""
 
 import gc
+import itertools
 import json
 import select
 import subprocess
@@ -10,7 +11,11 @@ import time
 import warnings
 from array import array
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from http.client import HTTPException
 from pathlib import Path
+from threading import Thread
+from urllib.request import ProxyHandler, build_opener
 
 import numpy as np
 import probeinterface
@@ -65,7 +70,11 @@ def _paced(sorter: OnlineSorter, traces: np.ndarray, rate: float) -> Iterator[np
 
 
 def _to_subscriber(
-    signal: Signal, idle: bool = False, seconds: float = 0, each_second: Callable[[int], None] = lambda _: None
+    signal: Signal,
+    idle: bool = False,
+    seconds: float = 0,
+    each_second: Callable[[int], None] = lambda _: None,
+    view: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each spike's time in s, and delay in ms. This process plays the rig and the subscriber; `nss live` is another."""
     (traces, rate, positions), probe, times, delays = signal, probeinterface.Probe(), array("d"), array("d")
@@ -78,6 +87,7 @@ def _to_subscriber(
         source = f"falcon://127.0.0.1:{server.bind_to_random_port('tcp://127.0.0.1')}"
         program = ["-c", IDLE] if idle else ["-m", "spikeinterface_nss.cli"]
         command = [sys.executable, "-u", *program, "live", source, "--probe", "probe.json", "--save-every", SAVE_S]
+        command += ["--view"] * view
         with (
             open(log := Path(folder) / "log", "w") as output,
             subprocess.Popen([*command, "--publish", "tcp://127.0.0.1:*"], cwd=folder, stdout=output) as run,
@@ -87,6 +97,10 @@ def _to_subscriber(
                     assert run.poll() is None
                 while ";" not in log.read_text():
                     time.sleep(0.01)
+                while view and "http" not in log.read_text():
+                    time.sleep(0.01)
+                if view:
+                    Thread(target=_look, args=[log.read_text().split()[-1]], daemon=True).start()
                 subscriber.subscribe("nss/1/spike/")
                 subscriber.connect(log.read_text().split()[2].rstrip(";"))
                 gc.freeze()
@@ -108,6 +122,23 @@ def _to_subscriber(
                 run.wait()
                 context.destroy(0)
     return np.array(times), 1e3 * np.array(delays)
+
+
+def _look(address: str) -> None:
+    """Ask as often as the page does, until the run ends."""
+    with suppress(OSError, HTTPException):
+        for turn in itertools.count():
+            build_opener(ProxyHandler({})).open(address + ("pulse" if turn % 5 else "contents")).read()
+            time.sleep(0.4)
+
+
+def viewed(context: Context, layout: str) -> Row:
+    """In turns, twice each."""
+    signal, row = _signal(context, layout), {}
+    runs = [_to_subscriber(signal, view=view)[1] for view in (False, True) * (1 if context.quick else 2)]
+    for prefix, own in ("", runs[::2]), ("viewed ", runs[1::2]):
+        row |= _figures(np.concatenate(own), prefix)
+    return row
 
 
 def _figures(delays: np.ndarray, prefix: str = "") -> Row:
@@ -186,6 +217,12 @@ STUDY = study(
             layout=("tetrode", "16 tetrodes", "32 tetrodes", "96 wires", "probe32", "zigzag384"),
         ),
         _sweep("latency-triggers", triggers.trigger_delay, triggers.FORMATS, dataset=("probe32", "zigzag384_long")),
+        _sweep(
+            "latency-view",
+            viewed,
+            {prefix + name: "{:.1f}" for name in FIGURES[:2] for prefix in ("", "viewed ")},
+            layout=("16 tetrodes",),
+        ),
         _sweep("latency-blocks", block_cost, _COSTS, layout=("16 tetrodes",)),
         _sweep(
             "latency-accuracy",

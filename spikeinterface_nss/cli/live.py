@@ -51,6 +51,7 @@ def live(
     publish: Annotated[str, Option(help="Where subscribers connect.")] = "tcp://127.0.0.1:5560",
     duration: Annotated[float | None, Option(min=0.001, help="Stop after this many seconds of signal.")] = None,
     idle: Annotated[float | None, Option(min=0, help="Stop when the samples pause for this many seconds.")] = None,
+    view: Annotated[bool, Option("--view", help="Show the run on a page for this computer's browser.")] = False,
     trigger: Annotated[
         list[str] | None,
         Option(
@@ -112,6 +113,7 @@ def live(
     from ..live.triggers.board import Board
     from ..live.triggers.pulser import Timing
     from ..readers.probe_files import read_probe
+    from ..report.view.viewer import Viewer
     from ..stream.diagnosis import explain_silence
     from ..stream.model import Model
     from ..stream.warmup import get_ready
@@ -131,6 +133,8 @@ def live(
     def begin(block: "Block") -> Session:
         session = Session(block, *rig.layout(block, probe, 4 if tetrodes else group_size), plan)
         say(f"Sorting {session.model.num_channels} channels at {block.rate:g} Hz into {folder}")
+        if viewer:
+            viewer.watch(session)
         return session
 
     with ExitStack() as stack:
@@ -144,6 +148,7 @@ def live(
             stack.callback(learner.close)
             if saved:
                 learner.take_on_now(saved)
+        viewer = stack.enter_context(closing(Viewer(folder))) if view else None
         max_age_s = (max_delay_ms or float("inf")) / 1e3
         plan = Plan(params, saved, folder, publisher, board, problems, learner, max_age_s, rig.blanking, rig.is_paced)
         feed = stack.enter_context(closing(rig.open(problems, block_ms, speed, stream, rate, channels, dtype, format)))
@@ -151,7 +156,10 @@ def live(
             if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # as nohup leaves SIGHUP
                 stack.callback(signal.signal, number, signal.signal(number, lambda *_: stop.set()))
         say(f"Publishing on {publisher.address}; waiting for {source}. Ctrl-C ends the run.")
-        session = Loop(feed, begin, problems, _display(stack, board.counts), stop, duration, idle, save_every).run()
+        if viewer:
+            say(f"Watch it at {viewer.address}")
+        shows = [_display(stack, board.counts), *([viewer.show] if viewer else [])]
+        session = Loop(feed, begin, problems, shows, stop, duration, idle, save_every).run()
     if session is None:
         raise ValueError(f"No samples came from {source}.")
     troubles = "".join(f" {kind}: {count}." for kind, count in problems.counts.items() if not kind.endswith("."))

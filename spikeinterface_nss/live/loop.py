@@ -4,7 +4,7 @@ import gc
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from threading import Event
 
@@ -23,7 +23,7 @@ SWITCH_S = 1e-4  # how long another Python thread may keep the sorting one waiti
 
 @dataclass
 class Status:
-    """The last second, for the terminal."""
+    """The last second, for the terminal and the page."""
 
     seconds: float = 0.0  # of signal, in all
     rates: dict[int, float] = field(default_factory=dict)  # Hz, by unit
@@ -36,7 +36,7 @@ class Loop:
     source: Source
     begin: Callable[[Block], Session]
     report: Report
-    show: Callable[[Status], None]
+    shows: Sequence[Callable[[Status], None]]
     stop: Event
     duration_s: float | None = None  # of signal
     idle_s: float | None = None  # without samples, once some have come
@@ -141,7 +141,8 @@ class Loop:
         def show() -> None:
             units, span = session.model.present_ids(), max(status.seconds - then, 1e-3)
             status.rates = {unit: (counts[unit] - before[unit]) / span for unit in units}
-            self.show(status)
+            for display in self.shows:
+                display(status)
 
         session.recorder.checkpoint(session.result)
         session.recorder.later("status", show)

@@ -65,6 +65,7 @@ class Session:
         self.dropped = self.withheld = 0  # samples lost; spikes that were too old
         self.max_age_s, self.oldest_s = plan.max_age_s, 0.0  # the second is of the published spikes, until it is reset
         self.unread: Callable[[], int] = lambda: 0  # samples that the source has beyond the last block
+        self.tap: Callable[[int, int, Any], None] = lambda *_: None  # hears each block: segment, first and samples
         self.recorder = Recorder(plan.folder, self.model, self.result(), self.report)
         self.lines = Lines(plan.blanking, self.recorder.output, self.report)
         self.roll = Roll(self.model, self.publisher, lambda: (len(self.ends) - 1, self.ends[-1]))
@@ -106,7 +107,8 @@ class Session:
         self.shift, self.ends[-1] = block.first - self.model.received, block.first + len(block.samples)
         if self.present:
             self.present.hear(self.ends[-1] + self.unread(), len(block.samples))
-        return self._feed(self.lines.take(block, len(self.ends) - 1))
+        self._feed(self.lines.take(block, len(self.ends) - 1))
+        return self.tap(len(self.ends) - 1, block.first, block.samples)
 
     def result(self) -> Result:
         """All but the spikes, which are in the journal. This may run beside ``take``."""

@@ -1,4 +1,4 @@
-"""SpikeInterface's analyses, as the report and the exports need them."""
+"""SpikeInterface's analyses, as the exports need them."""
 
 import warnings
 from collections.abc import Iterator
@@ -52,4 +52,12 @@ def analyse(sorting: Any, filtered: Any, waveforms: bool = False) -> Any:
     analyzer = si.create_sorting_analyzer(sorting, filtered, sparse=filtered.get_num_channels() > 8)
     analyzer.compute(["random_spikes", "noise_levels", *["waveforms"] * waveforms, "templates", "correlograms"])
     analyzer.compute("quality_metrics", metric_names=["num_spikes", "firing_rate", "snr", "isi_violation"])
+    return analyzer
+
+
+def analyse_times(sorting: Any, recording: Any) -> Any:
+    """Of a recording without signal, which the analyzer then forgets, so that nothing is ever computed from it."""
+    analyzer = si.create_sorting_analyzer(sorting, recording, sparse=False, return_in_uV=False)
+    analyzer.compute(["correlograms", "isi_histograms"])
+    analyzer._recording = None
     return analyzer

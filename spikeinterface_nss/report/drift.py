@@ -9,13 +9,12 @@ from ..frontend.layout import BUNDLE_CHANNELS, Group
 from ..frontend.whitening import RATE
 from ..presets.labeller import design_of
 from ..presets.parts import Context
-from ..storage.result import Result
-from ..stream.excerpts import Reader, in_noise_levels, spread
-from ..stream.model import Model
+from ..stream.excerpts import in_noise_levels, spread
 from ..stream.unexplained import large_events
+from .run import Run
 
-MOST_SHANKS, STRETCHES, FEWEST_PATHS = 4, 400, 3
-READ_VALUES = 4e8  # raw samples over all channels; of a larger recording, only stretches are read
+MOST_SHANKS, FEWEST_PATHS, STRETCHES = 4, 3, (150, 400)
+READ_SHARE, READ_VALUES = 0.35, (1.2e8, 4e8)  # of the recording, within these counts of samples over all channels
 SHORTEST_S, LONGEST_S = 0.08, 2.0  # of a stretch
 RADIUS_UM, NEAREST = 70.0, 16  # an event's depth is the centre of its energy on these channels
 FLOOR = 2.0  # noise levels, that are taken from each channel's height first
@@ -28,13 +27,18 @@ class DriftMap(NamedTuple):
     paths: list[Array]  # (points, 2) for some depths: seconds, and where the tissue that began there was
 
 
-def drift_maps(model: Model, result: Result, read: Reader | None, shifts: Array) -> list[DriftMap]:
-    """For the first few shanks. ``shifts`` lays the segments end to end, in samples."""
+def drift_maps(run: Run) -> list[DriftMap]:
+    """For the first few shanks."""
+    if (model := run.model) is None or run.positions is None:
+        return []
+    result, shifts, read = run.result, run.shifts, None if run.is_live else run.read
     shanks = [g for g in model.groups if len(g.channels) > BUNDLE_CHANNELS and not g.joined][:MOST_SHANKS]
     rate, found = model.sampling_frequency, [[np.zeros((0, 3))] for _ in shanks]
-    length = min(READ_VALUES / model.num_channels, sum(result.num_samples)) / STRETCHES
-    length = round(np.clip(length, SHORTEST_S * rate, LONGEST_S * rate))
-    for segment, start, stop in spread(result.num_samples, STRETCHES, length) if read and shanks else ():
+    total = sum(result.num_samples)
+    frames = min(np.clip(READ_SHARE * total, *np.divide(READ_VALUES, model.num_channels)), total)
+    length = round(np.clip(frames / STRETCHES[1], SHORTEST_S * rate, LONGEST_S * rate))
+    count = int(np.clip(frames / length, *STRETCHES))
+    for segment, start, stop in spread(result.num_samples, count, length) if read and shanks else ():
         samples = read(segment, start, stop)  # type: ignore[misc]
         for own, group in zip(found, shanks):
             design = design_of(Context(model.settings, rate, group))._replace(mains=False)
@@ -43,8 +47,7 @@ def drift_maps(model: Model, result: Result, read: Reader | None, shifts: Array)
     maps = []
     for own, group in zip(found, shanks):
         rows, depths = result.motion[result.motion["group"] == group.label], _depths(group)
-        times = (rows["sample_index"] + shifts[rows["segment_index"]]) / rate
-        paths = _paths(times, rows) if len(rows) else []
+        paths = _paths(run.times_of(rows), rows) if len(rows) else []
         if read or paths:
             maps.append(DriftMap(group.label, (depths.min(), depths.max()), np.concatenate(own), paths))
     return maps

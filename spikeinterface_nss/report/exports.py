@@ -11,14 +11,21 @@ from typing import Any
 import numpy as np
 import spikeinterface.core as si
 
+from .._simd import Array
 from ..readers.probes import with_some_probe
 from ..sorter import NSSSorter, sorting_of
 from ..storage.result import Result
-from .analysis import analyse, band_passed, quiet_jobs
-from .phy import write_phy
+from .analysis import analyse, analyse_times, band_passed, quiet_jobs
+from .page import open_run
+from .phy import Known, shapes_of, write_phy
+from .run import Run
 from .tables import write_csv
 
 NAMES = {"csv": "csv", "nwb": "sorting.nwb", "analyzer": "analyzer", "phy": "phy"}
+NO_SIGNAL = (
+    "{} has no signal: it is of a live run, or its recording has moved. So Phy gets the model's waveforms, with no "
+    "traces or features, and an analyzer only what follows from spike times."
+)
 
 
 def export_folder(source: Path, target: Path, **kinds: Any) -> list[Path]:
@@ -26,21 +33,35 @@ def export_folder(source: Path, target: Path, **kinds: Any) -> list[Path]:
     for kind, name in NAMES.items():
         if kinds.get(kind) and (target / name).exists():
             raise FileExistsError(f"{target / name} already exists, and may hold your work. Name a new folder with -o.")
-    result, recording = Result.load(source), NSSSorter.load_recording_from_folder(source)
-    if recording is None and (kinds.get("phy") or kinds.get("analyzer")):
-        raise ValueError(
-            f"--phy and --analyzer need the signal, and {source} has none: its recording has moved, or it is of a live "
-            "run. --csv and --nwb need none."
-        )
+    result, recording, known = Result.load(source), NSSSorter.load_recording_from_folder(source), None
+    sorting = sorting_of(result)
+    if recording is None:
+        run = open_run(source)
+        columns = np.array(result.channels or range(len(run.names)))
+        recording = _without_signal(run, columns)
+        spikes = result.spikes
+        order = np.lexsort((spikes["unit_id"], spikes["sample_index"], spikes["segment_index"]))  # the sorting's
+        known = Known(shapes_of(run, columns) if kinds.get("phy") else [], spikes["amplitude"][order])
+        if kinds.get("phy") or kinds.get("analyzer"):
+            warnings.warn(NO_SIGNAL.format(source), stacklevel=2)
     target.mkdir(parents=True, exist_ok=True)
-    return export_sorting(sorting_of(result), _clock_of(result) if recording is None else recording, target, **kinds)
+    return export_sorting(sorting, recording, target, known=known, **kinds)
 
 
-def _clock_of(result: Result) -> Any:
-    """A recording that has the result's times and channels, and whose samples take no memory."""
-    count = 1 + int(max(result.units["peak_channel"].max(initial=0), *(result.channels or [0])))
+def _without_signal(run: Run, columns: Array) -> Any:
+    """A recording that has the run's times and channels, and whose samples take no memory."""
+    result, count = run.result, int(columns.max()) + 1
     traces = [np.broadcast_to(np.int16(0), (length, count)) for length in result.num_samples]
-    return si.NumpyRecording(traces, result.sampling_frequency, t_starts=result.start_times_s or None)
+    starts = [*result.start_times_s, *[0.0] * len(traces)][: len(traces)]
+    recording = si.NumpyRecording(traces, result.sampling_frequency, t_starts=starts)
+    recording.annotate(first_samples=result.first_samples)
+    groups = np.full(count, -1)
+    for index, group in enumerate(run.model.groups if run.model else ()):
+        groups[columns[group.channels]] = index
+    if run.positions is not None and len(columns) == count:
+        recording.set_dummy_probe_from_locations(run.positions)
+    recording.set_property("group", groups)
+    return recording
 
 
 def export_sorting(
@@ -52,8 +73,12 @@ def export_sorting(
     analyzer: bool,
     nwb: dict[str, Any] | None = None,
     csv: bool = False,
+    known: Known | None = None,
 ) -> list[Path]:
-    """``nwb`` is the metadata for that export, or None for no such export."""
+    """``nwb`` is the metadata for that export, or None for no such export.
+
+    With what is ``known`` of the units, the recording has no signal, and gives only the times and the channels.
+    """
     if not sorting.get_num_units():
         warnings.warn("Nothing was exported, because there are no units.", stacklevel=2)
         return []
@@ -70,10 +95,11 @@ def export_sorting(
         placed = with_some_probe(recording)
         if analyzer:
             with _whole(folder / NAMES["analyzer"], written) as partial:
-                analyse(sorting, band_passed(placed)).save_as(format="binary_folder", folder=partial)
+                analysis = analyse(sorting, band_passed(placed)) if known is None else analyse_times(sorting, placed)
+                analysis.save_as(format="binary_folder", folder=partial)
         if phy:
             with _whole(folder / NAMES["phy"], written) as partial:
-                write_phy(sorting, placed, partial)
+                write_phy(sorting, placed, partial, known)
     return written
 
 

@@ -71,6 +71,7 @@ def write_nwb(sorting: Any, recording: Any, path: Path, metadata: dict[str, Any]
     file, segments = _new_file(metadata), range(recording.get_num_segments())
     groups = _add_electrodes(file, recording)
     spans = np.array([[recording.get_start_time(segment), recording.get_end_time(segment)] for segment in segments])
+    spans[:, 0] += np.divide(recording.get_annotation("first_samples") or 0, recording.sampling_frequency)
     spans[:, 1] += 1 / recording.sampling_frequency
     shifts, clock = np.zeros(len(spans)), "the rig's clock"
     if (spans[1:, 0] < spans[:-1, 1] - 1 / recording.sampling_frequency).any():

@@ -1,30 +1,20 @@
 """What the model knows and the sorting does not hold, and why."""
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._simd import Array
 from ..presets.adaptive import Adaptive
-from ..storage.result import Result
-from ..stream.model import Model
 from ..stream.offline import FEWEST_SPIKES
+from .packing import figure, packed
+from .run import Run
 
 SHOWN_CHANNELS = 4
-WIDTH, HEIGHT = 200, 60  # of a waveform's drawing
 
 
-class Omission(NamedTuple):
-    unit_id: int | None  # if it ever had one
-    channel: int
-    snr: float
-    spikes: int  # that it matched while the model learned
-    path: str  # of its waveform, for SVG
-
-
-def omissions(model: Model | None, result: Result) -> dict[str, list[Omission]]:
+def omissions(run: Run) -> list[tuple[str, list[dict[str, Any]]]]:
     """By reason. The largest waveform comes first, within a reason and among them."""
-    returned, found = set(result.units["unit_id"].tolist()), []
+    model, returned, found = run.model, set(run.result.units["unit_id"].tolist()), []
     for index, (group, engine) in enumerate(zip(model.groups, model.engines) if model else ()):
         assert model is not None
         if not isinstance(engine, Adaptive):
@@ -40,20 +30,16 @@ def omissions(model: Model | None, result: Result) -> dict[str, list[Omission]]:
             elif quality != "noise" or model.settings.min_quality == "noise":
                 reason = f"It was given fewer than {FEWEST_SPIKES} spikes."
             shape = engine.learner.lens.in_noise_levels(unit.template, unit.site)
-            named, channel = max(unit.unit_id, unit.former_id) >= 0, int(group.channels[unit.peak_channel])
-            found.append(
-                (reason, Omission(name if named else None, channel, abs(unit.peak), int(unit.count), _path(shape)))
-            )
-    reasons: dict[str, list[Omission]] = {}
-    for reason, omission in sorted(found, key=lambda item: -item[1].snr):
+            rows = np.sort(np.argsort(-np.abs(shape).max(axis=1), kind="stable")[:SHOWN_CHANNELS])
+            omission = {
+                "unit_id": name if max(unit.unit_id, unit.former_id) >= 0 else None,  # if it ever had one
+                "peak_channel": int(group.channels[unit.peak_channel]),
+                "snr": figure(abs(unit.peak)) or 0.0,
+                "spikes": int(unit.count),  # that it matched while the model learned
+                "shape": packed(shape[rows]),
+            }
+            found.append((abs(unit.peak), reason, omission))
+    reasons: dict[str, list[dict[str, Any]]] = {}
+    for _, reason, omission in sorted(found, key=lambda item: -item[0]):
         reasons.setdefault(reason, []).append(omission)
-    return reasons
-
-
-def _path(shape: Array) -> str:
-    """The largest rows of ``shape`` (channels, samples), side by side."""
-    heights = np.abs(shape).max(axis=1)
-    rows = shape[np.sort(np.argsort(-heights, kind="stable")[:SHOWN_CHANNELS])]
-    ys = np.rint(HEIGHT / 2 * (1 - 0.95 * rows / max(heights.max(), 1e-9))).astype(int)
-    xs = (np.arange(len(rows))[:, None] + np.linspace(0, 0.9, shape.shape[1])) * WIDTH / len(rows)
-    return "".join("M" + " ".join(f"{x:.0f},{y}" for x, y in zip(*line)) for line in zip(xs, ys))
+    return list(reasons.items())

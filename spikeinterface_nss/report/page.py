@@ -2,35 +2,46 @@
 
 from pathlib import Path
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-from tqdm.auto import tqdm
+import numpy as np
 
-from .._version import __version__
+from .._simd import Array
+from ..readers.streams import names_of
+from ..sorter import NSSSorter
 from ..storage.container import atomic_write
 from ..storage.folder import OUTPUT_FOLDER
-from ..stream.progress import DELAY_S as PROGRESS_DELAY_S
-from ..stream.unexplained import LARGE
-from . import figures, omissions
-from .summary import summarise
+from ..storage.result import Result
+from ..stream.diagnosis import explain_unexplained
+from ..stream.model import Model
+from ..stream.unexplained import note_unexplained
+from .browser import page_of
+from .contents import contents
+from .run import Run
+
+
+def open_run(folder: Path) -> Run:
+    result, recording = Result.load(folder), NSSSorter.load_recording_from_folder(folder)
+    try:
+        model = Model.load(folder)
+    except FileNotFoundError:
+        return Run(result, None)
+    if result.channels is not None:
+        recording = recording and recording.select_channels(recording.channel_ids[result.channels])
+        result.units["peak_channel"] = np.searchsorted(result.channels, result.units["peak_channel"])
+    if recording is None:
+        return Run(result, model, channel_names=[str(channel) for channel in result.channels or []])
+
+    def read(segment: int, start: int, stop: int) -> Array:
+        return model.intake.scaled(recording.get_traces(segment, start, stop))
+
+    spans = [(segment, 0, length) for segment, length in enumerate(result.num_samples)]
+    return Run(result, model, read, spans, [str(name) for name in names_of(recording).values()])
 
 
 def write_report(folder: Path, path: Path, title: str) -> None:
-    summary = summarise(folder.parent if folder.name == OUTPUT_FOLDER else folder)
-    indices = tqdm(range(len(summary.units)), "report", delay=PROGRESS_DELAY_S, disable=None, leave=False)
-    pages = Environment(loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined)
-    page = pages.get_template("report.html.jinja").render(
-        title=title,
-        version=__version__,
-        summary=summary,
-        left_out_s=float((summary.result.gaps["stop"] - summary.result.gaps["start"]).sum())
-        / summary.result.sampling_frequency,
-        overview=figures.overview(summary),
-        drift=figures.drift(summary),
-        large=LARGE,
-        drawing=(omissions.WIDTH, omissions.HEIGHT),
-        history=figures.history(summary),
-        atoms=figures.atoms(summary),
-        panels=[figures.unit_panel(summary, index) for index in indices],
-    )
+    run = open_run(folder.parent if folder.name == OUTPUT_FOLDER else folder)
+    if run.model and run.read and not run.result.large_events:  # an earlier release did not count them
+        counts = note_unexplained(run.model, run.result, run.read)
+        run.result.warnings += explain_unexplained(run.model, run.result, counts)
+    page = page_of(contents(run, title))
     with atomic_write(path) as file:
-        file.write(page.encode(errors="replace"))
+        file.write(page.encode())

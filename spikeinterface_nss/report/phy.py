@@ -1,16 +1,22 @@
 """Writes a folder for Phy, in which the clusters have the sorting's own ids."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import spikeinterface.core as si
+from scipy.signal import resample
 from spikeinterface.exporters import export_to_phy
 from spikeinterface.preprocessing import astype, clip
 
+from .._simd import Array
+from ..frontend.whitening import RATE
+from ..matching.shapes import LENGTH
 from .analysis import WithoutNan, analyse, band_passed
-from .tables import as_text
+from .clouds import clouds_of
+from .run import Run
+from .tables import as_text, rig_seconds
 
 GROUPS = ("good", "mua", "noise")
 COMPONENTS = 3  # for each channel, as Phy's feature view shows them
@@ -18,20 +24,42 @@ COMPONENTS = 3  # for each channel, as Phy's feature view shows them
 VERDICT = "nss_quality"
 
 
-def write_phy(sorting: Any, recording: Any, folder: Path) -> None:
+class Shape(NamedTuple):
+    """A unit's waveform, as the model knows it."""
+
+    channels: Array  # of the recording
+    mean: Array  # (channels, samples) at the recording's rate
+
+
+class Known(NamedTuple):
+    """What stands in for the signal."""
+
+    shapes: list[Shape | None]  # of each unit
+    amplitudes: Array  # of each spike
+
+
+def shapes_of(run: Run, columns: Array) -> list[Shape | None]:
+    """``columns`` has the recording's index of each of the model's channels."""
+    length = round(LENGTH * run.result.sampling_frequency / RATE)
+    return [cloud and Shape(columns[cloud.channels], resample(cloud.mean, length, axis=1)) for cloud in clouds_of(run)]
+
+
+def write_phy(sorting: Any, recording: Any, folder: Path, known: Known | None = None) -> None:
     """Phy knows of one segment only, so they are laid end to end, and the rig's time goes with each spike."""
     spikes, segments = sorting.to_spike_vector().copy(), range(recording.get_num_segments())
-    samples = [spikes["sample_index"][spikes["segment_index"] == segment] for segment in segments]
-    seconds = np.concatenate([recording.sample_index_to_time(samples[segment], segment) for segment in segments])
+    seconds = rig_seconds(spikes, recording)
     spikes["sample_index"] += np.cumsum([0, *map(recording.get_num_samples, segments)])[spikes["segment_index"]]
     spikes["segment_index"] = 0
     joined = si.NumpySorting(spikes, sorting.sampling_frequency, sorting.unit_ids)
     for name in sorting.get_property_keys():
         joined.set_property(VERDICT if name == "quality" else name, as_text(sorting.get_property(name)))
-    analysis = analyse(joined, si.concatenate_recordings([_filtered(recording)]), waveforms=True)
-    analysis.compute("principal_components", n_components=COMPONENTS, mode="by_channel_global", whiten=False)
     columns = [name for name in joined.get_property_keys() if name != "group"]  # there, it is channel_group
-    export_to_phy(analysis, folder, additional_properties=columns, use_relative_path=True, verbose=False)
+    if known is None:
+        analysis = analyse(joined, si.concatenate_recordings([_filtered(recording)]), waveforms=True)
+        analysis.compute("principal_components", n_components=COMPONENTS, mode="by_channel_global", whiten=False)
+        export_to_phy(analysis, folder, additional_properties=columns, use_relative_path=True, verbose=False)
+    else:
+        _write_without_signal(joined, recording, folder, known, columns)
     np.save(folder / "spike_rig_seconds.npy", seconds)
     groups = recording.get_property("group")
     shanks = np.zeros(recording.get_num_channels()) if groups is None else np.unique(groups, return_inverse=True)[1]
@@ -40,6 +68,37 @@ def write_phy(sorting: Any, recording: Any, folder: Path) -> None:
         labels = pd.DataFrame({"group": np.where(np.isin(quality, GROUPS), quality, "unsorted")})
         labels.to_csv(folder / "cluster_group.tsv", sep="\t", index_label="cluster_id")
     _renumber(folder, sorting.unit_ids)
+
+
+def _write_without_signal(sorting: Any, recording: Any, folder: Path, known: Known, columns: list[str]) -> None:
+    """A unit whose waveform is not known gets a flat one on its peak channel."""
+    spikes, count, rate = sorting.to_spike_vector(), recording.get_num_channels(), sorting.sampling_frequency
+    shapes = known.shapes
+    width, length = np.max([(2, 2), *(shape.mean.shape for shape in shapes if shape)], axis=0)
+    templates, places = np.zeros((len(shapes), length, width), np.float32), np.full((len(shapes), width), -1)
+    places[:, 0] = sorting.get_property("peak_channel")
+    for template, own, shape in zip(templates, places, shapes):
+        if shape:
+            template[:, : len(shape.mean)], own[: len(shape.mean)] = shape.mean.T, shape.channels
+    arrays = {
+        "spike_times": spikes["sample_index"].astype(np.uint64),
+        "spike_templates": spikes["unit_index"].astype(np.int32),
+        "spike_clusters": spikes["unit_index"].astype(np.int32),
+        "amplitudes": known.amplitudes,
+        "templates": templates,
+        "template_ind": places,
+        "channel_map": np.arange(count, dtype=np.int32),
+        "channel_positions": recording.get_channel_locations(),
+    }
+    folder.mkdir()
+    for name, values in arrays.items():
+        np.save(folder / f"{name}.npy", values)
+    settings = {"dat_path": "", "n_channels_dat": count, "dtype": "int16", "offset": 0, "sample_rate": float(rate)}
+    (folder / "params.py").write_text("".join(f"{name} = {value!r}\n" for name, value in settings.items()))
+    for name in "group", *columns:
+        title = "channel_group" if name == "group" else name
+        table = pd.DataFrame({title: sorting.get_property(name)})
+        table.to_csv(folder / f"cluster_{title}.tsv", sep="\t", index_label="cluster_id")
 
 
 def _filtered(recording: Any) -> Any:
@@ -53,7 +112,7 @@ def _filtered(recording: Any) -> Any:
 
 def _renumber(folder: Path, ids: Any) -> None:
     """SpikeInterface numbers the clusters from 0. Its column of true ids would rename those that Phy makes later."""
-    (folder / "cluster_si_unit_ids.tsv").unlink()
+    (folder / "cluster_si_unit_ids.tsv").unlink(missing_ok=True)
     np.save(folder / "spike_clusters.npy", ids[np.load(folder / "spike_clusters.npy")].astype(np.int32))
     for path in folder.glob("cluster_*.tsv"):
         table = pd.read_csv(path, sep="\t", dtype=str, keep_default_na=False)

@@ -81,19 +81,24 @@ class Result:
         write_archive(path, FORMAT, VERSION, vars(self))
 
     @classmethod
-    def load(cls, path: PathLike) -> "Result":
-        """Read a result file, or the one in a sorter folder. That of a live run is completed from its journal."""
+    def load(cls, path: PathLike, last: int | None = None) -> "Result":
+        """Read a result file, or the one in a sorter folder.
+
+        That of a live run is completed from its journal: from all its spikes, or from so many ``last`` ones.
+        """
         path = find_file(path, FILE_NAME)
         result = cls(**_completed(read_archive(path, FORMAT, VERSION)[1]))
         if (journal := path.with_name(JOURNAL_NAME)).exists():
-            result._take(journal)
+            result._take(journal, last)
         return result
 
-    def _take(self, journal: Path) -> None:
+    def _take(self, journal: Path, last: int | None) -> None:
         with open(journal, "rb") as file:
             if (header := file.read(len(JOURNAL_HEADER))) != JOURNAL_HEADER:
                 raise FileError(f"Cannot load {journal}: it starts with {header!r}, and not {JOURNAL_HEADER!r}.")
-            spikes = np.fromfile(file, RECORD, (journal.stat().st_size - len(header)) // RECORD.itemsize)
+            count = (journal.stat().st_size - len(header)) // RECORD.itemsize
+            skipped = 0 if last is None else max(count - last, 0)
+            spikes = np.fromfile(file, RECORD, count - skipped, offset=skipped * RECORD.itemsize)
         self.spikes, ids = spikes, np.unique(spikes["unit_id"])
         units, known = _unjudged(len(ids), self.units["group"].dtype), self.units[np.isin(self.units["unit_id"], ids)]
         units["unit_id"] = ids  # nothing more is known of units that were born just before a kill

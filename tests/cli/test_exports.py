@@ -102,7 +102,6 @@ def test_a_folder_is_exported_afterwards_and_never_over_an_export(short, counts,
     assert "already exists" in "".join(nss("export", "out", "--phy")[1:])
 
     Path("data.bin").unlink()
-    assert "need the signal" in "".join(nss("export", "out", "--analyzer")[1:])
     assert nss("export", "out", "--csv", "--nwb", "-o", "later")[0] == 0
     spikes, units = pd.read_csv("later/csv/spikes.csv"), pd.read_csv("later/csv/units.csv")
     assert units["quality"].tolist() == sorting.get_property("quality").tolist()
@@ -110,3 +109,23 @@ def test_a_folder_is_exported_afterwards_and_never_over_an_export(short, counts,
         for unit, times in zip(sorting.unit_ids, io.read().units["spike_times"][:]):
             assert np.allclose(times, sorting.get_unit_spike_train(unit) / short.fs)
             assert np.allclose(times, spikes["time_s"][spikes["unit_id"] == unit])
+
+
+def test_a_live_run_that_joined_late_goes_to_every_export(counts, write_as, nss, tmp_path):
+    path, first = write_as["spikeglx"](tmp_path / "rig", counts, 7_000_000), 7_000_000
+    assert nss("live", f"follow:{path}", "--publish", "tcp://127.0.0.1:*", "--duration", 10, "-o", "run")[0] == 0
+    code, said = nss("export", "run", "--phy", "--analyzer", "--nwb", "--csv")
+    sorting = si.load("run")
+    assert code == 0 and "has no signal" in " ".join(said.split()) and sorting.get_num_units() >= 4
+    phy, analyzer = load_model("run/phy/params.py"), si.load("run/analyzer")
+    for index, unit in enumerate(sorting.unit_ids):
+        train, peak = sorting.get_unit_spike_train(unit), sorting.get_unit_property(unit, "peak_channel")
+        assert np.array_equal(phy.spike_samples[phy.spike_clusters == unit], train)
+        assert np.array_equal(analyzer.sorting.get_unit_spike_train(unit), train)
+        assert peak in phy.get_template(index).channel_ids[:2] and phy.amplitudes[phy.spike_clusters == unit].mean() > 3
+    phy.close()
+    assert read_phy("run/phy").get_property("nss_quality").tolist() == sorting.get_property("quality").tolist()
+    assert not analyzer.has_recording() and analyzer.has_extension("correlograms")
+    with NWBHDF5IO("run/sorting.nwb") as io:
+        (start, stop), times = io.read().units["obs_intervals"][0][0], pd.read_csv("run/csv/spikes.csv")["time_s"]
+    assert np.allclose([start, stop], [first / 20_000, first / 20_000 + 10]) and times.between(start, stop).all()

@@ -46,3 +46,22 @@ def test_a_folder_of_other_files_is_not_taken_for_a_stopped_sort(counts, nss):
     Path("mine/notes.txt").write_text("kept")
     assert "holds no sort" in "".join(nss(*SORT, "-o", "mine", "--resume")[1:])
     assert Path("mine/notes.txt").read_text() == "kept"
+
+
+def test_several_recordings_go_on_from_the_one_that_was_stopped(counts, nss, monkeypatch):
+    counts[:100_000].tofile("data.bin")
+    counts[100_000:].tofile("later.bin")
+    command, save = (*SORT, "later.bin", "-o"), Result.save
+
+    def full_on_the_second(result, path):
+        if "later" in str(path):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        save(result, path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Result, "save", full_on_the_second)
+        assert nss(*command, "week")[0] == 1
+    written = Path("week/data/sorter_output/result.npz").stat().st_mtime_ns
+    assert nss(*command, "week", "--resume")[0] == nss(*command, "whole")[0] == 0
+    assert Path("week/data/sorter_output/result.npz").stat().st_mtime_ns == written
+    assert np.array_equal(si.load("week/later").to_spike_vector(), si.load("whole/later").to_spike_vector())

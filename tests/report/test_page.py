@@ -1,8 +1,7 @@
-"""The report, in a browser."""
+"""The page of a finished sort, in a browser."""
 
 import re
 import shutil
-import subprocess
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,19 +11,18 @@ import spikeinterface as si
 from scipy.ndimage import gaussian_filter1d
 from spikeinterface.sorters import run_sorter
 
-from benchmarks import scenarios
-from spikeinterface_nss.report import figures
-from spikeinterface_nss.report.summary import summarise
+from benchmarks import browser, scenarios
+from spikeinterface_nss.report.drift import drift_maps
+from spikeinterface_nss.report.page import open_run, write_report
 from spikeinterface_nss.storage.result import Result
 
-HOSTILE = "<img src=x onerror=alert(1)>$_{$"
-CHECK = """<script>addEventListener("load", () => {
-  const column = () => [...document.querySelectorAll("#units tbody tr")].map(row => +row.cells[3].textContent);
-  const button = document.querySelectorAll("#units th button")[3], rising = (button.click(), column());
-  const falling = (button.click(), column()), broken = [...document.images].filter(i => i.complete && !i.naturalWidth);
-  const channel = document.querySelector("#units td:nth-child(3)").textContent;
-  document.title = [rising, falling, broken.length, channel].join("|");
-})</script>"""
+pytestmark = pytest.mark.skipif(browser.PROGRAM is None, reason="Chromium is not installed")
+HOSTILE = "</script><img src=x onerror=alert(1)>/* scripts */"
+#: Each chart's title and axes, if it has colour in it.
+CHARTS = """[...document.querySelectorAll("canvas")].filter(canvas => {
+  const {data} = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+  return data.some((red, i) => i % 4 == 0 && data[i + 3] > 99 && Math.abs(red - data[i + 1]) > 60);
+}).map(canvas => canvas.ariaLabel)"""
 
 
 def sorted_folder(traces, name, **params):
@@ -32,37 +30,45 @@ def sorted_folder(traces, name, **params):
     return run_sorter("nss", recording, folder=name, **params)
 
 
-def test_the_table_sorts_and_names_stay_text(counts, nss, tmp_path):
-    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if browser is None:
-        pytest.skip("Chromium is not installed")
-    spikes = sorted(sorted_folder(counts, "<b>&run").count_num_spikes_per_unit().values())
+def test_the_table_sorts_filters_and_chooses_and_names_stay_text(counts, nss):
+    sorting = sorted_folder(counts, "<b>&run")
+    spikes, snrs = sorted(sorting.count_num_spikes_per_unit().values()), sorting.get_property("snr")
     assert nss("report", "<b>&run", "-o", "page.html")[0] == 0
-    page = Path("page.html").read_text()
-    assert "<b>" not in page and "<img src=x" not in page and not re.search(r"(src|href)=\"(?!data:|#)", page)
-    Path("page.html").write_text(page + CHECK)
-    options = [
-        "--headless",
-        "--no-sandbox",
-        "--disable-background-networking",
-        f"--user-data-dir={tmp_path / 'profile'}",
-    ]
-    dom = subprocess.run(
-        [browser, *options, "--dump-dom", Path("page.html").absolute().as_uri()],
-        capture_output=True,
-        text=True,
-        timeout=90,
-    )
-    rising, falling, broken, channel = re.search("<title>(.*)</title>", dom.stdout)[1].split("|")
-    assert rising.split(",") == list(map(str, spikes)) == falling.split(",")[::-1] and broken == "0"
-    assert channel.endswith(HOSTILE.replace("<", "&lt;").replace(">", "&gt;"))
+    assert not re.search(r"<b>&run|<img src=x|https?:", Path("page.html").read_text("utf-8"))
+    steps = f"""
+      const box = find("#words"), cells = n => [...find("#units tbody").rows].map(row => row.cells[n].textContent);
+      const click = () => (find("#units th:nth-child(5) button").click(), cells(4).map(Number));
+      const filter = words => (box.value = words, box.dispatchEvent(new Event("input")), cells(0));
+      const seen = {{ rising: click(), falling: click(), channel: cells(3)[0], none: filter("zzz") }};
+      seen.large = filter("snr > {np.sort(snrs)[-2:].mean()}");
+      find("#units tbody tr").click();
+      find("#network").open = true, find("#network").ontoggle();
+      return {{ ...seen, heading: find("#unit h2").textContent, name: find("h1").textContent, charts: {CHARTS} }};"""
+    seen, largest = browser.evaluate(Path("page.html"), steps), sorting.unit_ids[snrs.argmax()]
+    assert seen["rising"] == spikes == seen["falling"][::-1] and seen["none"] == [] and seen["large"] == [str(largest)]
+    assert seen["channel"].endswith(HOSTILE) and seen["name"].startswith("<b>&run")
+    assert seen["heading"].startswith(f"Unit {largest} ") and "rival" in seen["heading"]
+    for title in (
+        "By group",
+        "Waveforms",
+        "Features",
+        "Autocorrelogram",
+        "Amplitude;",
+        "Filtered",
+        "Presence",
+        "Network",
+    ):
+        assert any(chart.startswith(title) for chart in seen["charts"]), title
+    assert not any("µm" in chart or "µV" in chart for chart in seen["charts"])  # neither positions nor gains are known
 
 
-def test_the_paper_preset_without_its_recording(counts, nss):
+def test_the_paper_preset_with_and_without_its_recording(counts, nss):
     units = sorted_folder(counts[:60_000], "run", preset="paper", num_outputs=3).get_num_units()
-    shutil.rmtree("run/recording")
-    assert nss("report", "run")[0] == 0
-    assert Path("run/report.html").read_text().count("<section") == units > 0
+    for has_signal in True, False:
+        assert nss("report", "run")[0] == 0
+        rows, charts = browser.evaluate(Path("run/report.html"), f'return [find("tbody").rows.length, {CHARTS}]')
+        assert rows == units > 0 and any(chart.startswith("Waveforms") for chart in charts) == has_signal
+        shutil.rmtree("run/recording", ignore_errors=True)
 
 
 def test_verdicts_and_what_was_left_out(counts, nss):
@@ -74,28 +80,32 @@ def test_verdicts_and_what_was_left_out(counts, nss):
     spikes = result.spikes[result.spikes["unit_id"] != largest]
     replace(result, spikes=spikes, units=result.units[kept], large_events=0, unexplained_share=None).save(path)
     assert nss("report", "run")[0] == 0
-    page = Path("run/report.html").read_text()
-    assert float(re.search('id="unexplained">(.*)%', page)[1]) > 15 and "are in no returned unit" in page
-    assert re.search(f'(?s)fewer than 12 spikes.*?<path d="M0,.*?<figcaption>Unit {largest},', page)
-    for unit, section in zip(result.units[kept], page.split("<section")[1:], strict=True):
-        assert unit["quality_reason"] in section and f">{unit['quality']}<" in section
-    assert "match confidence" not in page and ">nan<" not in page
+    text = browser.evaluate(Path("run/report.html"), "return document.body.innerText")
+    assert float(re.search(r"([\d.]+)% are in no unit", text)[1]) > 15 and "are in no returned unit" in text
+    assert re.search(f"(?s)fewer than 12 spikes.*?Unit {largest}, channel", text) and "NaN" not in text
+    for unit in result.units[kept]:
+        assert re.search(f"\n{unit['unit_id']}\t{unit['quality']}\t.*{re.escape(unit['quality_reason'])}", text)
 
 
-def test_the_drift_map_shows_the_tissue_move(tmp_path):
+def test_a_probe_has_a_map_and_shows_the_tissue_move(tmp_path):
     case = scenarios.make("probe32", 20, fs=15_000, seconds=16, units=6, snr=(14, 20), rates=(8, 12), drift_um=20)
     run_sorter("nss", case.recording(), folder=tmp_path / "run")
-    summary = summarise(tmp_path / "run")
-    (shank,) = summary.maps
+    (shank,) = drift_maps(open_run(tmp_path / "run"))
     times, depths, _ = shank.events.T
     early, late = (np.histogram(depths[rows], np.arange(-50, 350))[0] for rows in (times < 4, times > 12))
     moved = gaussian_filter1d(np.correlate(late, early, "same").astype(float), 3).argmax() - len(early) // 2
     assert 9 < moved < 21 and len(shank.paths) and all(path[-1, 1] > path[0, 1] + 5 for path in shank.paths)
-    assert len(figures.drift(summary)) == 1 and all(unit.presence.mean() > 0.5 for unit in summary.units)
+    write_report(tmp_path / "run", tmp_path / "page.html", "probe")
+    steps = f"""
+      const at = offsetY => (find("#map canvas").onclick({{ offsetX: 170, offsetY }}), chosenUnit());
+      return [at(0).place[1] - at(300).place[1], {CHARTS}];"""
+    rise, charts = browser.evaluate(tmp_path / "page.html", steps)
+    assert rise > 50 and {"Probe; y (µm); x (µm)", "Drift map; depth (µm); time (s)"} <= set(charts)
 
 
 def test_no_units(nss):
     with pytest.warns(UserWarning, match="No units"):
         sorted_folder(np.zeros((9000, 4), "int16"), "run")
-    assert nss("report", "run")[0] == 0 and "No units were found" in Path("run/report.html").read_text()
+    assert nss("report", "run")[0] == 0
+    assert "No units were found" in browser.evaluate(Path("run/report.html"), "return document.body.innerText")
     assert nss("report", ".") == (1, "nss: The folder . holds no result.npz.\n")

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from benchmarks.store import Row
-from benchmarks.studies.speed import network, rivals, scaling, stages
+from benchmarks.studies.speed import network, page, rivals, scaling, stages
 from benchmarks.sweep import Sweep, study
 
 
@@ -48,6 +48,13 @@ STUDY = study(
             "dataset",
             ("zigzag384",),
             _decimals(2, "fast path (cores)", "learning over it", "in the last quarter") | _decimals(0, "model (MB)"),
+        ),
+        _sweep(
+            "report",
+            page.report,
+            "dataset",
+            ("static", "zigzag384"),
+            _decimals(0, "units") | _decimals(1, "sort (s)", "report (s)", "size (MB)", "opens in (s)"),
         ),
         _sweep("stages", stages.stages, "dataset", stages.DATASETS, {}),
         _sweep(

@@ -81,6 +81,9 @@ class Board:
         """Each target's outcomes so far."""
         return {name: dict(pulser.counts) for name, pulser in self.pulsers.items()}
 
+    def units_of(self, target: str) -> list[int]:
+        return [unit for unit, pulsers in list(self.routes.items()) if self.pulsers[target] in pulsers]
+
     def close(self) -> None:
         """Set every line low. This may be called again."""
         self.routes = {}

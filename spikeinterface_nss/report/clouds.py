@@ -1,0 +1,110 @@
+"""Each unit's waveform and a sample of its spikes; its rival; and a plane in which the two can be compared."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from .._simd import Array
+from ..frontend.peaks import MAD_TO_SD
+from ..frontend.whitening import RATE
+from ..learning.features import waveforms_of
+from ..learning.lens import Lens
+from ..learning.memory import centre_of, deviations
+from ..learning.units import Unit
+from ..matching.shapes import BEFORE, LENGTH, ONE_SITE_CHANNELS
+from ..presets.adaptive import Adaptive
+from .run import Run
+
+MOST_CHANNELS, MOST_POINTS, MOST_READ, SINGLES = 24, 600, 160, 12
+QUIET_S = 0.01  # before each spike that is read, in which the noise is measured
+
+
+class Cloud(NamedTuple):
+    channels: Array  # the nearest to its peak first, or all of a bundle's in their order
+    mean: Array  # (channels, LENGTH): filtered, in µV if the gain is known
+    singles: Array  # (up to SINGLES, the first channels, LENGTH): likewise
+    features: Array  # (spikes, the first channels, any): in noise levels
+
+
+def clouds_of(run: Run) -> list[Cloud | None]:
+    """From the adaptive preset's model, which remembers spikes; for the paper's, from the signal."""
+    units = run.result.units
+    if run.model is None:
+        return [None] * len(units)
+    if run.model.settings.preset != "adaptive":
+        return [_read(run, peak, train) for peak, train in zip(units["peak_channel"], run.trains)]
+    known = {}
+    for index, (group, engine) in enumerate(zip(run.model.groups, run.model.engines)):
+        assert isinstance(engine, Adaptive)
+        for unit in sorted(engine.learner.units, key=lambda unit: unit.count):  # the busiest of a unit's templates
+            known[run.model.unit_id(index, unit.name)] = unit, engine.learner.lens, group.channels
+    return [_remembered(run, *known[name]) if name in known else None for name in units["unit_id"].tolist()]
+
+
+def evenly(rows: Array, most: int) -> Array:
+    return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]
+
+
+def _remembered(run: Run, unit: Unit, lens: Lens, group_channels: Array) -> Cloud:
+    channels, spread = group_channels[lens.sites.channels[unit.site]], evenly(deviations(unit), MOST_POINTS)
+    whitened, kept = np.repeat(unit.template[None], 1 + min(SINGLES, len(spread)), axis=0), spread.shape[1]
+    whitened[1:, :kept] += waveforms_of(evenly(spread, SINGLES))
+    shapes = run.in_uv(np.array([lens.unwhiten(row, unit.site) for row in whitened]), channels)
+    return Cloud(channels[:MOST_CHANNELS], shapes[0, :MOST_CHANNELS], shapes[1:, :kept], spread + centre_of(unit))
+
+
+def _read(run: Run, peak: int, train: Array) -> Cloud | None:
+    channels, window = run.near(peak)[:MOST_CHANNELS], (QUIET_S + BEFORE / RATE, (LENGTH - BEFORE) / RATE)
+    channels = np.sort(channels) if len(channels) <= ONE_SITE_CHANNELS else channels
+    if not len(spikes := evenly(run.readable(train, *window), MOST_READ)):
+        return None
+    cut = run.in_uv(np.array([run.stretch(spike, channels, *window) for spike in spikes]), channels)
+    levels, cut = np.median(np.abs(cut[..., :-LENGTH]), axis=(0, 2)) / MAD_TO_SD, cut[..., -LENGTH:]
+    features = np.divide(cut, levels[:, None], out=np.zeros_like(cut), where=levels[:, None] > 0)
+    return Cloud(channels, cut.mean(axis=0), evenly(cut, SINGLES), features)
+
+
+def rivals_of(clouds: list[Cloud | None], num_channels: int) -> list[tuple[int, float] | None]:
+    """For each, the index of the most alike on its channels; and their likeness, which is 1 for equal waveforms."""
+    found: list[tuple[int, float] | None] = [None] * len(clouds)
+    if not (known := [(index, cloud) for index, cloud in enumerate(clouds) if cloud]):
+        return found
+    indices, columns = [index for index, _ in known], np.concatenate([cloud.channels for _, cloud in known])
+    rows = np.repeat(np.arange(len(known)), [cloud.mean.size for _, cloud in known])
+    places = rows, (columns[:, None] * LENGTH + np.arange(LENGTH)).ravel()
+    values = np.concatenate([cloud.mean.ravel() for _, cloud in known]).astype(np.float64)
+    shapes = csr_matrix((values, places), (len(known), num_channels * LENGTH))
+    products = (shapes @ shapes.T).toarray()
+    likeness = 2 * products / (products.diagonal() + products.diagonal()[:, None] + 1e-300)
+    likeness[(products == 0) | np.eye(len(known), dtype=bool)] = -np.inf
+    for index, row in zip(indices, likeness):
+        if np.isfinite(row.max()):
+            found[index] = indices[row.argmax()], max(float(row.max()), 0.0)
+    return found
+
+
+def plane_of(cloud: Cloud, rival: Cloud | None) -> list[Array]:
+    """(spikes, 2) for the unit, and for its rival if their features share channels. The unit's mean is at 0.
+
+    The first axis runs towards the rival's mean, or else along the unit's own. The second has the most variance left.
+    """
+    parts = [cloud.features]
+    if rival and len(rival.features):
+        ours, theirs = (own.channels[: own.features.shape[1]] for own in (cloud, rival))
+        common, *rows = np.intersect1d(ours, theirs, return_indices=True)
+        parts = [own.features[:, kept] for own, kept in zip((cloud, rival), rows)] if len(common) else parts
+    if len(parts[0]) < 2:
+        return []
+    parts = [part.reshape(len(part), -1) for part in parts]
+    centre = parts[0].mean(axis=0)
+    # Axes that were fitted to the points that are drawn would part any two clouds, so they come from the other half.
+    first = parts[1][::2].mean(axis=0) - parts[0][::2].mean(axis=0) if len(parts) > 1 else centre.copy()
+    first /= np.linalg.norm(first) + 1e-30
+    rest = np.concatenate([part[::2] - part.mean(axis=0) for part in parts])
+    rest -= np.outer(rest @ first, first)
+    second = rest[np.abs(rest).sum(axis=1).argmax()]
+    for _ in range(12):  # the power method
+        second = rest.T @ (rest @ second)
+        second /= np.linalg.norm(second) + 1e-30
+    return [(part[1::2] - centre) @ np.c_[first, second] for part in parts]

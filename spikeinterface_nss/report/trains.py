@@ -1,0 +1,37 @@
+"""Figures of spike times. They are defined as SpikeInterface's, whose correlograms would cover every pair of units."""
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from .._simd import Array
+
+REACH_MS, BIN_MS, REFRACTORY_MS = 30, 1, 1.5
+PRESENCE_BINS, SPIKES_IN_BIN = 120, 20  # a rare unit's bins are smoothed until they hold about this many spikes
+
+
+def correlogram(times: Array, others: Array) -> Array:
+    """Counts of ``others`` by their lag after each of ``times``. Both rise. No spike is paired with itself."""
+    first, last = (np.searchsorted(others, times + side * REACH_MS / 1e3) for side in (-1, 1))
+    own = np.repeat(np.arange(len(times)), last - first)
+    theirs = np.arange(len(own)) + (last - np.cumsum(last - first))[own]
+    lags_ms = 1e3 * (others[theirs] - times[own])[(own != theirs) | (others is not times)]
+    return np.histogram(lags_ms.round(6), 2 * REACH_MS // BIN_MS, (-REACH_MS, REACH_MS))[0]
+
+
+def violations(times: Array, seconds: float) -> float:
+    """The rate of spikes within the refractory period, over the unit's own rate (Hill et al. 2011)."""
+    count = np.count_nonzero(np.diff(times).round(9) < REFRACTORY_MS / 1e3)
+    return count * seconds / (2 * max(len(times), 1) ** 2 * REFRACTORY_MS / 1e3)
+
+
+def presence_ratio(times: Array, start: float, stop: float) -> float:
+    """The share of the minutes in which it fired; or of the tenths of a run of under ten minutes."""
+    return float(np.mean(np.histogram(times, max(10, int((stop - start) / 60)), (start, stop))[0] > 0))
+
+
+def presence(times: Array, start: float, stop: float) -> Array:
+    """(PRESENCE_BINS,): its rate, as a share of its usual one."""
+    counts = np.histogram(times, PRESENCE_BINS, (start, stop))[0].astype(np.float64)
+    width = int(np.clip(SPIKES_IN_BIN * PRESENCE_BINS / max(len(times), 1), 1, PRESENCE_BINS // 8))
+    counts = uniform_filter1d(counts, width)
+    return np.clip(counts / np.quantile(counts[counts > 1e-6], 0.6), 0, 1) if counts.any() else counts
