@@ -36,13 +36,15 @@ def export(
     nwb_metadata: Annotated[Path | None, Option(help="The session and subject for --nwb, as a JSON file.")] = None,
     csv: Annotated[bool, Option("--csv", help="Write its spikes and its units as CSV files.")] = False,
     network: Annotated[
-        str, Option(help="snippets names waveforms that a host has cut out; stream is the whole sorter.")
-    ] = "snippets",
+        str | None,
+        Option(help="snippets, the default, names waveforms that a host has cut out; stream is the whole sorter."),
+    ] = None,
     weight_bits: Annotated[int | None, Option(help="For snippets, 12 as in the paper, or 8. By default, 12.")] = None,
     neuron: Annotated[str | None, Option(help="tdq or lif. By default, the model's.")] = None,
     bit_width: Annotated[
         int | None, Option(help="Bits in a graded spike, 1 to 8. By default, the model's; for stream, 8.")
     ] = None,
+    learn: Annotated[bool, Option("--learn", help="Export a streaming network that keeps learning.")] = False,
 ) -> None:
     """Export a sorting to Phy, a SortingAnalyzer, NWB or CSV; or its network, for Lava.
 
@@ -52,10 +54,10 @@ def export(
     Examples:
     nss export nss_session_20250101_120000 --phy --csv
     nss export nss_session_20250101_120000 -o network.npz --bit-width 4
-    nss export nss_session_20250101_120000 --network stream
+    nss export nss_session_20250101_120000 --network stream --learn
     """
     if phy or analyzer or nwb or nwb_metadata or csv:
-        if (network, weight_bits, neuron, bit_width) != ("snippets", None, None, None):
+        if (network or "snippets", weight_bits, neuron, bit_width, learn) != ("snippets", None, None, None, False):
             raise ValueError("Export the network and the sorting with a command each: their flags do not go together.")
         if not source.is_dir():
             raise ValueError(f"{source} is no folder. Name one that nss sort, nss live or run_sorter wrote.")
@@ -72,7 +74,10 @@ def export(
     path = options.unused(output, "loihi", ".npz")
     from .. import loihi
 
-    networks = loihi.export(source, path, network=network, weight_bits=weight_bits, neuron=neuron, bit_width=bit_width)
+    network = network or ("stream" if learn else "snippets")
+    networks = loihi.export(
+        source, path, network=network, weight_bits=weight_bits, neuron=neuron, bit_width=bit_width, learn=learn
+    )
     costs = [loihi.cost(net) for net in networks]
     if network == "stream":
         _compare([net.group for net in networks], costs)

@@ -22,7 +22,11 @@ def main(folder: Path) -> None:
     from .processes import stream
 
     (network,), inputs = load(folder / "network.npz"), np.load(folder / "inputs.npy")
-    np.savez(folder / "outputs.npz", *(stream if network.kind == "stream" else processes).run(network, inputs))
+    if network.kind == "stream":
+        trains, weights = stream.run_and_weigh(network, inputs)
+        np.savez(folder / "outputs.npz", *trains, *weights)
+    else:
+        np.savez(folder / "outputs.npz", *processes.run(network, inputs))
 
 
 if __name__ == "__main__":

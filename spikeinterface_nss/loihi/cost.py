@@ -10,11 +10,12 @@ from ..network.lca import synaptic_operations
 from .chip import ChipNetwork, quantise, real_matrices
 from .integer import simulate
 from .stream import StreamNetwork
-from .wiring import links, operations, populations
+from .wiring import links, operations, populations, stage_of
 
 #: Intel's published limits.
 CORES_PER_CHIP, NEURONS_PER_CORE, BYTES_PER_CORE = 128, 8192, 192 * 1024
 NEURONS_PER_CHIP, SYNAPSES_PER_CHIP = 1_000_000, 120_000_000
+SYNAPSE_BYTES_PER_CORE = 128 * 1024  # Davies et al. 2018, for Loihi 1
 STATE_BYTES = 6  # two states of 24 bits
 #: In the streaming network: a synapse's weight, delay and target; a 16-bit sum for each step of a dendrite's delay.
 SYNAPSE_BYTES, CURRENT_BYTES = 3, 2
@@ -40,41 +41,42 @@ def cost(network: ChipNetwork | StreamNetwork, inputs: Any = None) -> dict[str, 
     layers = [(size1, size1 * (size0 + size1)), (size2, size2 * (size1 + size2))]
     sizes = [math.ceil(synapses * network.weight_bits / 8) + STATE_BYTES * neurons for neurons, synapses in layers]
     activity = [_activity(network, *model, inputs) for model in NEURON_MODELS if inputs is not None and len(inputs)]
-    return _totals(layers, sizes) | {"input_operations": size0 * size1, "activity": activity}
+    return _totals(layers, sizes, [size - STATE_BYTES * layer[0] for size, layer in zip(sizes, layers)]) | {
+        "input_operations": size0 * size1,
+        "activity": activity,
+    }
 
 
 def _stream_cost(network: StreamNetwork, inputs: Any) -> dict[str, Any]:
-    """Whitening, layer 1, and layer 2 with the labels each get cores of their own."""
-    circuit, stages = network.circuit, np.zeros((3, 3), np.int64)  # neurons, synapses and bytes
-
-    def stage(population: str, layer: int | None) -> int:
-        return 0 if population == "white" else 1 if layer == 0 else 2
-
+    circuit, stages = network.circuit, np.zeros((3, 4), np.int64)  # neurons, synapses, their bytes, and other bytes
     for place, size in populations(circuit).items():
-        stages[stage(*place)] += size, 0, STATE_BYTES * size
+        stages[stage_of(*place)] += size, 0, 0, STATE_BYTES * size
     for link in links(circuit):
-        _, target, delay, _, _ = link.synapses
+        source, target, delay, _, _ = link.synapses
         sums = (int(target.max()) + 1) * (int(delay.max()) + 1)
-        stages[stage(link.population, link.layer)] += 0, len(target), SYNAPSE_BYTES * len(target) + CURRENT_BYTES * sums
+        # A plastic synapse also has a fraction, and its axon keeps its messages until their lesson.
+        sums += link.is_plastic * (int(source.max()) + 1) * (circuit.lesson_delay + 1)
+        size = (SYNAPSE_BYTES + link.is_plastic) * len(target)
+        stages[stage_of(link.population, link.layer)] += 0, len(target), size, CURRENT_BYTES * sums
     rate, per_s = network.spike_rate_hz, network.operations_per_s
     if inputs is not None and len(inputs):
         run, seconds = simulate(network, inputs), len(inputs) / float(network.front_end["rate"])
         rate, per_s = len(run.labels) / seconds, operations(circuit, np.asarray(inputs), run.spike_counts) / seconds
     tetrodes = math.ceil(len(network.channels) / PAPER_CHANNELS)
     paper = {name: tetrodes * count for name, count in PAPER_COUNTS.items()}
-    totals = _totals(stages[:, :2].tolist(), stages[:, 2].tolist())
+    totals = _totals(stages[:, :2].tolist(), stages[:, 2:].sum(axis=1).tolist(), stages[:, 2].tolist())
     return totals | {"operations_per_s": per_s, "paper": paper | {"operations_per_s": rate * PAPER_OPERATIONS}}
 
 
-def _totals(layers: list[tuple[int, int]], sizes: list[int]) -> dict[str, Any]:
-    """For ``layers`` of so many neurons and synapses, and of ``sizes`` in bytes."""
+def _totals(layers: list[tuple[int, int]], sizes: list[int], synaptic: list[int]) -> dict[str, Any]:
+    """For ``layers`` of so many neurons and synapses, and of ``sizes`` in bytes, of which so many are ``synaptic``."""
     totals = {
         "neurons": sum(neurons for neurons, _ in layers),
         "synapses": sum(synapses for _, synapses in layers),
         "bytes": sum(sizes),
         "neurocores": sum(
-            math.ceil(max(size / BYTES_PER_CORE, neurons / NEURONS_PER_CORE))
-            for size, (neurons, _) in zip(sizes, layers)
+            math.ceil(max(size / BYTES_PER_CORE, own / SYNAPSE_BYTES_PER_CORE, neurons / NEURONS_PER_CORE))
+            for size, own, (neurons, _) in zip(sizes, synaptic, layers)
         ),
     }
     limits = (NEURONS_PER_CHIP, SYNAPSES_PER_CHIP, CORES_PER_CHIP * BYTES_PER_CORE, CORES_PER_CHIP)

@@ -28,6 +28,7 @@ def export(
     weight_bits: int | None = None,
     neuron: str | None = None,
     bit_width: int | None = None,
+    learn: bool = False,
 ) -> list[Any]:
     """Write the networks of a saved model or sorter folder to one file, in integers, and return them.
 
@@ -43,9 +44,13 @@ def export(
     bit_width : 1 to 8, optional
         For snippets, both default to what the model was trained with. A streaming network has TDQ neurons, of 8 bits
         unless the model was made with ``backend="chip"`` and fewer.
+    learn : bool
+        A streaming network's weights then follow their neurons by themselves. By default they are frozen.
     """
     if network not in ("snippets", "stream"):
         raise ValueError(f"network={network!r} is not allowed: it must be 'snippets' or 'stream'.")
+    if not isinstance(learn, bool | np.bool_) or (learn and network != "stream"):
+        raise ValueError(f"learn={learn!r} is not allowed: it must be False, or True with network='stream'.")
     if weight_bits not in (None, 8, 12):
         raise ValueError(f"weight_bits={weight_bits!r} is not allowed: it must be 8 or 12.")
     given = check_params(
@@ -54,7 +59,11 @@ def export(
     model = Model.load(source)
     if os.path.exists(path) and os.path.samefile(find_file(source, FILE_NAME), path):
         raise ValueError(f"{path} is the model itself. Name another file for the export.")
-    networks = (_for_stream if network == "stream" else _for_snippets)(model, given, weight_bits)
+    networks = (
+        _for_stream(model, given, weight_bits, bool(learn))
+        if network == "stream"
+        else _for_snippets(model, given, weight_bits)
+    )
     if not networks:
         raise ValueError(f"The model {source} has no units, so it has no network to export.")
     write_networks(path, networks)
@@ -111,7 +120,7 @@ def _for_snippets(model: Model, given: dict[str, Any], weight_bits: int | None) 
     ]
 
 
-def _for_stream(model: Model, given: dict[str, Any], weight_bits: int | None) -> list[Any]:
+def _for_stream(model: Model, given: dict[str, Any], weight_bits: int | None, learn: bool) -> list[Any]:
     bits = given.get("bit_width", model.settings.bit_width if model.settings.backend == "chip" else CHIP_BITS)
     if weight_bits == 12 or given.get("neuron", "tdq") != "tdq" or bits > MOST_BITS:
         raise ValueError(
@@ -124,7 +133,7 @@ def _for_stream(model: Model, given: dict[str, Any], weight_bits: int | None) ->
             raise ValueError("network='stream' needs templates, and preset='paper' has none. Use preset='adaptive'.")
         if (bank := engine.labeller.bank) is None or not (bank.entries["unit_id"] >= 0).any():
             continue
-        wired, channels = Wired.of(bank, bits), context.group.channels
+        wired, channels = Wired.of(bank, bits, learn), context.group.channels
         front_end = filter_constants(context) | {"reference": engine.design(context).reference, "scales": wired.scales}
         if model.intake.shifts is not None:
             front_end["inter_sample_shift"] = model.intake.shifts[channels]

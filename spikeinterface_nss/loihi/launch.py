@@ -14,6 +14,7 @@ import numpy as np
 
 from .._simd import Array
 from ..network.streaming.dynamics import Activity
+from ..network.streaming.plasticity import Weights
 from ..storage.chip import write_networks
 from ..storage.container import PathLike
 from .chip import ChipNetwork
@@ -22,6 +23,7 @@ from .integer import Run, checked_inputs, simulate
 from .stream import StreamNetwork, StreamRun
 
 START_S, STEP_S = 120.0, 0.1  # the default time limit; a step takes under 0.01 s
+STREAM_STEP_S = 1.0  # it has over a hundred connections, each a process
 SYNAPSE_S = 2e-5  # and more on each step for each synapse with a delay, which Lava sorts by delay anew
 ADVICE = """Lava is not installed{reason}. From a clone of spikeinterface-nss, run:
     python3.10 -m venv .venv-lava
@@ -50,8 +52,9 @@ def run_lava(network: ChipNetwork | StreamNetwork, inputs: Any, *, timeout_s: fl
     if not len(values):
         return expected
     if isinstance(network, StreamNetwork):
-        row_s = STEP_S + SYNAPSE_S * len(network.circuit.forward.source)
-        return network.read(Activity(*_run_apart(network, values, row_s, timeout_s)))
+        row_s = STREAM_STEP_S + SYNAPSE_S * len(network.circuit.forward.source)
+        *trains, drive, offsets = _run_apart(network, values, row_s, timeout_s)
+        return network.read(Activity(*trains), Weights(drive, offsets))
     spikes1, spikes2, potentials = _run_apart(network, values, STEP_S * network.steps, timeout_s)
     return Run.of(network, spikes1, spikes2, potentials, record=True)
 

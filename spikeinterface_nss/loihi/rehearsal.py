@@ -1,16 +1,14 @@
 """Estimates a streaming network's activity from the model alone, on noise with its own units' spikes in it."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from ..frontend.whitening import RATE, Whitener
+from ..frontend.whitening import RATE
 from ..matching.bank import Bank
 from ..network.streaming.dynamics import Machine
 from ..presets.chip import Wired
 from .wiring import operations
 
-STEPS = 24_000  # two seconds. Nearly all operations come from the noise, so the count settles quickly
+STEPS = 24_000  # two seconds. Most operations come from the noise, so the count settles quickly
 
 
 def rehearse(bank: Bank, wired: Wired, bit_width: int) -> tuple[float, float]:
@@ -24,8 +22,7 @@ def rehearse(bank: Bank, wired: Wired, bit_width: int) -> tuple[float, float]:
     for template, site, chance in zip(bank.templates, bank.entries["site"], chances):
         for start in rng.integers(STEPS - length, size=round(chance * STEPS)):
             signal[bank.sites.channels[site], start : start + length] += template
-    plain = Whitener(np.arange(len(good))[:, None], good[:, None, None], good)
-    stand_in = Wired.of(replace(bank, noise=bank.noise._replace(whitener=plain)), bit_width)
+    stand_in = Wired.of(bank, bit_width, wired.circuit.gating.rate_bits > 0, whitens=False)._replace(scales=good)
     machine, inputs = Machine(stand_in.circuit), stand_in.encode(signal)
     machine.run(inputs)
     rate = float(RATE * chances[wired.unit_ids >= 0].sum())

@@ -11,18 +11,23 @@ from ..frontend.inputs import filter_traces
 from ..frontend.intake import Intake
 from ..network.streaming.circuit import Circuit, check
 from ..network.streaming.dynamics import LABEL, Activity, Machine
+from ..network.streaming.plasticity import Weights
 from ..presets.chip import Wired
 from ..presets.guard import guard_at_rest, leave_out
 
 
-class StreamRun(NamedTuple):
-    """What a streaming network did with some samples. Spikes are in order of time."""
-
+class _Spikes(NamedTuple):
     sample_indices: Array  # (spikes,): of the troughs, at the recording's rate
     labels: Array  # (spikes,): unit ids
     amplitudes: Array  # (spikes,): noise levels
     spike_counts: Activity  # for each neuron
     trains: Activity | None  # every message of every step, if they were recorded
+
+
+class StreamRun(_Spikes):
+    """What a streaming network did with some samples. Spikes are in order of time."""
+
+    weights: Weights  # at the end. It is no item of the tuple, which programs unpack
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,16 +79,19 @@ class StreamNetwork:
         check(self.circuit)
         values, machine = self.checked_inputs(inputs), Machine(self.circuit)
         trains = Activity.blank(self.circuit, len(values)) if record else None
-        return self._run(machine.run(values.T, trains), machine.counts, trains)
+        return self._run(machine.run(values.T, trains), machine.counts, trains, machine.weights)
 
-    def read(self, trains: Activity) -> StreamRun:
-        """The run in which these messages were sent."""
+    def read(self, trains: Activity, weights: Weights | None = None) -> StreamRun:
+        """The run in which these messages were sent, and that left these ``weights``."""
         labels = np.zeros(np.count_nonzero(trains.labels), LABEL)
         labels["step"], labels["neuron"] = places = np.nonzero(trains.labels)
         labels["amplitude"] = trains.labels[places]
-        return self._run(labels, Activity(*(np.count_nonzero(train, axis=0) for train in trains)), trains)
+        counts = Activity(*(np.count_nonzero(train, axis=0) for train in trains))
+        return self._run(labels, counts, trains, weights or Weights.of(self.circuit))
 
-    def _run(self, labels: Array, counts: Activity, trains: Activity | None) -> StreamRun:
+    def _run(self, labels: Array, counts: Activity, trains: Activity | None, weights: Weights) -> StreamRun:
         found, step = self._wired.decode(labels), self.front_end["sampling_frequency"] / self.front_end["rate"]
         samples = np.rint(found["time"] * step).clip(min=0).astype(np.int64)
-        return StreamRun(samples, found["unit"], found["amplitude"], counts, trains)
+        run = StreamRun(samples, found["unit"], found["amplitude"], counts, trains)
+        run.weights = weights
+        return run

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._simd import Array
-from ..network.streaming.circuit import LAYERS, PHASES, Circuit, Synapses
+from ..network.streaming.circuit import ALARM_STEPS, LAYERS, PHASES, Circuit
 from ..network.streaming.dynamics import Activity
+from ..network.streaming.synapses import Synapses
 
 INPUT = "samples"
 
@@ -14,10 +15,11 @@ INPUT = "samples"
 class Link(NamedTuple):
     source: str  # INPUT, or a field of Activity
     source_layer: int | None
-    population: str  # "white", "match", "hold", "duel" or "label"
+    population: str  # a key of ``populations``
     layer: int | None
     dendrite: str
     synapses: Synapses
+    is_plastic: bool = False
 
     def sent(self, activity: Activity) -> Array:
         """The part of ``activity`` that this link carries."""
@@ -36,8 +38,9 @@ def links(circuit: Circuit) -> list[Link]:
     to_duels = Synapses.of(circuit.duels.T.ravel(), np.arange(2 * len(duels)), 0 * one, one)
     found = [
         Link(INPUT, None, "white", None, "a_in", circuit.whitening),
-        Link("white", None, "match", 0, "a_in", circuit.drive),
-        Link("relays", None, "match", 1, "a_in", straight(circuit.lag - 1)),
+        *(_gating(circuit) if circuit.is_gated else [Link("white", None, "match", 0, "a_in", circuit.drive)]),
+        *[Link("relays", None, "match", 0, "a_in", straight(0))] * circuit.is_gated,
+        Link("relays", None, "match", 1, "a_in", straight(circuit.lag - 1 + circuit.is_gated)),
         Link("spikes", 0, "match", 0, "lateral_in", circuit.lateral1),
         Link("spikes", 0, "match", 1, "lateral_in", circuit.forward),
         Link("spikes", 1, "match", 1, "lateral_in", circuit.lateral2),
@@ -52,19 +55,56 @@ def links(circuit: Circuit) -> list[Link]:
     return [link for link in found if len(link.synapses.source)]
 
 
+def _gating(circuit: Circuit) -> list[Link]:
+    gating, drive, units, one = circuit.gating, circuit.drive, np.arange(circuit.sizes[2]), np.ones((), np.int32)
+    (channels, delays), taps, plastic = gating.taps.T, np.arange(len(gating.taps)), gating.rate_bits > 0
+    found = [
+        Link("white", None, "sentinel", None, "a_in", gating.watch),
+        Link("alarms", None, "gate", None, "a_in", gating.opens),
+        Link("white", None, "tap", None, "a_in", Synapses.of(channels, taps, delays, one)),
+        Link("gates", None, "tap", None, "gate_in", Synapses.of(channels, taps, 0 * one, one)),
+        Link("alarms", None, "filter", None, "gate_in", Synapses.of(units, units, (ALARM_STEPS - 1) * one, one)),
+        Link("taps", None, "filter", None, "a_in", drive if plastic else Synapses.of(*drive), plastic),
+        Link("taps", None, "filter", None, "slope_in", Synapses.of(*drive[:3], gating.slope)),
+    ]
+    if not plastic:
+        return found
+    matches, echo = np.arange(circuit.sizes[1]), (circuit.lesson_delay - 1) * one
+    return [
+        *found,
+        Link("spikes", 0, "filter", None, "fired_in", Synapses.of(matches, matches // PHASES, 0 * one, one)),
+        Link("relays", None, "filter", None, "echo_in", Synapses.of(units * PHASES + PHASES // 2, units, echo, one)),
+        Link("slopes", None, "filter", None, "slope_echo_in", Synapses.of(units, units, echo, one)),
+    ]
+
+
 def populations(circuit: Circuit) -> dict[tuple[str, int | None], int]:
     """The neurons of each population and layer."""
     channels, matches, units = circuit.sizes
     sizes: dict[tuple[str, int | None], int] = {("white", None): channels, ("label", None): matches}
+    if circuit.is_gated:
+        front = {"sentinel": units, "gate": channels, "tap": len(circuit.gating.taps), "filter": units}
+        sizes |= {(name, None): size for name, size in front.items()}
     for layer in range(LAYERS):
         sizes |= {("match", layer): matches, ("hold", layer): units, ("duel", layer): len(circuit.duels)}
     return sizes
 
 
+def stage_of(population: str, layer: int | None) -> int:
+    """Each has cores of its own: all that comes before the layers; layer 1; and layer 2 with the labels."""
+    return 2 if population == "label" else 0 if layer is None else layer + 1
+
+
+def messages(link: Link, inputs: Array, counts: Activity) -> Array:
+    """How many each of its synapses carried. A sample of ``inputs`` (steps, channels) is one, unless it is 0."""
+    return (np.count_nonzero(inputs, axis=0) if link.source == INPUT else link.sent(counts))[link.synapses.source]
+
+
+def updates(circuit: Circuit, counts: Activity) -> int:
+    """Of plastic synapses."""
+    return int(counts.lessons[circuit.drive.target].sum()) if circuit.gating.rate_bits else 0
+
+
 def operations(circuit: Circuit, inputs: Array, counts: Activity) -> int:
-    """Synapses reached by the samples of ``inputs`` (steps, channels) that are not 0, and by the spikes counted."""
-    samples = np.count_nonzero(inputs, axis=0)
-    return sum(
-        int((samples if link.source == INPUT else link.sent(counts))[link.synapses.source].sum())
-        for link in links(circuit)
-    )
+    """Each message through a synapse is one, and so is each update of a synapse."""
+    return updates(circuit, counts) + sum(int(messages(link, inputs, counts).sum()) for link in links(circuit))

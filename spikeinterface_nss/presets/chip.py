@@ -18,6 +18,7 @@ from ..network.streaming.weights import AFTER, INPUT_ONE, Units, build
 from .guard import guard_at_rest, leave_out
 from .labeller import Labeller, design_of
 from .parts import FOUND, Context, Outcome
+from .thinning import thinned
 
 #: New weights start from rest, on this many past samples: more than any spike takes to pass through the network.
 REPLAY = 16 * TICK
@@ -36,10 +37,12 @@ class Wired(NamedTuple):
     amplitudes: Array  # (units, 2): offset and slope, from a label's height to noise levels
 
     @classmethod
-    def of(cls, bank: Bank, bit_width: int) -> "Wired":
-        entries, whitener, places = bank.entries, bank.noise.whitener, np.rint(-shapes.PHASES * _OFFSETS).astype(int)
+    def of(cls, bank: Bank, bit_width: int, learn: bool = False, whitens: bool = True) -> "Wired":
+        """Unless it ``whitens``, its first neurons only quantise a signal that is white already."""
+        (whitener, whitened), entries = thinned(bank), bank.entries
+        places = np.rint(-shapes.PHASES * _OFFSETS).astype(int)
         count, width, length = bank.templates.shape
-        moved = shapes.advanced(np.ascontiguousarray(bank.templates).reshape(-1, length), places)
+        moved = shapes.advanced(whitened.reshape(-1, length), places)
         templates, channels = moved.reshape(PHASES, count, width, length), bank.sites.channels[entries["site"]]
         # The network does not know when a unit last fired, so its prior always allows for part of a burst's shrinkage.
         shrunk, stiffness = (
@@ -50,10 +53,13 @@ class Wired(NamedTuple):
         units = Units(templates.swapaxes(0, 1), channels, entries["cost"], entries["unit_id"] >= 0, *prior)
         scales = whitener.scales[whitener.neighbours][..., None]
         weights = whitener.weights / np.where(scales > 0, scales, np.inf)
+        if not whitens:
+            weights = np.zeros_like(weights)
+            weights[..., 0] = (whitener.neighbours == np.arange(len(weights))[:, None]) & whitener.weights.any(axis=2)
         largest = min(HEADROOM * entries["snr"].max(initial=0) + NOISE_ROOM, LONE_ARTEFACT)
-        check(circuit := build(whitener.neighbours, weights, largest, units, bit_width))
+        check(circuit := build(whitener.neighbours, weights, largest, units, bit_width, learn))
         # The prior's pull on the amplitude is taken out again.
-        pull = STIFFNESS / (shapes.energy(bank.templates[..., : shapes.BEFORE + AFTER + 1]) + 1e-6)
+        pull = STIFFNESS / (shapes.energy(whitened[..., : shapes.BEFORE + AFTER + 1]) + 1e-6)
         amplitudes = entries["snr"][:, None] * np.column_stack([-pull, (1 + pull) / AMPLITUDE_ONE])
         return cls(circuit, whitener.scales, entries["unit_id"].copy(), amplitudes)
 

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from .._simd import Array
-from ..network.streaming.circuit import Circuit, Synapses, check
+from ..network.streaming.circuit import Circuit, Gating, check
+from ..network.streaming.synapses import Synapses
 from ..network.widths import STATE_BITS
 from .container import PathLike, read_archive, write_archive
 from .names import Field, Table, attributes_of, section_of
 
-FORMAT, VERSION = "nss-loihi", 2
+FORMAT, VERSION = "nss-loihi", 3
 Section = dict[str, Any]
 
 
@@ -38,6 +39,8 @@ CIRCUIT_ARRAYS: Table = _same(
     "amplitude_gain", "reported", "windows",
 )  # fmt: skip
 CIRCUIT_PARTS = ("whitening", "drive", "lateral1", "forward", "lateral2")
+GATING_ARRAYS: Table = _same("taps", "alarm", "slope", "mix", "offset", "lesson_gain")
+GATING_PARTS = ("watch", "opens")
 SYNAPSES: Table = {
     "source": Field("source", "i4"),
     "target": Field("target", "i4"),
@@ -77,21 +80,33 @@ def _stream(network: Any) -> Section:
     section = (
         {"kind": "stream"} | section_of(network, STREAM) | section_of(circuit, {**CIRCUIT_NUMBERS, **CIRCUIT_ARRAYS})
     )
-    for name in CIRCUIT_PARTS:
-        part = getattr(circuit, name)
+    if circuit.is_gated:
+        gating = circuit.gating
+        parts = section_of(gating, GATING_ARRAYS) | _parts(gating, GATING_PARTS)
+        section["gating"] = parts | {"rate_bits": gating.rate_bits}
+    return section | _parts(circuit, CIRCUIT_PARTS)
+
+
+def _parts(owner: Any, names: Iterable[str]) -> Section:
+    section = {}
+    for name in names:
+        part = getattr(owner, name)
         columns = {key: getattr(part, field.attribute).astype(field.dtype) for key, field in SYNAPSES.items()}
         section[name] = columns | {"exponent": part.exponent}
     return section
 
 
 def _circuit(section: Section) -> Circuit:
-    def whole(source: Section, table: Table) -> dict[str, Any]:
-        return {name: _int32(values) for name, values in attributes_of(source, table).items()}
+    def whole(source: Section, table: Table, parts: Iterable[str] = ()) -> dict[str, Any]:
+        fields: dict[str, Any] = {name: _int32(values) for name, values in attributes_of(source, table).items()}
+        for name in parts:
+            fields[name] = Synapses(**whole(source[name], SYNAPSES), exponent=int(source[name]["exponent"]))
+        return fields
 
-    fields = whole(section, CIRCUIT_ARRAYS)
+    fields = whole(section, CIRCUIT_ARRAYS, CIRCUIT_PARTS)
     fields |= {name: int(value) for name, value in attributes_of(section, CIRCUIT_NUMBERS).items()}
-    for name in CIRCUIT_PARTS:
-        fields[name] = Synapses(**whole(section[name], SYNAPSES), exponent=int(section[name]["exponent"]))
+    if gating := section.get("gating"):
+        fields["gating"] = Gating(**whole(gating, GATING_ARRAYS, GATING_PARTS), rate_bits=int(gating["rate_bits"]))
     check(circuit := Circuit(**fields))
     return circuit
 

@@ -238,6 +238,7 @@ CHIP_STATE: Table = {
     "steps": Field("steps"),
     "samples": Field("samples"),
     "whitened": Field("white"),
+    **{name: Field(name, default=np.zeros(0, np.int32)) for name in ("alarms", "gates", "slopes", "fired")},
     "carry": Field("carry"),
     "drive": Field("drive"),
     "lateral": Field("lateral"),

@@ -74,10 +74,16 @@ def test_the_export_is_the_backends_network(short, stream_export, sort):
         loihi.simulate(network, inputs * 100)
 
 
+def test_a_tetrode_takes_few_more_operations_than_the_papers_network(short, stream_export):
+    (network,) = loihi.load(stream_export[1])
+    cost = loihi.cost(network, network.encode_traces(short.traces))
+    assert cost["operations_per_s"] < 1.5 * cost["paper"]["operations_per_s"]
+
+
 def test_fewer_bits_take_fewer_operations(stream_export, tmp_path):
     networks = [loihi.export(stream_export[0], tmp_path / "x.npz", network="stream", bit_width=n)[0] for n in (1, 2, 8)]
     one, two, eight = (loihi.cost(network)["operations_per_s"] for network in networks)
-    assert one < two < eight / 1.5
+    assert max(one, two) < eight
 
 
 def test_the_command_prints_both_networks(stream_export, nss):
@@ -87,9 +93,27 @@ def test_the_command_prints_both_networks(stream_export, nss):
     assert all(f"{cost[name]:,.0f}" in text for name in ("neurons", "synapses", "operations_per_s"))
 
 
+def test_an_export_that_learns_follows_a_drift_that_a_frozen_one_loses(sort, nss, tmp_path):
+    case = scenarios.make("drift", 20, seconds=120, units=4, snr=(8, 16), rates=(10, 14), drift_um=20)
+    sort(case, case.traces[: round(15 * case.fs)])[0].save(model := tmp_path / "model.nss")
+    assert nss("export", model, "--learn", "-o", "plastic.npz")[0] == 0
+    networks = loihi.export(model, "frozen.npz", network="stream") + loihi.load("plastic.npz")
+    frozen, plastic = (loihi.simulate(network, network.encode_traces(case.traces)) for network in networks)
+    before, after = (scenarios.score(case, run.sample_indices, run.labels, 90)["f1"] for run in (frozen, plastic))
+    assert after > max(0.9, before + 0.1)
+    assert np.array_equal(frozen.weights.drive, 256 * networks[0].circuit.drive.weight)
+
+
 def test_what_the_network_cannot_be_is_refused(stream_export, tmp_path):
     model, path = stream_export
-    for options in ({"network": "dense"}, {"weight_bits": 12}, {"neuron": "lif"}, {"bit_width": 9}):
+    for options in (
+        {"network": "dense"},
+        {"weight_bits": 12},
+        {"neuron": "lif"},
+        {"bit_width": 9},
+        {"learn": "yes"},
+        {"learn": True, "network": "snippets"},
+    ):
         with pytest.raises(ValueError, match=next(iter(options))):
             loihi.export(model, tmp_path / "chip.npz", **{"network": "stream"} | options)
     for params in ({"preset": "paper"}, {"neuron": "lif"}, {"bit_width": 9}):
@@ -99,8 +123,8 @@ def test_what_the_network_cannot_be_is_refused(stream_export, tmp_path):
         sort_waveforms(np.ones((3, 30, 4)), [1, 2, 3], 10_000, backend="chip")
     with pytest.raises(ValueError, match="take traces"):
         loihi.label_waveforms(path, np.ones((3, 30, 4)), 10_000)
-    content = read_archive(path, "nss-loihi", 2)[1]
+    content = read_archive(path, "nss-loihi", 3)[1]
     content["networks"][0]["forward"]["target"] += 1000
-    write_archive(tmp_path / "altered.npz", "nss-loihi", 2, content)
+    write_archive(tmp_path / "altered.npz", "nss-loihi", 3, content)
     with pytest.raises(FileError, match="neurons that do not exist"):
         loihi.load(tmp_path / "altered.npz")

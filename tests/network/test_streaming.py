@@ -19,14 +19,20 @@ def shape(delay):
 
 
 def circuit_of(
-    heights=HEIGHTS, bit_width=8, reported=(True, True, True), whitener=None, own_stiffness=100, lowest=0.55
+    heights=HEIGHTS,
+    bit_width=8,
+    reported=(True, True, True),
+    whitener=None,
+    own_stiffness=100,
+    lowest=0.55,
+    learn=False,
 ):
     templates = heights[:, None, :, None] * np.array([shape(delay) for delay in (-1 / 3, 0, 1 / 3)])[:, None]
     channels = np.tile(np.arange(CHANNELS), (len(heights), 1))
     costs, own, lowest = np.outer([9.0, own_stiffness, lowest], np.ones(len(heights)))
     units = Units(templates, channels, costs, np.array(reported), TROUGH, 100.0, own, lowest)
     whitener = np.eye(CHANNELS)[..., None] if whitener is None else whitener
-    circuit = build(np.tile(np.arange(CHANNELS), (CHANNELS, 1)), whitener, 3.0 * heights.max(), units, bit_width)
+    circuit = build(np.tile(np.arange(CHANNELS), (CHANNELS, 1)), whitener, 3.0 * heights.max(), units, bit_width, learn)
     check(circuit)
     return circuit
 
@@ -80,28 +86,72 @@ def test_of_two_equal_rivals_only_one_fires_and_background_is_silent():
 
 def test_whitening_and_drive_follow_their_equations():
     rng = np.random.default_rng(0)
-    whitener, signal = rng.normal(0, 0.3, (CHANNELS, CHANNELS, 4)), rng.integers(-20, 21, (CHANNELS, 600))
+    whitener, signal = rng.normal(0, 0.3, (CHANNELS, CHANNELS, 4)), rng.integers(-40, 41, (CHANNELS, 600))
     circuit = circuit_of(whitener=whitener)
     Machine(circuit).run(signal, trains := Activity.blank(circuit, 600))
     late = np.pad(signal / INPUT_ONE, [(0, 0), (40, 0)])
     white = sum(whitener[:, :, lag] @ late[:, 39 - lag : 639 - lag] for lag in range(4))
     assert np.abs(np.cumsum(trains.white.T - white, axis=1)[:, :60]).max() < 2  # the error is carried, not lost
     assert np.abs(trains.white.T - white).max() < 1.1
-    expected, sent = np.zeros_like(trains.relays), np.pad(trains.white, [(40, 0), (0, 0)])
-    for source, target, delay, weight in zip(*circuit.drive[:4]):
-        expected[:, target] += weight * sent[39 - delay : 639 - delay, source]
-    assert np.array_equal(trains.relays, expected)
+    gating, sent = circuit.gating, np.pad(trains.white, [(40, 0), (0, 0)])
+    heard, sums = np.zeros_like(trains.alarms), np.zeros((2, *trains.alarms.shape), int)
+    for source, target, delay, weight in zip(*gating.watch[:4]):
+        heard[:, target] += weight * sent[39 - delay : 639 - delay, source]
+    assert np.array_equal(trains.alarms, np.abs(heard) >= gating.alarm) and 0.01 < trains.alarms.mean() < 0.9
+    for tap, target, *weights in zip(*circuit.drive[:2], circuit.drive.weight, gating.slope):
+        sums[:, 1:, target] += np.outer(weights, trains.taps[:-1, tap])
+    mixed = (np.repeat(sums, PHASES, axis=2) * gating.mix.T[:, None]).sum(axis=0) // 1024 + gating.offset.repeat(PHASES)
+    assert np.array_equal(trains.relays[3:], mixed[3:] * trains.alarms[:-3].repeat(PHASES, axis=1))
 
 
-@given(st.integers(0, 1000), st.sampled_from([1, 4, 12]), st.integers(1, 8), st.lists(st.integers(0, 900), max_size=6))
-def test_no_input_overflows_and_chunks_do_not_matter(seed, scale, bit_width, cuts):
-    rng, circuit = np.random.default_rng(seed), circuit_of(scale * HEIGHTS, bit_width)
+def test_noise_alone_seldom_opens_the_taps():
+    machine = Machine(circuit_of())
+    machine.run(np.rint(INPUT_ONE * np.random.default_rng(0).standard_normal((CHANNELS, 20_000))))
+    assert 0 < machine.counts.gates.max() < 0.04 * 20_000 and machine.counts.spikes.sum() < 3
+
+
+def test_a_spike_moves_the_weights_by_the_papers_rule():
+    circuit, rng = circuit_of(learn=True), np.random.default_rng(0)
+    machine, trains = Machine(circuit), Activity.blank(circuit, 400)
+    machine.run(signal_of([(50.2, 0, 0.9)]) + rng.integers(-12, 13, (CHANNELS, 400)), trains)
+    (step,), rows, gating = np.flatnonzero(trains.lessons[:, 0]), circuit.drive.target == 0, circuit.gating
+    x = trains.taps[step - circuit.lesson_delay - 1, circuit.drive.source[rows]] * gating.lesson_gain[0, 2] / 4096
+    atoms, code = np.c_[circuit.drive.weight[rows], gating.slope[rows]], trains.lessons[step, [0, 3]] / 4096
+    most = 2 * gating.lesson_gain[0, 2] / 4096
+    expected = 2.0**-gating.rate_bits * np.clip(x - atoms @ code, -most, most) * code[0]
+    change = machine.weights.drive / 256 - circuit.drive.weight
+    assert change[rows] == pytest.approx(expected, rel=0.02, abs=0.004) and not change[~rows].any()
+    assert 0.85 < code[0] < 0.97 and np.linalg.norm(x - atoms @ code) < 0.3 * np.linalg.norm(x)
+
+
+def test_learning_finds_a_changed_shape_and_keeps_the_norm():
+    circuit, moved, rng = circuit_of(learn=True), np.array([[12, 6, -3]]), np.random.default_rng(0)
+    signal = signal_of([(50 + 60 * i + rng.random(), 0, 1) for i in range(900)], 55_000, moved)
+    machine, rows = Machine(circuit), circuit.drive.target == 0
+    labels = machine.run(np.rint(signal + INPUT_ONE * rng.standard_normal(signal.shape)))
+    assert np.count_nonzero(labels["neuron"] < PHASES) == 900
+    channels, delays = circuit.gating.taps[circuit.drive.source[rows]].T
+    assert np.corrcoef(machine.weights.drive[rows], moved[0, channels] * shape(0)[23 - delays])[0, 1] > 0.99
+    gain, bid = circuit.gating.mix[1, 0] / 1024, 128
+    norm = np.hypot(np.linalg.norm(machine.weights.drive[rows]) * gain, machine.weights.offsets[0] / 10) / 256 / bid
+    assert norm == pytest.approx(1, abs=0.01)
+
+
+@given(
+    st.integers(0, 1000),
+    st.sampled_from([1, 4, 12]),
+    st.integers(1, 8),
+    st.lists(st.integers(0, 900), max_size=6),
+    st.booleans(),
+)
+def test_no_input_overflows_and_chunks_do_not_matter(seed, scale, bit_width, cuts, learn):
+    rng, circuit = np.random.default_rng(seed), circuit_of(scale * HEIGHTS, bit_width, learn=learn)
     burst = [(time, rng.integers(3), 3) for time in rng.integers(10, 400, 60)]
     signal = signal_of(burst, 900, scale * HEIGHTS).clip(-circuit.input_limit, circuit.input_limit)
     signal[:, 450:] = circuit.input_limit * np.repeat(rng.choice([-1, 1], (CHANNELS, 150)), 3, axis=1)
     whole, machine = Machine(circuit).run(signal, trains := Activity.blank(circuit, 900)), Machine(circuit)
     assert len(whole) and np.abs(trains.white).max() < 2**bit_width
-    assert max(np.abs(train).max() for train in trains) < 2**15
+    assert max(np.abs(train).max(initial=0) for train in trains) < 2**15
     assert np.array_equal(whole, np.concatenate([machine.run(part) for part in np.split(signal, sorted(cuts), axis=1)]))
 
 

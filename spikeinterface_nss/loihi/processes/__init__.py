@@ -1,5 +1,6 @@
 """Lava processes for a network that labels snippets. This package has no other file, because Lava would execute it."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -113,14 +114,14 @@ def run(network: ChipNetwork, inputs: Array) -> tuple[Array, Array, Array]:
     return spikes1.astype(np.uint8), spikes2.astype(np.uint8), potentials[:, -1].astype(np.int64)
 
 
-def record(feed: AbstractProcess, ports: list[OutPort], steps: int) -> list[Array]:
-    """Run all that is connected to ``feed`` in fixed point, and return what each port sent: (steps, lines)."""
+def record(feed: AbstractProcess, ports: list[OutPort], steps: int, variables: Sequence[Var] = ()) -> list[Array]:
+    """Run all that is connected to ``feed``. Returns what each port sent, (steps, lines), and then the variables."""
     sinks = [sink.RingBuffer(shape=port.shape, buffer=steps) for port in ports]
     for port, recorder in zip(ports, sinks):
         port.connect(recorder.a_in)
     try:
         feed.run(condition=RunSteps(num_steps=steps), run_cfg=Loihi2SimCfg(select_tag="fixed_pt"))
-        return [recorder.data.get().T for recorder in sinks]
+        return [recorder.data.get().T for recorder in sinks] + [variable.get() for variable in variables]
     finally:
         feed.stop()
 

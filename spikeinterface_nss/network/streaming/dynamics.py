@@ -7,6 +7,7 @@ import numpy as np
 from ..._simd import Array, inner, kernel
 from ..widths import CURRENT_LIMIT, LONGEST_DELAY
 from .circuit import (
+    ALARM_STEPS,
     AMPLITUDE_BITS,
     GAIN_BITS,
     LARGEST_AMPLITUDE,
@@ -15,14 +16,19 @@ from .circuit import (
     TDQ_BITS,
     VETO_STEPS,
     Circuit,
-    Synapses,
 )
+from .plasticity import Weights, learn, lesson_of, weigh
+from .synapses import Synapses
 
 SLOTS = LONGEST_DELAY + 2  # steps that a message can be under way, and the present one; a power of two
-TILE = 256  # steps. Whitening and drive have no feedback, so they are summed for this many at once
+TILE = 256  # steps. Whitening and gating have no feedback, so they are summed for this many at once
 #: Rows of State.units. BID is what a hold neuron sends on every step; VETOES are under way from the duel neurons.
 BID, AGE, PHASE, BEATEN, VETOES = range(5)
 LABEL = np.dtype([("step", "i8"), ("neuron", "i8"), ("amplitude", "i8")])
+
+Tables = tuple[Array, Array, Array]  # where the rows of each source begin: lateral ones, duels, and the drive
+#: Columns by step, of which SLOTS are past ones: samples, white, drive, alarms, gates and slopes.
+Lines = tuple[Array, ...]
 
 
 class State(NamedTuple):
@@ -32,37 +38,50 @@ class State(NamedTuple):
     samples: Array  # (channels, SLOTS): the last ones
     white: Array  # (channels, SLOTS): the whitening neurons' last spikes
     carry: Array  # (channels,)
-    drive: Array  # (matches, SLOTS): what layer 1 last relayed to layer 2
+    drive: Array  # (matches, SLOTS): what was last sent to both layers
     lateral: Array  # (LAYERS, SLOTS, matches): the current that is due on step t is in row t % SLOTS
     bids: Array  # (LAYERS, matches): those of the last step
     units: Array  # (LAYERS, 5, units)
     labels: Array  # (SLOTS, matches): as ``lateral``
+    alarms: Array  # (units, SLOTS): the sentinels' last spikes
+    gates: Array  # (channels, SLOTS)
+    slopes: Array  # (units, SLOTS): as ``drive``, for a filter neuron's slope
+    fired: Array  # (units,): 1 where layer 1 fired on the last step
 
     @classmethod
     def at_rest(cls, circuit: Circuit) -> "State":
         channels, matches, units = circuit.sizes
         shapes = (channels, SLOTS), (channels, SLOTS), (channels,), (matches, SLOTS), (LAYERS, SLOTS, matches)
         rest = (LAYERS, matches), (LAYERS, VETOES + 1, units), (SLOTS, matches)
-        return cls(np.zeros(1, np.int64), *(np.zeros(shape, np.int32) for shape in shapes + rest))
+        front = (units, SLOTS), (channels, SLOTS), (units, SLOTS), (units,)
+        return cls(np.zeros(1, np.int64), *(np.zeros(shape, np.int32) for shape in shapes + rest + front))
 
 
 class Activity(NamedTuple):
     """What each population sent: each neuron's count of spikes, or with a leading axis of steps, each message."""
 
     white: Array  # (channels,)
-    relays: Array  # (matches,): layer 1's drive, on its way to layer 2
+    relays: Array  # (matches,): the filter neurons' messages; without gating, layer 1's drive on its way to layer 2
     bids: Array  # (LAYERS, matches)
     holds: Array  # (LAYERS, units)
     vetoes: Array  # (LAYERS, duels)
     spikes: Array  # (LAYERS, matches)
     labels: Array  # (matches,)
+    alarms: Array  # (units,); these three are empty without gating
+    gates: Array  # (channels,)
+    taps: Array  # (taps,)
+    slopes: Array  # (units,); these two are empty in a frozen network
+    lessons: Array  # (2 units,): each unit's a, and then each unit's b
 
     @classmethod
     def blank(cls, circuit: Circuit, steps: int | None = None) -> "Activity":
         channels, matches, units = circuit.sizes
         layered = [(LAYERS, size) for size in (matches, units, len(circuit.duels), matches)]
         lead, dtype = ((), np.int64) if steps is None else ((steps,), np.int32)
-        return cls(*(np.zeros(lead + shape, dtype) for shape in [(channels,), (matches,), *layered, (matches,)]))
+        gated, plastic = circuit.is_gated, circuit.gating.rate_bits > 0
+        front = units * gated, channels * gated, len(circuit.gating.taps), units * plastic, 2 * units * plastic
+        shapes = [(channels,), (matches,), *layered, (matches,), *((size,) for size in front)]
+        return cls(*(np.zeros(lead + shape, dtype) for shape in shapes))
 
 
 class Machine:
@@ -70,12 +89,14 @@ class Machine:
 
     def __init__(self, circuit: Circuit) -> None:
         channels, matches, units = circuit.sizes
-        self.circuit, self.state = circuit, State.at_rest(circuit)
+        self.circuit, self.state, self.weights = circuit, State.at_rest(circuit), Weights.of(circuit)
         self.counts, self._no_trains = Activity.blank(circuit), Activity.blank(circuit, 0)
         lateral = circuit.lateral1, circuit.forward, circuit.lateral2
         self._starts = np.array([np.searchsorted(part.source, np.arange(matches + 1)) for part in lateral])
         self._first_duels = np.searchsorted(circuit.duels[:, 0], np.arange(units + 1))
-        self._lines = tuple(np.zeros((rows, SLOTS + TILE), np.int32) for rows in (channels, channels, matches))
+        self._first_rows = np.searchsorted(circuit.drive.target, np.arange(units + 1))
+        sizes = channels, channels, matches, units, channels, units
+        self._lines = tuple(np.zeros((rows, SLOTS + TILE), np.int32) for rows in sizes)
 
     def run(self, samples: Array, trains: Activity | None = None) -> Array:
         """Take ``samples`` (channels, steps) and return the LABELs. ``trains`` is filled with every message."""
@@ -83,11 +104,13 @@ class Machine:
         shortest = int(self.circuit.windows.min()) + 1  # steps between two spikes of a hold neuron
         found = np.empty(LAYERS * units * (min(samples.shape[1], TILE) // shortest + 2) + samples.shape[1] // 16, LABEL)
         parts, done, trains = [found[:0]], 0, trains or self._no_trains
-        tables = self._starts, self._first_duels
+        tables, machine = (self._starts, self._first_duels, self._first_rows), (self.state, self.weights, self._lines)
         while done < samples.shape[1]:
-            done, count = _run(self.circuit, tables, self.state, self._lines, samples, done, self.counts, trains, found)
+            done, count = _run(self.circuit, tables, *machine, samples, done, self.counts, trains, found)
             if count < 0:
-                raise OverflowError(f"A lateral current left its 16 bits on step {self.state.steps[0]}.")
+                raise OverflowError(
+                    f"A lateral current, or that of plastic synapses, left its 16 bits on step {self.state.steps[0]}."
+                )
             parts.append(found[:count].copy())
         return parts[1] if len(parts) == 2 else np.concatenate(parts)
 
@@ -135,10 +158,10 @@ def _inhibit(synapses: Synapses, starts: Array, neuron: int, amplitude: int, due
 
 @inner
 def _compete(
-    circuit: Circuit, tables: tuple[Array, Array], state: State, layer: int, counts: Activity, trains: Activity, t: int
+    circuit: Circuit, tables: Tables, state: State, layer: int, counts: Activity, trains: Activity, t: int
 ) -> int:
     """One step of a layer's duel and hold neurons. Returns how many now hold a bid, or -1 for an overflow."""
-    (starts, first_duels), units, bids, step = tables, state.units[layer], state.bids[layer], state.steps[0]
+    (starts, first_duels, _), units, bids, step = tables, state.units[layer], state.bids[layer], state.steps[0]
     window, recording, fits, holding = circuit.windows[layer], len(trains.labels) > 0, True, 0
     for u in range(units.shape[1]):
         units[BEATEN, u] |= units[VETOES, u] > 0 and units[AGE, u] + 1 >= VETO_STEPS
@@ -173,6 +196,7 @@ def _compete(
         if recording:
             trains.spikes[t, layer, n] = amplitude
         if layer == 0:
+            state.fired[u] = 1
             fits &= _inhibit(circuit.lateral1, starts[0], n, amplitude, state.lateral[0], step)
             fits &= _inhibit(circuit.forward, starts[1], n, amplitude, state.lateral[1], step)
         else:
@@ -201,12 +225,78 @@ def _count(lines: Array, count: int, counts: Array, trains: Array, done: int) ->
             trains[done + t, row] = line[t]
 
 
+@inner
+def _gate(
+    circuit: Circuit, lines: Lines, count: int, sums: Array, counts: Activity, trains: Activity, done: int
+) -> None:
+    """The sentinels, gates and taps, on ``count`` steps."""
+    (_, white, _, alarms, gates, _), gating = lines, circuit.gating
+    _gather(gating.watch, white, alarms, count, sums)
+    for u in range(len(alarms)):
+        for column in range(SLOTS, SLOTS + count):
+            alarms[u, column] = abs(alarms[u, column]) >= gating.alarm[u]
+    _gather(gating.opens, alarms, gates, count, sums)
+    for c in range(len(gates)):
+        for column in range(SLOTS, SLOTS + count):
+            gates[c, column] = gates[c, column] > 0
+    _count(alarms, count, counts.alarms, trains.alarms, done)
+    _count(gates, count, counts.gates, trains.gates, done)
+    for k in range(len(gating.taps)):
+        c, sent = gating.taps[k, 0], 0
+        line, gate = white[c, SLOTS - 1 - gating.taps[k, 1] :], gates[c, SLOTS - 1 :]
+        for t in range(count):
+            sent += line[t] * gate[t] != 0
+        counts.taps[k] += sent
+        for t in range(count if len(trains.taps) else 0):
+            trains.taps[done + t, k] = line[t] * gate[t]
+
+
+@inner
+def _filter(circuit: Circuit, first_rows: Array, weights: Weights, lines: Lines, column: int, out: Array) -> bool:
+    """One step of the filter neurons. False if a current outgrew 16 bits."""
+    (_, white, drive, alarms, _, slopes), fits = lines, True
+    for u in range(len(alarms)):
+        if alarms[u, column - ALARM_STEPS]:
+            fits &= weigh(circuit, weights, range(first_rows[u], first_rows[u + 1]), u, white, column - 2, out)
+            slopes[u, column] = out[PHASES]
+            for phase in range(PHASES):
+                drive[u * PHASES + phase, column] = out[phase]
+    return fits
+
+
+@inner
+def _teach(
+    circuit: Circuit,
+    first_rows: Array,
+    state: State,
+    weights: Weights,
+    lines: Lines,
+    column: int,
+    counts: Activity,
+    trains: Activity,
+    t: int,
+) -> None:
+    """The units that fired on the last step learn from the window that made them."""
+    (_, white, drive, _, _, slopes), units = lines, len(state.fired)
+    then = column - (circuit.windows[0] + VETO_STEPS + 3)
+    for u in range(units):
+        if state.fired[u]:
+            state.fired[u] = 0
+            a, b = lesson_of(circuit, u, drive[u * PHASES + PHASES // 2, then], slopes[u, then])
+            learn(circuit, weights, range(first_rows[u], first_rows[u + 1]), u, white, then - 2, a, b)
+            counts.lessons[u] += a != 0
+            counts.lessons[units + u] += b != 0
+            if len(trains.lessons):
+                trains.lessons[t, u], trains.lessons[t, units + u] = a, b
+
+
 @kernel
 def _run(
     circuit: Circuit,
-    tables: tuple[Array, Array],
+    tables: Tables,
     state: State,
-    lines: tuple[Array, Array, Array],
+    weights: Weights,
+    lines: Lines,
     samples: Array,
     done: int,
     counts: Activity,
@@ -214,22 +304,34 @@ def _run(
     found: Array,
 ) -> tuple[int, int]:
     """Go on from step ``done`` until the samples end or ``found`` might fill. Returns that step, and the labels."""
-    (inputs, white, drive), sums, labels = lines, np.empty(TILE, np.int32), 0
+    (inputs, white, drive, _, _, slopes), sums, labels = lines, np.empty(TILE, np.int32), 0
+    kept = state.samples, state.white, state.drive, state.alarms, state.gates, state.slopes
+    gated, plastic, alarmed = len(circuit.gating.alarm) > 0, circuit.gating.rate_bits > 0, np.zeros(TILE, np.int32)
     gains, lateral_gains, biases, thresholds = circuit.drive_gain, circuit.lateral_gain, circuit.bias, circuit.threshold
     lateral, bids, due = state.lateral, state.bids, state.labels
     recording, busy, spare = len(trains.labels) > 0, np.ones(LAYERS, np.int64), samples.shape[1] // 16
     while done < samples.shape[1] and labels <= spare:
         count = min(TILE, samples.shape[1] - done)
-        for kept, line in ((state.samples, inputs), (state.white, white), (state.drive, drive)):
-            _copy(kept, 0, line, 0, SLOTS)
+        for index in range(len(lines)):
+            _copy(kept[index], 0, lines[index], 0, SLOTS)
         _copy(samples, done, inputs, SLOTS, count)
         _gather(circuit.whitening, inputs, white, count, sums)
         _quantise(circuit, state.carry, white, count)
-        _gather(circuit.drive, white, drive, count, sums)
         _count(white, count, counts.white, trains.white, done)
-        _count(drive, count, counts.relays, trains.relays, done)
+        if gated:
+            _gate(circuit, lines, count, sums, counts, trains, done)
+            drive[:, SLOTS : SLOTS + count] = slopes[:, SLOTS : SLOTS + count] = alarmed[:count] = 0
+            for line in lines[3]:
+                for t in range(count):
+                    alarmed[t] |= line[SLOTS - ALARM_STEPS + t]
+        else:
+            _gather(circuit.drive, white, drive, count, sums)
         for t in range(done, done + count):
-            slot = state.steps[0] % SLOTS
+            slot, now = state.steps[0] % SLOTS, SLOTS + t - done
+            if alarmed[t - done] and not _filter(circuit, tables[2], weights, lines, now, sums):
+                return t, -1
+            if plastic and state.fired.any():
+                _teach(circuit, tables[2], state, weights, lines, now, counts, trains, t)
             for n in range(len(biases)):
                 if due[slot, n]:
                     found[labels].step, found[labels].neuron, found[labels].amplitude = state.steps[0], n, due[slot, n]
@@ -242,18 +344,20 @@ def _run(
                     busy[layer] = _compete(circuit, tables, state, layer, counts, trains, t)
                     if busy[layer] < 0:
                         return t, -1
-                column = SLOTS + t - done - layer * circuit.lag
+                column = now - gated - layer * circuit.lag
                 for n in range(len(biases)):
                     current = drive[n, column] * gains[n] + lateral[layer, slot, n] * lateral_gains[layer, n]
                     potential = (current >> GAIN_BITS) + biases[n]
                     lateral[layer, slot, n] = bids[layer, n] = 0
-                    if potential > thresholds[n]:
+                    if potential > thresholds[n] and (drive[n, column] or not gated):
                         bids[layer, n], busy[layer] = min(potential, CURRENT_LIMIT - 1), 1
                         counts.bids[layer, n] += 1
                         if recording:
                             trains.bids[t, layer, n] = bids[layer, n]
             state.steps[0] += 1
-        for kept, line in ((state.samples, inputs), (state.white, white), (state.drive, drive)):
-            _copy(line, count, kept, 0, SLOTS)
+        _count(drive, count, counts.relays, trains.relays, done)
+        _count(slopes[: len(counts.slopes)], count, counts.slopes, trains.slopes, done)
+        for index in range(len(lines)):
+            _copy(lines[index], count, kept[index], 0, SLOTS)
         done += count
     return done, labels

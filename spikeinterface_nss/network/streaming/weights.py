@@ -22,8 +22,9 @@ from .circuit import (
     TDQ_BITS,
     VETO_STEPS,
     Circuit,
-    Synapses,
 )
+from .filters import GROWTH, Filters, filters_of, gating_of, norms_of
+from .synapses import Synapses, whole
 
 INPUT_ONE = 16  # a sample of one noise level. Whitening amplifies the rounding, so it has to be fine
 #: A match neuron looks this far past the trough. The rest of a template holds little, and would answer the next spike.
@@ -33,7 +34,6 @@ FORESIGHT = 12  # layer 2 waits for those of layer 1's spikes that are up to thi
 REFRACTORY = 10  # steps
 FINEST_STEP = 1.0  # noise levels, of a whitening neuron's spikes: finer ones cost operations and gain no accuracy
 HEADROOM, NOISE_ROOM = 2.0, 5.0  # a whitening neuron can carry this many of its largest spikes, and noise levels more
-PRUNED = 0.2  # noise levels. A smaller sample of a template is mostly its own noise, and gets no synapse
 FINEST_BID = 128  # a bid of one noise level, unless the largest unit's would then overflow
 RIVALRY = 0.7  # two units are rivals if a spike of one moves the other's z by this many noise levels
 FAINT = 0.25  # noise levels. A spike does not inhibit a match neuron that it moves by less
@@ -56,39 +56,36 @@ class Units(NamedTuple):
     lowest_amplitudes: Array  # (units,)
 
 
-class _Filters(NamedTuple):
-    """The match neurons' weights as they are once rounded, and what follows from them."""
-
-    weights: Array  # (units, PHASES, width, taps), whole numbers
-    scales: Array  # (units, PHASES): what a whitened signal's inner product with them adds to z
-    norms: Array  # (units, PHASES): r
-
-
-def build(neighbours: Array, whitener: Array, largest_sample: float, units: Units, bit_width: int) -> Circuit:
+def build(
+    neighbours: Array, whitener: Array, largest_sample: float, units: Units, bit_width: int, learn: bool = False
+) -> Circuit:
     """``whitener`` (channels, K, lags) reads ``neighbours`` (channels, K). Its input is in noise levels."""
-    templates, count = units.templates.astype(np.float64), len(units.templates)
+    templates, count, stiffness = units.templates.astype(np.float64), len(units.templates), units.stiffness
     peaks = np.zeros(len(whitener))
     np.maximum.at(peaks, units.channels, np.abs(templates).max(axis=(1, 3), initial=0))
     top = 2**bit_width - 1
     step = max(FINEST_STEP, peaks.max() / top)
     levels = np.where(whitener.any(axis=(1, 2)), np.minimum(np.ceil((HEADROOM * peaks + NOISE_ROOM) / step), top), 0)
 
-    taps = units.trough + AFTER + 1
-    filters = _filters(templates[..., :taps], levels[units.channels], units.stiffness)
-    neurons, norms = np.arange(count * PHASES).reshape(count, PHASES), filters.norms
-    bid = min(FINEST_BID, _LIMIT * AMPLITUDE_ONE / LARGEST_AMPLITUDE / norms.max(initial=1))
+    window = templates[..., : units.trough + AFTER + 1]
+    bid = min(FINEST_BID, _LIMIT * AMPLITUDE_ONE / LARGEST_AMPLITUDE / norms_of(window, stiffness).max(initial=1))
+    bid = min(bid, (_LIMIT >> GAIN_BITS) * WEIGHT_LIMIT / (GROWTH * step))  # or a filter neuron's gain would overflow
+    filters = filters_of(window, levels[units.channels], stiffness, step, bid, learn)
+    norms, mixed = filters.norms[:, None], filters.mixed
     # The TDQ's error is uniform, and is differenced by the carry. A spike must stand out from that too.
-    error = step**2 / 12 * (np.diff(filters.weights, prepend=0, append=0) ** 2).sum(axis=(2, 3))
-    costs = units.costs[:, None] * (1 + error / np.maximum((filters.weights**2).sum(axis=(2, 3)), 1))
+    error = step**2 / 12 * (np.diff(mixed, prepend=0, append=0) ** 2).sum(axis=(2, 3))
+    costs = units.costs[:, None] * (1 + error / np.maximum((mixed**2).sum(axis=(2, 3)), 1))
     handicap = (units.costs[:, None] - units.costs.min(initial=np.inf)) / norms  # to first order, in z
     own = units.own_stiffness[:, None]
-    stiff = norms**2 - units.stiffness + own
+    stiff = norms**2 - stiffness + own
     least = np.maximum(np.sqrt(stiff * (own + 2 * costs)), units.lowest_amplitudes[:, None] * stiff) - own  # ⟨x, T⟩
-    threshold = (least + units.stiffness) / norms - handicap
-
-    drive_gain = _gain(filters.scales * step * bid)
-    # The bias makes up for the gain's rounding, where it matters: on the neuron's own template.
-    rounding = (norms - units.stiffness / norms) * (1 - drive_gain / (filters.scales * step * bid * 2**GAIN_BITS))
+    along = (least / np.sqrt(np.maximum(norms**2 - stiffness, 1e-9))).min(axis=1)
+    drive, gating = gating_of(filters, units.channels, along, stiffness, step, bid, learn)
+    gating.lesson_gain[~units.reported] = 0  # background would learn whatever the others leave, such as their lobes
+    # The bias makes up for the weights' rounding, where it matters: on the neuron's own template. Learning does too.
+    rounding = (norms - stiffness / norms) - filters.scale * np.sqrt(
+        (mixed**2).sum(axis=(2, 3)) * (norms**2 - stiffness)
+    )
 
     effects, duels = _effects(templates, units.channels, filters, len(whitener))
     cliques, lag = _cliques(duels, count), WINDOWS[0] + _TURN + FORESIGHT
@@ -96,36 +93,31 @@ def build(neighbours: Array, whitener: Array, largest_sample: float, units: Unit
     (lateral1,), gain1 = _inhibition(effects, cliques, [own1], bid)
     (forward, lateral2), gain2 = _inhibition(effects, cliques, [(-FORESIGHT, WINDOWS[0]), own2], bid)
     return Circuit(
-        *_whitening(neighbours, whitener, largest_sample, step),
-        white_levels=_whole(levels),
-        drive=Synapses.of(
-            units.channels[:, None, :, None], neurons[..., None, None], np.arange(taps)[::-1], filters.weights
-        ),
-        drive_gain=drive_gain.ravel(),
-        bias=_whole(bid * (units.stiffness / norms - handicap + rounding)).ravel(),
-        threshold=_whole(bid * threshold).ravel(),
+        *whitening_of(neighbours, whitener, largest_sample, step),
+        white_levels=whole(levels),
+        drive=drive,
+        drive_gain=np.full(count * PHASES, 1 << GAIN_BITS, np.int32),
+        bias=whole(bid * (rounding * (not learn) - handicap)).ravel(),
+        threshold=whole(bid * ((least + stiffness) / norms - handicap)).ravel(),
         lateral1=lateral1,
         forward=forward,
         lateral2=lateral2,
         lateral_gain=np.array([gain1, gain2]),
-        duels=_whole(duels),
-        amplitude_gain=_whole(AMPLITUDE_ONE * 2**AMPLITUDE_BITS / (bid * norms.mean(axis=1))).clip(max=_LIMIT),
-        reported=_whole(units.reported),
-        windows=_whole(np.array(WINDOWS)),
+        duels=whole(duels),
+        amplitude_gain=whole(AMPLITUDE_ONE * 2**AMPLITUDE_BITS / (bid * filters.norms)).clip(max=_LIMIT),
+        reported=whole(units.reported),
+        windows=whole(np.array(WINDOWS)),
         lag=lag,
-        latency=AFTER + 2 + lag + WINDOWS[1] + _TURN,
+        latency=AFTER + 4 + lag + WINDOWS[1] + _TURN,
+        gating=gating,
     )
 
 
-def _whole(values: Array) -> Array:
-    return np.rint(values).astype(np.int32)
-
-
 def _gain(values: Array) -> Array:
-    return _whole(np.minimum(values * 2**GAIN_BITS, _LIMIT))
+    return whole(np.minimum(values * 2**GAIN_BITS, _LIMIT))
 
 
-def _whitening(neighbours: Array, whitener: Array, largest: float, step: float) -> tuple[int, Synapses, Array, Array]:
+def whitening_of(neighbours: Array, whitener: Array, largest: float, step: float) -> tuple[int, Synapses, Array, Array]:
     """The input's limit, and the whitening neurons' synapses, gains and biases."""
     (channels, _, lags), limit = whitener.shape, math.ceil(largest * INPUT_ONE)
     units = np.maximum(np.abs(whitener).max(axis=(1, 2)).astype(np.float64), 1e-9) / WEIGHT_LIMIT
@@ -138,24 +130,8 @@ def _whitening(neighbours: Array, whitener: Array, largest: float, step: float) 
         limit,
         Synapses.of(neighbours[:, None], targets, delays, weights, -shift),
         _gain(gains),
-        _whole(gains * lost + 0.5),
+        whole(gains * lost + 0.5),
     )
-
-
-def _filters(templates: Array, levels: Array, stiffness: float) -> _Filters:
-    templates = np.where(np.abs(templates) > PRUNED, templates, 0)
-    size = np.abs(templates)
-    reach = (size.sum(axis=3) * levels[:, None]).sum(axis=2)
-    finest = np.minimum(WEIGHT_LIMIT / (size.max(axis=(2, 3), initial=0) + 1e-9), _LIMIT / (reach + 1e-9))
-    while True:
-        weights = np.rint(templates * finest[..., None, None])
-        over = (np.abs(weights).sum(axis=3) * levels[:, None]).sum(axis=2) > _LIMIT
-        if not over.any():
-            break
-        finest[over] *= 0.97  # rounding has added to the reach
-    energies = (templates**2).sum(axis=(2, 3)) + 1e-9
-    norms = np.sqrt(energies + stiffness)
-    return _Filters(weights, energies / norms / np.maximum((weights * templates).sum(axis=(2, 3)), 1e-9), norms)
 
 
 class _Effect(NamedTuple):
@@ -165,21 +141,21 @@ class _Effect(NamedTuple):
     values: Array  # (PHASES, lags, targets): from FORESIGHT steps before its own bid
 
 
-def _effects(templates: Array, channels: Array, filters: _Filters, num_channels: int) -> tuple[list[_Effect], Array]:
+def _effects(templates: Array, channels: Array, filters: Filters, num_channels: int) -> tuple[list[_Effect], Array]:
     """Each unit's effect, and the pairs of rivals. The sums are of whole numbers, so their order cannot matter."""
     count, _, width, length = templates.shape
-    taps, fine, effects = filters.weights.shape[3], 1024, []
+    taps, fine, effects = filters.shape.shape[2], 1024, []
     rivals = np.zeros((count, count), np.bool_)
     lines = np.pad(np.rint(templates * fine), [(0, 0)] * 3 + [(FORESIGHT, taps - 1)])
     rows = np.full((count, num_channels), width)  # where each unit has each channel; the last row is empty
     rows[np.arange(count)[:, None], channels] = np.arange(width)
-    weights = np.pad(filters.weights, [(0, 0), (0, 0), (0, 1), (0, 0)]).transpose(0, 2, 1, 3)
+    weights = np.pad(filters.mixed, [(0, 0), (0, 0), (0, 1), (0, 0)]).transpose(0, 2, 1, 3)
     for unit in range(count):
         near = np.flatnonzero((rows[:, channels[unit]] < width).any(axis=1))
         theirs = weights[near[:, None], rows[near][:, channels[unit]]].transpose(0, 2, 1, 3).reshape(-1, width * taps)
         shifted = np.lib.stride_tricks.sliding_window_view(lines[unit], taps, axis=2).transpose(0, 2, 1, 3)
         values = (shifted.reshape(-1, width * taps) @ theirs.T).reshape(PHASES, FORESIGHT + length, -1)
-        values *= filters.scales[near].ravel() / fine
+        values *= filters.scale / fine
         largest = np.abs(values).max(axis=(0, 1)).reshape(-1, PHASES).max(axis=1)
         rivals[unit, near] = largest > RIVALRY
         values += _margin(values)

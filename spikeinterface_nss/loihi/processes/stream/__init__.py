@@ -1,11 +1,13 @@
 """Lava processes for a streaming network. This package has no other file, because Lava would execute it."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from spikeinterface_nss._simd import Array
 from spikeinterface_nss.loihi.processes import MESSAGE_BITS, record  # first, because it prepares Lava's import
+from spikeinterface_nss.loihi.processes.gating import Filter, Gate, Plastic, Sentinel, Tap, fixed_point, wide
 from spikeinterface_nss.loihi.stream import StreamNetwork
 from spikeinterface_nss.loihi.wiring import INPUT, links, populations
 from spikeinterface_nss.network.streaming.circuit import (
@@ -17,21 +19,18 @@ from spikeinterface_nss.network.streaming.circuit import (
     TDQ_BITS,
     VETO_STEPS,
     Circuit,
-    Synapses,
 )
 from spikeinterface_nss.network.streaming.dynamics import Activity
+from spikeinterface_nss.network.streaming.plasticity import Weights
+from spikeinterface_nss.network.streaming.synapses import Synapses
 from spikeinterface_nss.network.widths import CURRENT_LIMIT
 
 # isort: split
-from lava.magma.core.decorator import implements, requires, tag
 from lava.magma.core.model.py.model import PyLoihiProcessModel
 from lava.magma.core.model.py.ports import PyInPort, PyOutPort
-from lava.magma.core.model.py.type import LavaPyType
 from lava.magma.core.process.ports.ports import InPort, OutPort
 from lava.magma.core.process.process import AbstractProcess
 from lava.magma.core.process.variable import Var
-from lava.magma.core.resources import CPU
-from lava.magma.core.sync.protocols.loihi_protocol import LoihiProtocol
 from lava.proc.dense.process import DelayDense, Dense
 from lava.proc.io import source
 from lava.utils.weightutils import SignMode
@@ -40,22 +39,19 @@ __all__ = ["build", "run"]
 #: Each field of Activity, and the population and port that send it.
 _SENDERS = {
     "white": ("white", "s_out"),
-    "relays": ("match", "relay_out"),
+    "relays": ("filter", "s_out"),
     "bids": ("match", "s_out"),
     "holds": ("hold", "hold_out"),
     "vetoes": ("duel", "s_out"),
     "spikes": ("hold", "s_out"),
     "labels": ("label", "s_out"),
+    "alarms": ("sentinel", "s_out"),
+    "gates": ("gate", "s_out"),
+    "taps": ("tap", "s_out"),
+    "slopes": ("filter", "slope_out"),
+    "lessons": ("filter", "lesson_out"),
 }
 Populations = dict[tuple[str, int | None], Any]
-
-
-def _fixed_point(process: type) -> Any:
-    return lambda model: implements(proc=process, protocol=LoihiProtocol)(requires(CPU)(tag("fixed_pt")(model)))
-
-
-def _wide(kind: Any) -> Any:
-    return LavaPyType(kind, np.int32, precision=24)
 
 
 class Whitening(AbstractProcess):
@@ -67,11 +63,11 @@ class Whitening(AbstractProcess):
         self.a_in, self.s_out, self.carry = InPort(shape=shape), OutPort(shape=shape), Var(shape=shape, init=0)
 
 
-@_fixed_point(Whitening)
+@fixed_point(Whitening)
 class FixedPointWhitening(PyLoihiProcessModel):
-    a_in: Any = _wide(PyInPort.VEC_DENSE)
-    s_out: Any = _wide(PyOutPort.VEC_DENSE)
-    carry: Any = _wide(np.ndarray)
+    a_in: Any = wide(PyInPort.VEC_DENSE)
+    s_out: Any = wide(PyOutPort.VEC_DENSE)
+    carry: Any = wide(np.ndarray)
 
     def run_spk(self) -> None:
         gain, bias, top = self.proc_params["gain"], self.proc_params["bias"], self.proc_params["levels"] << TDQ_BITS
@@ -81,28 +77,29 @@ class FixedPointWhitening(PyLoihiProcessModel):
 
 
 class Match(AbstractProcess):
-    """Neurons that bid their potential when it is over the threshold, and pass their drive on."""
+    """Neurons that bid their potential when it is over the threshold. Without gating, they pass their drive on."""
 
     def __init__(self, circuit: Circuit, layer: int) -> None:
         gains = {"gain": circuit.drive_gain, "lateral_gain": circuit.lateral_gain[layer]}
-        super().__init__(bias=circuit.bias, threshold=circuit.threshold, **gains)
+        super().__init__(bias=circuit.bias, threshold=circuit.threshold, gated=circuit.is_gated, **gains)
         shape = circuit.bias.shape
         self.a_in, self.lateral_in = InPort(shape=shape), InPort(shape=shape)
         self.s_out, self.relay_out = OutPort(shape=shape), OutPort(shape=shape)
 
 
-@_fixed_point(Match)
+@fixed_point(Match)
 class FixedPointMatch(PyLoihiProcessModel):
-    a_in: Any = _wide(PyInPort.VEC_DENSE)
-    lateral_in: Any = _wide(PyInPort.VEC_DENSE)
-    s_out: Any = _wide(PyOutPort.VEC_DENSE)
-    relay_out: Any = _wide(PyOutPort.VEC_DENSE)
+    a_in: Any = wide(PyInPort.VEC_DENSE)
+    lateral_in: Any = wide(PyInPort.VEC_DENSE)
+    s_out: Any = wide(PyOutPort.VEC_DENSE)
+    relay_out: Any = wide(PyOutPort.VEC_DENSE)
 
     def run_spk(self) -> None:
         constants, drive = self.proc_params, self.a_in.recv()
         current = drive * constants["gain"] + self.lateral_in.recv() * constants["lateral_gain"]
         potential = (current >> GAIN_BITS) + constants["bias"]
-        self.s_out.send(np.where(potential > constants["threshold"], np.minimum(potential, CURRENT_LIMIT - 1), 0))
+        bids = (potential > constants["threshold"]) & ((drive != 0) | (not constants["gated"]))
+        self.s_out.send(np.where(bids, np.minimum(potential, CURRENT_LIMIT - 1), 0))
         self.relay_out.send(drive)
 
 
@@ -117,16 +114,16 @@ class Hold(AbstractProcess):
         self.bid, self.age, self.best, self.beaten = (Var(shape=units, init=0) for _ in range(4))
 
 
-@_fixed_point(Hold)
+@fixed_point(Hold)
 class FixedPointHold(PyLoihiProcessModel):
-    a_in: Any = _wide(PyInPort.VEC_DENSE)
-    veto_in: Any = _wide(PyInPort.VEC_DENSE)
-    s_out: Any = _wide(PyOutPort.VEC_DENSE)
-    hold_out: Any = _wide(PyOutPort.VEC_DENSE)
-    bid: Any = _wide(np.ndarray)
-    age: Any = _wide(np.ndarray)
-    best: Any = _wide(np.ndarray)  # the phase; Lava keeps that name for itself
-    beaten: Any = _wide(np.ndarray)
+    a_in: Any = wide(PyInPort.VEC_DENSE)
+    veto_in: Any = wide(PyInPort.VEC_DENSE)
+    s_out: Any = wide(PyOutPort.VEC_DENSE)
+    hold_out: Any = wide(PyOutPort.VEC_DENSE)
+    bid: Any = wide(np.ndarray)
+    age: Any = wide(np.ndarray)
+    best: Any = wide(np.ndarray)  # the phase; Lava keeps that name for itself
+    beaten: Any = wide(np.ndarray)
 
     def run_spk(self) -> None:
         bids, turn = self.a_in.recv().reshape(-1, PHASES), self.proc_params["turn"]
@@ -150,31 +147,31 @@ class Duel(AbstractProcess):
         self.a_in, self.s_out = InPort(shape=(2 * len(circuit.duels),)), OutPort(shape=(len(circuit.duels),))
 
 
-@_fixed_point(Duel)
+@fixed_point(Duel)
 class FixedPointDuel(PyLoihiProcessModel):
-    a_in: Any = _wide(PyInPort.VEC_DENSE)
-    s_out: Any = _wide(PyOutPort.VEC_DENSE)
+    a_in: Any = wide(PyInPort.VEC_DENSE)
+    s_out: Any = wide(PyOutPort.VEC_DENSE)
 
     def run_spk(self) -> None:
         holder, challenger = self.a_in.recv().reshape(2, -1)
         self.s_out.send(((holder > 0) & (challenger + self.proc_params["edge"] > holder)).astype(np.int32))
 
 
-class Relay(AbstractProcess):
-    """Sends on what it gets, within the step, on each of ``copies`` branches."""
+class Labels(AbstractProcess):
+    """Neurons that fire what their synapses bring."""
 
-    def __init__(self, size: int, copies: int = 1) -> None:
-        super().__init__(copies=copies)
-        self.a_in, self.s_out = InPort(shape=(size,)), OutPort(shape=(copies * size,))
+    def __init__(self, circuit: Circuit) -> None:
+        super().__init__()
+        self.a_in, self.s_out = InPort(shape=circuit.bias.shape), OutPort(shape=circuit.bias.shape)
 
 
-@_fixed_point(Relay)
-class FixedPointRelay(PyLoihiProcessModel):
-    a_in: Any = _wide(PyInPort.VEC_DENSE)
-    s_out: Any = _wide(PyOutPort.VEC_DENSE)
+@fixed_point(Labels)
+class FixedPointLabels(PyLoihiProcessModel):
+    a_in: Any = wide(PyInPort.VEC_DENSE)
+    s_out: Any = wide(PyOutPort.VEC_DENSE)
 
     def run_spk(self) -> None:
-        self.s_out.send(np.tile(self.a_in.recv(), self.proc_params["copies"]))
+        self.s_out.send(self.a_in.recv())
 
 
 def build(network: StreamNetwork, port: OutPort) -> OutPort:
@@ -182,56 +179,68 @@ def build(network: StreamNetwork, port: OutPort) -> OutPort:
 
     A message on line n says that unit ``unit_ids[n // 3]`` had a trough ``circuit.latency`` steps earlier.
     """
-    return _sender(_populate(network.circuit, port), "labels", None)
+    return _sender(_populate(network.circuit, port)[0], "labels", None)
 
 
 def run(network: StreamNetwork, inputs: Array) -> Activity:
     """Simulate in this process, and return every message."""
+    return run_and_weigh(network, inputs)[0]
+
+
+def run_and_weigh(network: StreamNetwork, inputs: Array) -> tuple[Activity, Weights]:
     feed, trains = source.RingBuffer(data=inputs.T.astype(np.int32)), Activity.blank(network.circuit, len(inputs))
-    neurons, ports, places = _populate(network.circuit, feed.s_out), [], []
+    (neurons, plastic), ports, places = _populate(network.circuit, feed.s_out), [], []
     for name, train in trains._asdict().items():
         for layer in (range(LAYERS) if train.ndim == 3 else [None]) if train.size else []:
             ports.append(_sender(neurons, name, layer))
             places.append(train if layer is None else train[:, layer])
-    for place, messages in zip(places, record(feed, ports, len(inputs))):
+    found = record(feed, ports, len(inputs), [plastic.weights, neurons["filter", None].offsets] if plastic else [])
+    for place, messages in zip(places, found):
         place[:] = messages
-    return trains
+    learned = [values.astype(np.int32) for values in found[len(places) :]]
+    return trains, Weights(*learned) if plastic else Weights.of(network.circuit)
 
 
 def _sender(neurons: Populations, name: str, layer: int | None) -> OutPort:
     population, port = _SENDERS[name]
-    return getattr(neurons[population, 0 if name == "relays" else layer], port)
+    if name == "relays" and (population, layer) not in neurons:
+        return neurons["match", 0].relay_out
+    return getattr(neurons[population, layer], port)
 
 
-def _populate(circuit: Circuit, port: OutPort) -> Populations:
-    makers = {
-        "white": lambda _: Whitening(circuit),
-        "match": lambda layer: Match(circuit, layer),
-        "hold": lambda layer: Hold(circuit, layer),
-        "duel": lambda _: Duel(circuit),
-        "label": lambda _: Relay(circuit.sizes[1]),
+def _populate(circuit: Circuit, port: OutPort) -> tuple[Populations, Plastic | None]:
+    shared = {"white": Whitening, "sentinel": Sentinel, "gate": Gate, "tap": Tap, "filter": Filter, "label": Labels}
+    makers: dict[str, Any] = {**shared, "match": Match, "hold": Hold, "duel": lambda circuit, _: Duel(circuit)}
+    neurons: Populations = {
+        (name, layer): makers[name](circuit) if layer is None else makers[name](circuit, layer)
+        for (name, layer), size in populations(circuit).items()
+        if size
     }
-    neurons = {(name, layer): makers[name](layer) for (name, layer), size in populations(circuit).items() if size}
+    plastic: Any = None
     for link in links(circuit):
         sender = port if link.source == INPUT else _sender(neurons, link.source, link.source_layer)
-        _connect(sender, link.synapses, getattr(neurons[link.population, link.layer], link.dendrite))
-    return neurons
+        dendrite = getattr(neurons[link.population, link.layer], link.dendrite)
+        if link.is_plastic:
+            neurons["filter", None].lesson_out.connect((plastic := Plastic(circuit)).lesson_in)
+        for connection in [plastic] if link.is_plastic else _connections(link.synapses, *sender.shape, *dendrite.shape):
+            sender.connect(connection.s_in)
+            connection.a_out.connect(dendrite)
+    return neurons, plastic
 
 
-def _connect(sender: OutPort, synapses: Synapses, dendrite: InPort) -> None:
-    """Lava has one synapse for each pair of lines, so an axon gets as many branches as a pair has synapses."""
-    (sources,), (targets,) = sender.shape, dendrite.shape
+def _connections(synapses: Synapses, sources: int, targets: int) -> Iterator[AbstractProcess]:
+    """One of Lava's has one synapse for a pair of neurons. So the nth synapse of each pair goes into the nth."""
     pairs = synapses.target.astype(np.int64) * sources + synapses.source
     order = np.argsort(pairs, kind="stable")
-    branches = np.empty_like(pairs)
-    branches[order] = np.arange(len(pairs)) - np.searchsorted(pairs[order], pairs[order])
-    if (copies := int(branches.max()) + 1) > 1:
-        sender.connect((fan := Relay(sources, copies)).a_in)
-        sender = fan.s_out
-    weights, delays = np.zeros((2, targets, copies * sources), int)
-    places = synapses.target, branches * sources + synapses.source
-    weights[places], delays[places] = 2 * synapses.weight, synapses.delay  # Lava keeps signed weights as even numbers
+    ranks = np.empty_like(pairs)
+    ranks[order] = np.arange(len(pairs)) - np.searchsorted(pairs[order], pairs[order])
+    if synapses.exponent:  # the sum for each delay is shifted as one
+        ranks = np.unique(synapses.delay, return_inverse=True)[1]
     options = {"weight_exp": synapses.exponent - 1, "sign_mode": SignMode.MIXED, "num_message_bits": MESSAGE_BITS}
-    dense = DelayDense(weights=weights, delays=delays, **options) if delays.any() else Dense(weights=weights, **options)
-    sender.connect(dense.s_in)
-    dense.a_out.connect(dendrite)
+    for rank in range(ranks.max() + 1):
+        source, target, delay, weight = (column[ranks == rank] for column in synapses[:4])
+        weights, delays = np.zeros((2, targets, sources), int)
+        weights[target, source], delays[target, source] = 2 * weight, delay  # Lava keeps signed weights as even numbers
+        yield (
+            DelayDense(weights=weights, delays=delays, **options) if delay.any() else Dense(weights=weights, **options)
+        )
