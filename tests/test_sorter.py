@@ -11,6 +11,7 @@ import pytest
 import spikeinterface.full as si
 
 from benchmarks import scenarios
+from benchmarks.baselines.packet_f1 import packet_f1
 from spikeinterface_nss.parameters import DECLARATIONS
 from spikeinterface_nss.report.page import open_run
 from spikeinterface_nss.sorter import NSSSorter, sampling_of
@@ -177,3 +178,18 @@ def test_many_recordings_on_workers(short, tmp_path, engine):
         si.run_sorter_jobs(jobs, engine="joblib", engine_kwargs={"n_jobs": 2})
     first, second = (si.load(job["folder"]).to_spike_vector() for job in jobs)
     assert len(first) > 300 and np.array_equal(first, second)
+
+
+@pytest.mark.slow
+def test_the_manuals_larger_learning_rates_reach_table_4_on_a_short_recording(tmp_path):
+    """Like the paper's TR2, these have about 2,300 waveforms. Table 4 has 0.53 there, by the paper's own score."""
+    scores = []
+    for seed in range(20, 28):
+        case = scenarios.make("paper", seed, seconds=90)
+        for rates in {}, {"learning_rate": 0.3, "late_learning_rate": 0.04}:
+            folder = tmp_path / str(len(scores))
+            sorting = si.run_sorter("nss", case.recording(), folder=folder, preset="paper", **rates)
+            packets = packet_f1(case.frames, case.units, *scenarios.spikes_of(sorting), case.fs)
+            scores.append(np.nanmean(packets[len(packets) // 2 :]))
+    usual, faster = np.reshape(scores, (-1, 2)).mean(axis=0)
+    assert faster > max(0.53 - 0.05, usual + 0.01)

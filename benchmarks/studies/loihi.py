@@ -127,6 +127,8 @@ def drift(context: Context, seed: int) -> Row:
     model, row = sort(case, start_s)[0], {}
     for name, learn in ("frozen", False), ("learning", True):
         row[name] = scenarios.score(case, *_by_itself(model, case, start_s, learn), start_s)["f1"]
+    everything = sort(case, start_s, min_quality="noise")[0]
+    row["learning, all templates"] = scenarios.score(case, *_by_itself(everything, case, start_s, True), start_s)["f1"]
     live, offline = (score(case, sort(case, causal=causal)[1], start_s)["f1"] for causal in (True, False))
     return row | {"host, live": live, "host, offline": offline}
 
@@ -250,12 +252,14 @@ STUDY = study(
             measure=drift,
             grid={"seed": TEN_SEEDS},
             rows=[],
-            formats=dict.fromkeys(("frozen", "learning", "host, live", "host, offline"), "{:.3f}"),
+            formats=dict.fromkeys(
+                ("frozen", "learning", "learning, all templates", "host, live", "host, offline"), "{:.3f}"
+            ),
         ),
         Sweep(
             name="loihi-still",
             measure=still,
-            grid={"seed": TEN_SEEDS},
+            grid={"seed": SEEDS},
             rows=[],
             formats={f"{name}, {part}": "{:.3f}" for name in ("frozen", "learning") for part in ("first", "last")}
             | {"takeovers": "{:.1f}"},

@@ -13,7 +13,9 @@ from .terminal import say
 def adopt(
     path: Annotated[Path, Argument(help="The folder or file that the rig wrote.")],
     sorting: Annotated[Path, Argument(help="Its sorting: a folder of Phy, Kilosort or SpikeInterface.")],
-    output: Annotated[Path | None, Option("--output", "-o", help="A new file. By default, one is named here.")] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="A new file. By default, one with the date and time is made here.")
+    ] = None,
     format: options.Format = None,
     stream: options.Stream = None,
     rate: options.Rate = None,

@@ -65,15 +65,18 @@ def live(
     dead_ms: Annotated[
         float | None,
         Option(
-            min=0, help="The least time between two pulses' starts. Default: 10, or the pulse.", rich_help_panel=LOOP
+            min=0,
+            help="The least time between two pulses' starts. Default: 10, or a longer pulse's length.",
+            rich_help_panel=LOOP,
         ),
     ] = None,
     max_delay_ms: Annotated[
         float | None,
         Option(
             min=5,
-            help="No older spike triggers or is published, and a run that is further behind skips to the present. "
-            f"Without it, only triggers have a limit, of {TRIGGER_AGE_MS:g}.",
+            help="A spike older than this sends no trigger and is not published, and a run that falls this far behind "
+            "skips to the present. "
+            f"Without it, only triggers have a limit, of {TRIGGER_AGE_MS:g} ms.",
             rich_help_panel=LOOP,
         ),
     ] = None,
@@ -166,6 +169,8 @@ def live(
     say(f"{session.counts.total()} spikes of {len(session.counts)} units; {session.dropped} samples dropped.{troubles}")
     for line in _pulses(board.counts()):
         say(line)
+    if session.counts and (silent := [unit for unit in session.model.present_ids() if not session.counts[unit]]):
+        say(f"Units without a spike in this run: {', '.join(map(str, silent))}.")
     if not session.counts:
         note(f"Warning: No units were found. {explain_silence(session.model, session.model.received / session.rate)}")
     say(f"Sorting and model: {folder}")

@@ -14,7 +14,9 @@ from ..parameters import DECLARATIONS
 
 Command = Callable[..., None]
 _DATA, _LAYOUT = "Reading the data", "Layout"
-Output = Annotated[Path | None, Option("--output", "-o", help="A new folder. By default, one is named under this one.")]
+Output = Annotated[
+    Path | None, Option("--output", "-o", help="A new folder. By default, one with the date and time is made here.")
+]
 Format = Annotated[
     str | None,
     Option(
@@ -31,6 +33,10 @@ Tetrodes = Annotated[bool, Option("--tetrodes", help="Group the wires by four.",
 GroupSize = Annotated[
     int | None, Option(help="Group the wires by this many: 2 for stereotrodes.", rich_help_panel=_LAYOUT)
 ]
+Phy = Annotated[bool, Option("--phy", help="Export the sorting to Phy.")]
+Analyzer = Annotated[bool, Option("--analyzer", help="Save the sorting as a SortingAnalyzer.")]
+Nwb = Annotated[bool, Option("--nwb", help="Write the sorting as an NWB units table.")]
+NwbMetadata = Annotated[Path | None, Option(help="The session and subject for --nwb, as a JSON file.")]
 
 
 def with_settings(*left_out: str) -> Callable[[Command], Command]:
@@ -40,7 +46,11 @@ def with_settings(*left_out: str) -> Callable[[Command], Command]:
         *parameters, _ = inspect.signature(command).parameters.values()
         for name, item in DECLARATIONS.items():
             if name not in left_out:
-                text = f"{item.description} It is {item.allowed.removesuffix(', or None')}."
+                allowed = item.allowed.removesuffix(", or None")
+                text = item.description.replace("None is", "By default,").replace(
+                    "None follows", "By default it follows"
+                )
+                text += "" if item.kind in (bool, os.PathLike) else f" Give {allowed}."
                 text += "" if item.default is None else f" Default: {item.default}."
                 panel = "Paper preset" if text.startswith("Paper preset") and "Adaptive" not in text else "Settings"
                 kind: Any = Path if item.kind is os.PathLike else item.kind

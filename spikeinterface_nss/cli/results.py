@@ -30,10 +30,10 @@ def export(
     output: Annotated[
         Path | None, Option("--output", "-o", help="A new file for a network, or a new folder for a sorting.")
     ] = None,
-    phy: Annotated[bool, Option("--phy", help="Export the sorting to Phy.")] = False,
-    analyzer: Annotated[bool, Option("--analyzer", help="Save it as a SortingAnalyzer.")] = False,
-    nwb: Annotated[bool, Option("--nwb", help="Write it as an NWB units table.")] = False,
-    nwb_metadata: Annotated[Path | None, Option(help="The session and subject for --nwb, as a JSON file.")] = None,
+    phy: options.Phy = False,
+    analyzer: options.Analyzer = False,
+    nwb: options.Nwb = False,
+    nwb_metadata: options.NwbMetadata = None,
     csv: Annotated[bool, Option("--csv", help="Write its spikes and its units as CSV files.")] = False,
     network: Annotated[
         str | None,
