@@ -259,7 +259,7 @@ STUDY = study(
         Sweep(
             name="loihi-still",
             measure=still,
-            grid={"seed": SEEDS},
+            grid={"seed": TEN_SEEDS},
             rows=[],
             formats={f"{name}, {part}": "{:.3f}" for name in ("frozen", "learning") for part in ("first", "last")}
             | {"takeovers": "{:.1f}"},
