@@ -66,43 +66,45 @@ class Settings:
         str, "adaptive", "'adaptive' whitens, matches and tracks units; 'paper' is the published method.",
         choices=("adaptive", "paper"), fixed_by_model=True,
     )  # fmt: skip
-    causal: bool = _setting(bool, False, "Return exactly what a live run would have emitted, without a second look.")
+    causal: bool = _setting(bool, False, "Return exactly what a live run would have emitted, with no second pass.")
     model: str | None = _setting(os.PathLike, None, "A saved model or sorter folder to start from; unit ids are kept.")
     learn: bool = _setting(bool, True, "Keep learning. False freezes the model that `model` names.")
     backend: str = _setting(
-        str, "host", "What labels the spikes: the matcher, or the integer model of a network for Loihi 2.",
+        str, "host", "'host' finds spikes by template matching; 'chip' by a simulated Loihi 2 network.",
         choices=("host", "chip"),
     )  # fmt: skip
     motion: bool = _setting(
         bool, True, "Follow the probe's motion. Turn it off for a recording that has been corrected already."
     )
     min_quality: str = _setting(
-        str, "mua", "The lowest quality of unit to return; 'noise' adds all else that a template explains.",
+        str, "mua", "The lowest quality of unit to return; 'noise' returns every template, artefacts too.",
         choices=("good", "mua", "noise"),
     )  # fmt: skip
     neuron: str = _setting(
-        str, "tdq", "Graded spikes, leaky integrate-and-fire, or no spikes.", choices=("tdq", "lif", "continuous")
-    )
+        str, "tdq", "The network's neurons: 'tdq' sends spikes of a few bits, 'lif' is leaky integrate-and-fire, "
+        "and 'continuous' does not spike.", choices=("tdq", "lif", "continuous"),
+    )  # fmt: skip
     bit_width: int = _setting(
         int, 2, f"Bits in each graded spike of the 'tdq' neuron. With backend='chip' it is {CHIP_BITS} unless given.",
         limits=(1, 32), unit="bits",
     )  # fmt: skip
     detect_threshold: float = _setting(
-        float, 5.0, "Paper preset: the detection threshold. Adaptive preset: the threshold for seeding new units.",
+        float, 5.0, "Paper preset: the detection threshold. Adaptive preset: the threshold for starting new units.",
         limits=(2, 50), unit="noise levels",
     )  # fmt: skip
     peak_sign: str = _setting(
-        str, "auto", "Which way spikes point; 'auto' finds it from the data.", choices=("auto", "neg", "pos", "both")
-    )
+        str, "auto", "Which way spikes point. With 'auto', the adaptive preset takes both, "
+        "and the paper preset chooses from the data.", choices=("auto", "neg", "pos", "both"),
+    )  # fmt: skip
     freq_min: float = _setting(
-        float, 300.0, "Lower edge of the band.", limits=(100, 1000), unit="Hz", fixed_by_model=True
+        float, 300.0, "Lower edge of the filter's band.", limits=(100, 1000), unit="Hz", fixed_by_model=True
     )
     freq_max: float | None = _setting(
-        float, None, "Upper edge of the band. None is 5000 Hz for the adaptive preset and 3000 Hz for the paper's.",
+        float, None, "Upper edge of the filter's band. None is 5000 Hz, or 3000 Hz with the paper preset.",
         limits=(1500, 5500), unit="Hz", fixed_by_model=True,
     )  # fmt: skip
     seed: int = _setting(
-        int, 0, "Seed of the paper preset's weights and noise. The adaptive preset draws no random numbers.",
+        int, 0, "Seed of the paper preset's weights and noise. Otherwise used only for snippets without times.",
         limits=(0, 2**32 - 1),
     )  # fmt: skip
     n_jobs: int | None = _setting(
@@ -127,13 +129,17 @@ class Settings:
     tau_ms: float = _setting(
         float, 2.0, "Paper preset: the leak's time constant τ; a step is 0.1 ms.", limits=(0.2, 100), unit="ms"
     )
-    learning_rate: float = _setting(float, 0.07, "Paper preset: the rate η before `switch_s`.", limits=(0, 1))
-    late_learning_rate: float = _setting(float, 0.01, "Paper preset: the rate η after `switch_s`.", limits=(0, 1))
+    learning_rate: float = _setting(float, 0.07, "Paper preset: the learning rate η before `switch_s`.", limits=(0, 1))
+    late_learning_rate: float = _setting(
+        float, 0.01, "Paper preset: the learning rate η after `switch_s`.", limits=(0, 1)
+    )
     num_steps: int = _setting(int, 200, "Paper preset: steps for each waveform before `switch_s`.", limits=(10, 2000))
     late_num_steps: int = _setting(
         int, 64, "Paper preset: steps for each waveform after `switch_s`, and when frozen.", limits=(10, 2000)
     )
-    switch_s: float = _setting(float, 120.0, "Paper preset: when strong learning ends.", limits=(0, math.inf), unit="s")
+    switch_s: float = _setting(
+        float, 120.0, "Paper preset: when the learning rate drops.", limits=(0, math.inf), unit="s"
+    )
 
     @classmethod
     def from_params(cls, params: Mapping[str, Any], saved: "Settings | None" = None) -> "Settings":

@@ -12,9 +12,9 @@ from .terminal import say
 
 def adopt(
     path: Annotated[Path, Argument(help="The folder or file that the rig wrote.")],
-    sorting: Annotated[Path, Argument(help="Its sorting: a folder of Phy, Kilosort or SpikeInterface.")],
+    sorting: Annotated[Path, Argument(help="Its sorting: a folder that Phy, Kilosort or SpikeInterface wrote.")],
     output: Annotated[
-        Path | None, Option("--output", "-o", help="A new file. By default, one with the date and time is made here.")
+        Path | None, Option("--output", "-o", help="A new file. By default, a dated one in the current folder.")
     ] = None,
     format: options.Format = None,
     stream: options.Stream = None,

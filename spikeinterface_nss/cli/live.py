@@ -48,10 +48,10 @@ def live(
         ),
     ],
     output: options.Output = None,
-    publish: Annotated[str, Option(help="Where subscribers connect.")] = "tcp://127.0.0.1:5560",
+    publish: Annotated[str, Option(help="The ZeroMQ address to publish spikes on.")] = "tcp://127.0.0.1:5560",
     duration: Annotated[float | None, Option(min=0.001, help="Stop after this many seconds of signal.")] = None,
     idle: Annotated[float | None, Option(min=0, help="Stop when the samples pause for this many seconds.")] = None,
-    view: Annotated[bool, Option("--view", help="Show the run on a page for this computer's browser.")] = False,
+    view: Annotated[bool, Option("--view", help="Show the run in a browser on this computer.")] = False,
     trigger: Annotated[
         list[str] | None,
         Option(
@@ -66,7 +66,7 @@ def live(
         float | None,
         Option(
             min=0,
-            help="The least time between two pulses' starts. Default: 10, or a longer pulse's length.",
+            help="The least time from one pulse's start to the next. Default: 10, or --pulse-ms if that is longer.",
             rich_help_panel=LOOP,
         ),
     ] = None,

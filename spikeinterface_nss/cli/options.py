@@ -15,7 +15,7 @@ from ..parameters import DECLARATIONS
 Command = Callable[..., None]
 _DATA, _LAYOUT = "Reading the data", "Layout"
 Output = Annotated[
-    Path | None, Option("--output", "-o", help="A new folder. By default, one with the date and time is made here.")
+    Path | None, Option("--output", "-o", help="A new folder. By default, a dated one in the current folder.")
 ]
 Format = Annotated[
     str | None,
@@ -24,7 +24,7 @@ Format = Annotated[
         rich_help_panel=_DATA,
     ),
 ]
-Stream = Annotated[str | None, Option(help="Which stream, if several may hold spikes.", rich_help_panel=_DATA)]
+Stream = Annotated[str | None, Option(help="The stream to sort, if there are several.", rich_help_panel=_DATA)]
 Rate = Annotated[float | None, Option(help="Raw binary: the sampling rate, in Hz.", rich_help_panel=_DATA)]
 Channels = Annotated[int | None, Option(help="Raw binary: how many channels are interleaved.", rich_help_panel=_DATA)]
 Dtype = Annotated[str, Option(help="Raw binary: the type of the samples.", rich_help_panel=_DATA)]

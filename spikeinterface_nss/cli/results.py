@@ -11,7 +11,7 @@ from .terminal import console, say, table
 
 def report(
     folder: Annotated[Path, Argument(help="A folder that nss sort, nss live or run_sorter wrote.")],
-    output: Annotated[Path | None, Option("--output", "-o", help="A new file. By default, report.html there.")] = None,
+    output: Annotated[Path | None, Option("--output", "-o", help="A new file. Default: FOLDER/report.html.")] = None,
 ) -> None:
     """Write one HTML file that shows a sorting's units, and works offline.
 
@@ -37,19 +37,19 @@ def export(
     csv: Annotated[bool, Option("--csv", help="Write its spikes and its units as CSV files.")] = False,
     network: Annotated[
         str | None,
-        Option(help="snippets, the default, names waveforms that a host has cut out; stream is the whole sorter."),
+        Option(help="snippets (the default) labels waveforms that are already cut; stream also finds the spikes."),
     ] = None,
-    weight_bits: Annotated[int | None, Option(help="For snippets, 12 as in the paper, or 8. By default, 12.")] = None,
+    weight_bits: Annotated[int | None, Option(help="Bits in a snippets network's weights: 12 (default) or 8.")] = None,
     neuron: Annotated[str | None, Option(help="tdq or lif. By default, the model's.")] = None,
     bit_width: Annotated[
         int | None, Option(help="Bits in a graded spike, 1 to 8. By default, the model's; for stream, 8.")
     ] = None,
     learn: Annotated[bool, Option("--learn", help="Export a streaming network that keeps learning.")] = False,
 ) -> None:
-    """Export a sorting to Phy, a SortingAnalyzer, NWB or CSV; or its network, for Lava.
+    """Export a sorting to Phy, a SortingAnalyzer, NWB or CSV; or export its network for Lava.
 
-    A sorting's exports go into its own folder. With none of those four flags, the network is exported, in Loihi 2's
-    arithmetic.
+    With --phy, --analyzer, --nwb or --csv, the sorting is exported, by default into its own folder. With none of
+    them, the network is exported, in Loihi 2's integer arithmetic.
 
     Examples:
     nss export nss_session_20250101_120000 --phy --csv

@@ -20,7 +20,7 @@ DEMO = {"durations": [60.0], "num_channels": 4, "num_units": 5, "seed": 1}
 @options.with_settings()
 def sort(
     paths: Annotated[
-        list[Path], Argument(help="The folder or file that the rig wrote; or several of one implant, in their order.")
+        list[Path], Argument(help="The folder or file that the rig wrote. Give several, in order, for one implant.")
     ],
     output: options.Output = None,
     format: options.Format = None,
