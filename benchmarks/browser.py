@@ -2,6 +2,7 @@
 
 import html
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -10,7 +11,9 @@ from pathlib import Path
 from typing import Any
 
 PROGRAM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-FLAGS = "--headless", "--no-sandbox", "--disable-background-networking", "--no-proxy-server", "--window-size=1400,1000"
+FLAGS = ["--headless", "--disable-background-networking", "--no-proxy-server", "--window-size=1400,1000"]
+if hasattr(os, "geteuid") and os.geteuid() == 0:  # as root, Chromium starts only without its sandbox
+    FLAGS.append("--no-sandbox")
 OFFLINE = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
 
 
