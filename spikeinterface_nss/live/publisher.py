@@ -10,6 +10,7 @@ from .source import Report
 
 QUEUED = 10_000  # for each subscriber; one that falls further behind loses messages, and delays nobody
 _FIRST, _LAST = int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.NOBLOCK)  # an enum's arithmetic takes longer than a send
+_EVENTS, _NEWS = int(zmq.EVENTS), int(zmq.POLLIN)
 
 
 class Publisher:
@@ -19,6 +20,8 @@ class Publisher:
         self.socket.sndhwm, self.socket.linger, self.socket.xpub_nodrop = QUEUED, 500, 1
         self.socket.xpub_verbose = 1  # so that a second subscriber to a topic is heard of too
         self.sent: Counter[bytes] = Counter()
+        self.wanted: tuple[bytes, ...] = ()  # the starts of topics that have a subscriber
+        self._asked: set[bytes] = set()
         try:
             self.socket.bind(address)
         except zmq.ZMQError as error:
@@ -31,8 +34,11 @@ class Publisher:
         self._send(topic, body_of(self.sent[topic], unit_id, fields))
 
     def send_spike(self, unit_id: int, segment: int, sample_index: int, amplitude: float, age_ms: float) -> None:
-        topic = topic_of("spike", unit_id)
-        self._send(topic, spike_body(self.sent[topic], unit_id, segment, sample_index, amplitude, age_ms))
+        """Call ``listen`` before each batch. A spike that nobody wants is only counted, which is far quicker."""
+        if (topic := topic_of("spike", unit_id)).startswith(self.wanted):
+            self._send(topic, spike_body(self.sent[topic], unit_id, segment, sample_index, amplitude, age_ms))
+        else:
+            self.sent[topic] += 1
 
     def _send(self, topic: bytes, body: bytes) -> None:
         self.sent[topic] += 1
@@ -47,11 +53,18 @@ class Publisher:
 
     def subscriptions(self) -> set[bytes]:
         """The starts of the topics that have been asked for since the last call."""
-        found = set()
-        while self.socket.poll(0):
-            notice = self.socket.recv()
-            found |= {notice[1:]} if notice[:1] == b"\1" else set()
-        return found
+        self.listen()
+        asked, self._asked = self._asked, set()
+        return asked
+
+    def listen(self) -> None:
+        """ZeroMQ tells of each subscription, and of the end of a topic's last one."""
+        while self.socket.get(_EVENTS) & _NEWS:  # type: ignore[operator]
+            kind, start = (notice := self.socket.recv())[:1], notice[1:]
+            if kind == b"\1":
+                self.wanted, self._asked = tuple({*self.wanted, start}), self._asked | {start}
+            elif kind == b"\0":
+                self.wanted = tuple(set(self.wanted) - {start})
 
     def close(self) -> None:
         self.socket.close()

@@ -166,6 +166,7 @@ class Session:
             if unit in self.board.routes:
                 number = sample + self.shift
                 self.board.fire(Spike(unit, segment, number, number / self.rate, now - (newest - sample) / self.rate))
+        self.publisher.listen()
         for sample, unit, amplitude, _ in rows:
             self.counts[unit] += 1
             if (age_s := (newest - sample) / self.rate) > self.max_age_s:

@@ -212,9 +212,34 @@ def test_a_slow_subscriber_is_reported_and_delays_no_other(monkeypatch):
     assert "slow subscriber" in problems
 
 
+def test_spikes_go_to_whoever_wants_them_now_and_are_numbered_regardless():
+    def wait_for(wanted):
+        while out.wanted != wanted:
+            assert out.socket.poll(5000)
+            out.listen()
+
+    with closing(publisher.Publisher("tcp://127.0.0.1:*", print)) as out, zmq.Context() as context:
+        out.send_spike(3, 0, 100, 9.0, 1.0)
+        leaving, staying = context.socket(zmq.SUB), context.socket(zmq.SUB)
+        for socket in leaving, staying:
+            socket.subscribe("nss/1/spike/3/")
+            socket.connect(out.address)
+            assert out.socket.poll(5000) and out.subscriptions() == {b"nss/1/spike/3/"}
+        leaving.close(0)
+        time.sleep(0.1)
+        out.listen()
+        for unit in 30, 3:
+            out.send_spike(unit, 0, 200, 9.0, 1.0)
+        assert staying.poll(5000)
+        assert json.loads(staying.recv_multipart()[1]).items() >= {"unit_id": 3, "sequence": 1}.items()
+        staying.close(0)
+        wait_for(())
+
+
 @pytest.fixture
 def sent(monkeypatch):
     sent = []
+    monkeypatch.setattr(publisher.Publisher, "listen", lambda out: setattr(out, "wanted", (b"",)))
     monkeypatch.setattr(publisher.Publisher, "_send", lambda _, topic, body: sent.append(json.loads(body)))
     return sent
 

@@ -12,6 +12,7 @@ from threading import Thread
 from typing import IO
 
 from .pipe import GREETING, Message, receive, send
+from .recycling import Recycler
 
 NICENESS = 10
 #: The first order comes while the labeller is busiest, so the writing thread leaves it the GIL for this long.
@@ -54,13 +55,13 @@ class Link:
         self.orders: SimpleQueue[Order | None] = SimpleQueue()
         Thread(target=self._write, name="nss-to-learner", daemon=True).start()
 
-    def receive(self) -> Message:
+    def receive(self, memory: Recycler) -> Message:
         """For one thread, which calls ``close`` after the EOFError."""
         while not self.greeted:
             if not (line := self.output.readline()):
                 raise EOFError
             self.greeted = line.endswith(GREETING)
-        return receive(self.output)
+        return receive(self.output, memory)
 
     def kill(self) -> None:
         if os.getpid() == self.owner:  # and not a fork of it

@@ -12,15 +12,17 @@ from ....learning.population import Change
 from ....learning.quality import Verdict
 from ....presets.adaptive import LIVE_BLOCK_S, Lesson
 from ....presets.chip import wired_of
-from ....storage.container import PathLike
+from ....storage.container import PathLike, encode
 from ....storage.learner import noise_section, read_noise
 from ...model import Model
 from ..schedule import Live
 from ..study import Homework
 from .link import Link, Order
 from .pipe import Message, bank_body, bank_of, ids_of, packed, unpacked
+from .recycling import Recycler
 
 MOST_WAITING = 3  # blocks of a group, that the learner has yet to answer; further ones are not learned from
+BANKS_HELD = 3  # the one in effect, the one before it, and the next
 SILENCE_S = 30.0  # a process that is waited for, and says nothing for this long, is taken for hung
 RESTART_S = (0.05, 60.0)  # the pause before it is started again, which doubles while it keeps dying
 REPEAT_S = 30.0
@@ -46,6 +48,7 @@ class LearnerProcess:
         self._opening: list[Order] = []  # what a new process needs before its learners
         self._tutors: list[ProcessTutor] = []
         self._groups: object = None  # of the model that it has
+        self._memory = Recycler()
         self._reader = Thread(target=self._supervise, name="nss-from-learner", daemon=True)
         self._reader.start()
 
@@ -82,6 +85,9 @@ class LearnerProcess:
             if isinstance(loop, Live):
                 loop.get_ready()
         self.settle()
+        for bank in filter(None, (tutor.engine.labeller.bank for tutor in self._tutors)):
+            encode(bank_body(bank, prepared=True), arrays := dict[str, Array]())
+            self._memory.stock_up([array.nbytes for array in arrays.values()] * BANKS_HELD)
 
     def save_later(self, model: Model, path: PathLike) -> None:
         """Have it write what the model knows, once it has studied the blocks so far."""
@@ -127,7 +133,7 @@ class LearnerProcess:
             began = time.monotonic()
             try:
                 while not self._closed.is_set():
-                    self._take(*self.link.receive())
+                    self._take(*self.link.receive(self._memory))
             except (EOFError, OSError):
                 pass
             finally:

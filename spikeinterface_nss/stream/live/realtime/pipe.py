@@ -7,7 +7,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from ...._simd import Array, zeros
+from ...._simd import Array
 from ....frontend.conditioner import Signal
 from ....frontend.layout import Group
 from ....frontend.noise import Noise
@@ -21,6 +21,7 @@ from ....matching.wiring import Wiring
 from ....network.classifier import Classifiers
 from ....storage.container import decode, encode
 from ....storage.learner import learner_section, read_learner
+from .recycling import Recycler, fresh
 
 GREETING = b"nss learner\n"  # the child's first words, after whatever its interpreter prints as it starts
 _LENGTH = struct.Struct("<Q")
@@ -42,14 +43,13 @@ def send(stream: IO[bytes], head: dict[str, Any], body: Any = None) -> None:
     stream.flush()
 
 
-def receive(stream: Any) -> Message:
+def receive(stream: Any, memory: Recycler | None = None) -> Message:
     """Raises EOFError once the other side has gone."""
     (length,) = _LENGTH.unpack(_filled(stream, bytearray(_LENGTH.size)))
     head, tree, forms = json.loads(_filled(stream, bytearray(length)))
-    arrays = {}
+    arrays, make = {}, memory.empty if memory else fresh
     for name, kind, shape in forms:
-        dtype = _RECORDS[kind] if isinstance(kind, int) else kind
-        arrays[name] = array = zeros(*shape, make=np.empty) if kind == "<f4" else np.empty(shape, dtype)
+        arrays[name] = array = make(shape, _RECORDS[kind] if isinstance(kind, int) else kind)
         _filled(stream, array.reshape(-1).view(np.uint8))
     return head, decode(tree, arrays, _CLASSES)
 
