@@ -126,9 +126,9 @@ def drift(context: Context, seed: int) -> Row:
     case, start_s = case_of(context, "drift", seed), 10 if context.quick else SETTLED_S
     model, row = sort(case, start_s)[0], {}
     for name, learn in ("frozen", False), ("learning", True):
-        row[name] = scenarios.score(case, *_by_itself(model, case, start_s, learn), start_s)["f1"]
-    everything = sort(case, start_s, min_quality="noise")[0]
-    row["learning, all templates"] = scenarios.score(case, *_by_itself(everything, case, start_s, True), start_s)["f1"]
+        frames, labels = _by_itself(model, case, start_s, learn)
+        row[name] = scenarios.score(case, frames, labels, start_s)["f1"]
+    row["candidates"] = len(np.setdiff1d(labels, model.present_ids()))
     live, offline = (score(case, sort(case, causal=causal)[1], start_s)["f1"] for causal in (True, False))
     return row | {"host, live": live, "host, offline": offline}
 
@@ -252,9 +252,8 @@ STUDY = study(
             measure=drift,
             grid={"seed": TEN_SEEDS},
             rows=[],
-            formats=dict.fromkeys(
-                ("frozen", "learning", "learning, all templates", "host, live", "host, offline"), "{:.3f}"
-            ),
+            formats=dict.fromkeys(("frozen", "learning", "host, live", "host, offline"), "{:.3f}")
+            | {"candidates": "{:.1f}"},
         ),
         Sweep(
             name="loihi-still",

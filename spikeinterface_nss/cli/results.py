@@ -85,7 +85,16 @@ def export(
         names = ("neurons", "synapses", "bytes", "neurocores")
         rows = [(index, net.group, *map(costs[index].get, names)) for index, net in enumerate(networks)]
         console.print(table(("network", "group", *names), rows))
+    if learn:
+        _name_candidates(networks)
     say(f"Export: {path}")
+
+
+def _name_candidates(networks: list[Any]) -> None:
+    from ..learning.units import UNNAMED
+
+    if ids := sorted({unit for net in networks for unit in net.unit_ids.tolist() if unit >= UNNAMED}):
+        say(f"Too small to be called neurons, but labelled in case they grow: {', '.join(map(str, ids))}.")
 
 
 def _compare(groups: list[int | str], costs: list[dict[str, Any]]) -> None:

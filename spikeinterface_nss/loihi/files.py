@@ -46,6 +46,7 @@ def export(
         unless the model was made with ``backend="chip"`` and fewer.
     learn : bool
         A streaming network's weights then follow their neurons by themselves. By default they are frozen.
+        Templates that are still too small to be called neurons then get labels too, with ids of 100,000 or more.
     """
     if network not in ("snippets", "stream"):
         raise ValueError(f"network={network!r} is not allowed: it must be 'snippets' or 'stream'.")
@@ -133,6 +134,8 @@ def _for_stream(model: Model, given: dict[str, Any], weight_bits: int | None, le
             raise ValueError("network='stream' needs templates, and preset='paper' has none. Use preset='adaptive'.")
         if (bank := engine.labeller.bank) is None or not (bank.entries["unit_id"] >= 0).any():
             continue
+        if learn:  # no host will name a neuron that drifts closer, so its template must be heard from the start
+            bank = engine.shown_bank(model.settings, candidates=True)
         wired, channels = Wired.of(bank, bits, learn), context.group.channels
         front_end = filter_constants(context) | {"reference": engine.design(context).reference, "scales": wired.scales}
         if model.intake.shifts is not None:

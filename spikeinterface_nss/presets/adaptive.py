@@ -21,7 +21,7 @@ from ..learning.learner import Learner
 from ..learning.motion.jumps import UNKNOWN
 from ..learning.motion.tracking import Track
 from ..learning.population import Change
-from ..learning.quality import QUALITIES, Verdict
+from ..learning.quality import HASH, QUALITIES, Verdict
 from ..learning.tails import lack_tail
 from ..learning.units import UNNAMED
 from ..matching.bank import ENTRY, Bank
@@ -156,13 +156,17 @@ class Adaptive:
             wired_of(bank, settings.bit_width)
         return Lesson(bank, self.learner.verdicts(), self.learner.collect_changes(), [])
 
-    def shown_bank(self, settings: Settings) -> Bank:
-        """The learner's bank, with an id for the units of at least ``min_quality`` and for no others."""
+    def shown_bank(self, settings: Settings, candidates: bool = False) -> Bank:
+        """The learner's bank, with an id for the units of at least ``min_quality`` and for no others.
+
+        The ``candidates`` are those that would be `mua` if they grew: their only fault is that they are too small.
+        """
         bank = self.learner.bank()
         units, names = self.learner.units, self.learner.units.names()[self.learner.units.slots]
-        shown = names[
-            (units.column("owner_id") < 0) & (units.column("quality") >= QUALITIES.index(settings.min_quality))
-        ]
+        is_shown = units.column("quality") >= QUALITIES.index(settings.min_quality)
+        if candidates and settings.min_quality == "mua":
+            is_shown |= (units.column("reason") == HASH) & ~units.column("asleep")
+        shown = names[(units.column("owner_id") < 0) & is_shown]
         bank.entries["unit_id"] = np.where(np.isin(names, shown), names, -1)
         return bank
 

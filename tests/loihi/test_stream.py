@@ -5,7 +5,9 @@ import pytest
 
 from benchmarks import scenarios
 from spikeinterface_nss import OnlineSorter, loihi, sort_waveforms
+from spikeinterface_nss.learning import quality
 from spikeinterface_nss.storage.container import FileError, read_archive, write_archive
+from spikeinterface_nss.stream.model import Model
 
 
 def f1(case, samples, units):
@@ -102,6 +104,23 @@ def test_an_export_that_learns_follows_a_drift_that_a_frozen_one_loses(sort, nss
     before, after = (scenarios.score(case, run.sample_indices, run.labels, 90)["f1"] for run in (frozen, plastic))
     assert after > max(0.9, before + 0.1)
     assert np.array_equal(frozen.weights.drive, 256 * networks[0].circuit.drive.weight)
+
+
+@pytest.mark.parametrize("reason", [quality.HASH, quality.MARKED])
+def test_an_export_that_learns_labels_what_is_only_too_small(short, stream_export, nss, reason):
+    model = Model.load(stream_export[0])
+    (engine,) = model.engines
+    unit = next(unit for unit in engine.learner.units if unit.unit_id == 0)
+    unit.unit_id, unit.quality, unit.reason = -1, 0, reason
+    engine.labeller.use(engine.shown_bank(model.settings))
+    model.save("model.nss")
+    code, text = nss("export", "model.nss", "--learn", "-o", "plastic.npz")
+    networks = *loihi.load(stream_export[1]), *loihi.load("plastic.npz")
+    before, after = (loihi.simulate(network, network.encode_traces(short.traces)).labels for network in networks)
+    is_heard = reason == quality.HASH
+    assert np.sum(after == unit.name) == pytest.approx(is_heard * np.sum(before == 0), rel=0.05)
+    assert code == 0 and (str(unit.name) in text) == is_heard
+    assert unit.name not in loihi.export("model.nss", "frozen.npz", network="stream")[0].unit_ids
 
 
 def test_what_the_network_cannot_be_is_refused(stream_export, tmp_path):
