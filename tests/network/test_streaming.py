@@ -155,6 +155,15 @@ def test_no_input_overflows_and_chunks_do_not_matter(seed, scale, bit_width, cut
     assert np.array_equal(whole, np.concatenate([machine.run(part) for part in np.split(signal, sorted(cuts), axis=1)]))
 
 
+@given(st.lists(st.sampled_from([0, 0.01, 0.3, 1, 6, 25]), min_size=2, max_size=2), st.integers(1, 8), st.booleans())
+def test_templates_of_any_sizes_make_a_network_and_an_empty_one_never_fires(scales, bit_width, learn):
+    heights = np.array([1, *scales])[:, None] * HEIGHTS[[1, 0, 2]]
+    circuit = circuit_of(heights, bit_width, learn=learn)
+    spikes = [(50 + 100 * unit, unit, 1) for unit in range(3)]
+    signal = signal_of(spikes, heights=heights).clip(-circuit.input_limit, circuit.input_limit)
+    assert heights[Machine(circuit).run(signal)["neuron"] // PHASES].any(axis=1).all()
+
+
 def test_a_circuit_beyond_the_widths_is_refused():
     circuit = circuit_of()
     with pytest.raises(OverflowError, match="drive could deliver"):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._simd import Array
-from ..widths import CURRENT_LIMIT, WEIGHT_LIMIT
+from ..widths import CURRENT_LIMIT, STATE_LIMIT, WEIGHT_LIMIT
 from .circuit import ALARM_STEPS, GAIN_BITS, LESSON_BITS, PHASES, Gating
 from .synapses import Synapses, whole
 
@@ -81,6 +81,9 @@ def gating_of(
     norms, gains = filters.norms, filters.mix[:, PHASES // 2, 0]
     on_middle = np.rint(2 ** (LESSON_BITS + GAIN_BITS) / (bid * norms))
     on_slope = on_middle * gains / 2**GAIN_BITS * norms**2 / np.maximum(norms**2 - stiffness, 1)
+    on_taps = (bid * step) ** 2 * on_middle / gains
+    # Only a template that is far under one step of the quantiser needs more, and it has nothing to learn from.
+    learns = (on_taps < STATE_LIMIT - 1) & (on_middle <= _LIMIT)
     return drive, Gating(
         whole(np.column_stack(np.divmod(taps, length))),
         *_sentinels(filters.shape, channels, least, step),
@@ -88,7 +91,7 @@ def gating_of(
         whole(filters.slope[filters.present]),
         whole(filters.mix.reshape(-1, 2)),
         whole(bid * stiffness / norms),
-        whole(np.c_[on_middle, on_slope.clip(max=_LIMIT), (bid * step) ** 2 * on_middle / gains]),
+        whole(np.c_[on_middle, on_slope.clip(max=_LIMIT), on_taps] * learns[:, None]),
         RATE_BITS * learn,
     )
 
