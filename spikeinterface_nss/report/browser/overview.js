@@ -30,8 +30,8 @@ function drawMap(run, units, chosen) {
     const axis = (i, label) => ({ range: padded(extent(contacts.map(place => place[i])), 10), label });
     [axes, places] = [{ title: "Probe", x: axis(0, "x (µm)"), y: axis(1, "y (µm)") }, units.map(unit => unit.place)];
   } else {
-    run.groups.forEach(([, channels], row) => channels.forEach((channel, i) => contacts[channel] = [i + 1, row]));
-    const x = { range: [0.5, widest + 0.5], label: "peak channel, counted within its group", whole: 1 };
+    run.groups.forEach(([, channels], row) => channels.forEach((channel, i) => contacts[channel] = [i, row]));
+    const x = { range: [-0.5, widest - 0.5], label: "peak channel within its group", whole: 1 };
     const y = { range: [-0.6, run.groups.length - 0.4], label: "group", ticks: namedTicks(run.groups.map(([label]) => label), 16) };
     axes = { title: "By group", x, y };
     places = units.map(unit => {
