@@ -8,6 +8,10 @@ import spikeinterface as si
 
 from benchmarks import scenarios
 from spikeinterface_nss import OnlineSorter, model_from_sorting
+from spikeinterface_nss.matching.shapes import best_lags
+from spikeinterface_nss.stream import adopting
+from spikeinterface_nss.stream.model import Model
+from spikeinterface_nss.stream.offline import feed_recording
 
 
 def first_half(case, labels):
@@ -29,6 +33,18 @@ def test_a_merge_a_rejection_and_odd_ids_hold_live_and_a_neuron_left_out_is_lear
         found = spikes["sample_index"][spikes["unit_id"] == unit] + half
         truth = tetrode.frames[(labels == label) & (tetrode.frames >= half)]
         assert 2 * scenarios.coincidences(truth, found, 8) / (len(truth) + len(found)) > 0.9
+
+
+def test_a_small_unit_that_giants_overlap_gets_a_clean_template():
+    case = scenarios.make("tetrode", 15, seconds=30, units=3, snr=(7, 60), rates=(25, 30))
+    small = min(range(3), key=lambda unit: np.ptp(case.traces[case.frames[case.units == unit][1:-1]].mean(axis=0)))
+    model = Model.start(case.fs, 4, None, None, {})
+    feed_recording(model, lambda _, start, stop: case.traces[start:stop], [len(case.traces)])
+    learned = min((unit for unit in model.engines[0].learner.units if unit.unit_id >= 0), key=lambda unit: unit.energy)
+    train = case.frames[case.units == small][5:-5]
+    _, made = adopting._found(model, lambda start, stop: case.traces[start:stop], train, 25.0, [])
+    fit = best_lags(made.template, learned.template[None])[1][0]
+    assert made.energy + learned.energy - 2 * fit < 0.02 * learned.energy
 
 
 def test_a_sorting_of_another_recording_is_refused(tetrode, tmp_path):

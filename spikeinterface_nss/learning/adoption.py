@@ -44,8 +44,11 @@ class Given(NamedTuple):
         return labels
 
 
-def claim(learner: Learner, given: Given) -> dict[int, list[Unit]]:
-    """Each unit's templates, the busiest first. One that holds several neurons is first split as the sorting says."""
+def claim(learner: Learner, given: Given, mixed: set[int]) -> dict[int, list[Unit]]:
+    """Each unit's templates, the busiest first. One that holds several neurons is first split as the sorting says.
+
+    The keys of such parts are added to ``mixed``: beyond its features, a part still has the whole's waveform.
+    """
     claims, waiting = dict[int, list[Unit]](), [unit for unit in learner.units if not unit.is_part]
     while waiting:
         labels = given.labels((unit := waiting.pop()).notes["time"])
@@ -53,6 +56,7 @@ def claim(learner: Learner, given: Given) -> dict[int, list[Unit]]:
             continue
         if child := _split_off(learner, unit, labels, int(counts.argmax())):
             waiting += [unit, child]
+            mixed |= {unit.key, child.key}
         elif counts.max() >= PURE * len(labels):
             claims.setdefault(int(counts.argmax()), []).append(unit)
     for units in claims.values():

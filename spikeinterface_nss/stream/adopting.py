@@ -1,7 +1,7 @@
 """Makes a model whose units are those of a given sorting.
 
 The recording is sorted as usual, which follows the drift and learns the other neurons. Then its templates are given to
-the units whose spikes they hold, and a unit that has none gets one from its last spikes.
+the units whose spikes they hold, and a unit that has none to itself gets one from its last spikes.
 """
 
 import warnings
@@ -49,12 +49,14 @@ def adopt_sorting(model: Model, read: Read, length: int, trains: Trains) -> None
     spans = np.array([np.ptp(train) + rate if len(train) else 1.0 for train in trains.samples]) / rate
     given = Given(samples[order] / rate, np.repeat(np.arange(len(counts)), counts)[order], counts / spans)
     engines = [engine for engine in model.engines if isinstance(engine, Adaptive)]
-    claims = [claim(engine.learner, given) if engine.learner.noise else {} for engine in engines]
+    mixed = [set[int]() for _ in engines]
+    claims = [claim(engine.learner, given, own) if engine.learner.noise else {} for engine, own in zip(engines, mixed)]
     homes, lost = [dict[int, list[Unit]]() for _ in engines], []
     for unit, train in enumerate(trains.samples):
         index = max(range(len(claims)), key=lambda i: max((own.energy for own in claims[i].get(unit, [])), default=0))
         templates = claims[index].get(unit, [])
-        if sum(own.usual_rate for own in templates) < COVERED * given.rates[unit] or not templates:
+        is_mixed = any(own.key in mixed[index] for own in templates)
+        if is_mixed or not templates or sum(own.usual_rate for own in templates) < COVERED * given.rates[unit]:
             found = _found(model, read, _inside(model, train, length), given.rates[unit], motion)
             if found:
                 for own in templates:
@@ -128,14 +130,22 @@ def _found(
     shift, shifts = 0.0, np.zeros(len(train))
     if (track := learner.track) and (path := [(at, track.at(channel, knots)) for at, i, knots in motion if i == index]):
         shift, shifts = float(track.at(channel, track.placed)), np.interp(train, *np.array(path).T)
-    rows = np.sort(np.lexsort((-train, np.abs(shifts - shift) // 2))[:FOUNDERS])
+    rows = np.sort(np.lexsort((-train, np.abs(shifts - shift) // 2))[: 2 * FOUNDERS])
     start, channels = AROUND + lag - BEFORE - LAGS, learner.sites.channels[site]
     cuts = (_filtered(model, model.groups[index], _excerpt(model, read, sample)) for sample in train[rows].tolist())
     waveforms = [learner.lens.whiten(cut[channels, start : start + LAGS + LENGTH], site)[:, LAGS:] for cut in cuts]
-    pool = Pool.of(np.array(waveforms), train[rows] / model.sampling_frequency + lag / RATE)
-    unit = learner.found(site, replace(pool, shifts=shifts[rows]), shift)
+    clean = _cleanest(stack := np.array(waveforms))
+    pool = Pool.of(stack[clean], train[rows[clean]] / model.sampling_frequency + lag / RATE)
+    unit = learner.found(site, replace(pool, shifts=shifts[rows[clean]]), shift)
     unit.rate = unit.usual_rate = rate_hz
     return index, unit
+
+
+def _cleanest(waveforms: Array) -> Array:
+    """The rows of the half that lies nearest to the median. No other spikes have been peeled from these waveforms, and
+    on a crowded probe a few large neighbours would outweigh a small unit."""
+    misfits = np.square(waveforms - np.median(waveforms, axis=0)).sum(axis=(1, 2))
+    return np.sort(np.argsort(misfits, kind="stable")[: max(len(misfits) // 2, min(len(misfits), TRIED_SPIKES))])
 
 
 def _filtered(model: Model, group: Group, samples: Array) -> Array:
