@@ -69,11 +69,11 @@ def given(settings: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if value is not None}
 
 
-def unused(path: Path | None, stem: str, suffix: str = "") -> Path:
+def unused(path: Path | None, stem: str, suffix: str = "", advice: str = "") -> Path:
     """``path`` if nothing is there, or else a name of its own under the current folder."""
     if path is not None:
         if path.exists():
-            raise FileExistsError(f"{path} already exists, and nss never writes over an earlier result.")
+            raise FileExistsError(f"{path} already exists, and nss never writes over an earlier result.{advice}")
         return path
     name = f"nss_{stem}_{datetime.now():%Y%m%d_%H%M%S}"
     candidates = (Path(f"{name}_{number}{suffix}" if number > 1 else name + suffix) for number in itertools.count(1))

@@ -50,7 +50,8 @@ def sort(
     nss sort monday tuesday wednesday -o week
     """
     params, stem = check_params(options.given(settings)), paths[0].absolute().stem[:60]
-    root = (output or latest_folder(stem)) if resume else options.unused(output, stem)
+    advice = " If that sort was stopped, add --resume."
+    root = (output or latest_folder(stem)) if resume else options.unused(output, stem, advice=advice)
     with resumable(root, named=output is not None, resumed=resume):
         from ..readers.probes import lay_out
         from ..readers.recordings import open_stream

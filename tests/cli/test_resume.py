@@ -25,6 +25,7 @@ def test_ctrl_c_and_a_full_disk_say_how_to_go_on_to_the_same_spikes(counts, nss,
     run.send_signal(signal.SIGINT)
     command = shlex.split(run.communicate()[1].split("To go on, run: ")[1])
     assert run.returncode == 130 and command[-1] == "--resume"
+    assert "add --resume" in "".join(nss(*command[1:-1])[1:])
     assert "with freq_min=" in "".join(nss(*command[1:], "--freq-min", 400)[1:])
 
     def full(*_):
