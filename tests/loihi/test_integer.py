@@ -44,7 +44,7 @@ def test_numpy_alone_reads_the_file(trained, tmp_path):
     (network,) = loihi.export(trained[0], tmp_path / "chip.npz")
     with np.load(tmp_path / "chip.npz", allow_pickle=False) as file:
         manifest = json.loads(file["manifest.json"])
-        assert (manifest["format"], manifest["version"]) == ("nss-loihi", 2)
+        assert (manifest["format"], manifest["version"]) == ("nss-loihi", 3)
         assert manifest["content"]["networks"][0]["forward"]["exponent"] == network.forward.exponent
         assert np.array_equal(file["networks/0/forward/weights"], network.forward.weights)
 
