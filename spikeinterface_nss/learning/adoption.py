@@ -44,12 +44,13 @@ class Given(NamedTuple):
         return labels
 
 
-def claim(learner: Learner, given: Given, mixed: set[int]) -> dict[int, list[Unit]]:
+def claim(learner: Learner, given: Given) -> tuple[dict[int, list[Unit]], set[int]]:
     """Each unit's templates, the busiest first. One that holds several neurons is first split as the sorting says.
 
-    The keys of such parts are added to ``mixed``: beyond its features, a part still has the whole's waveform.
+    Also returns the keys of such parts: beyond its features, a part still has the whole's waveform.
     """
     claims, waiting = dict[int, list[Unit]](), [unit for unit in learner.units if not unit.is_part]
+    mixed: set[int] = set()
     while waiting:
         labels = given.labels((unit := waiting.pop()).notes["time"])
         if not len(counts := np.bincount(labels[labels >= 0])):
@@ -62,7 +63,7 @@ def claim(learner: Learner, given: Given, mixed: set[int]) -> dict[int, list[Uni
     for units in claims.values():
         units.sort(key=lambda unit: -unit.usual_rate * unit.awake_s)
         units[:] = [unit for unit in units if unit.energy >= SMALLEST * units[0].energy]
-    return claims
+    return claims, mixed
 
 
 def _split_off(learner: Learner, unit: Unit, labels: Array, most: int) -> Unit | None:

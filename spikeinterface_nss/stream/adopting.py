@@ -49,8 +49,7 @@ def adopt_sorting(model: Model, read: Read, length: int, trains: Trains) -> None
     spans = np.array([np.ptp(train) + rate if len(train) else 1.0 for train in trains.samples]) / rate
     given = Given(samples[order] / rate, np.repeat(np.arange(len(counts)), counts)[order], counts / spans)
     engines = [engine for engine in model.engines if isinstance(engine, Adaptive)]
-    mixed = [set[int]() for _ in engines]
-    claims = [claim(engine.learner, given, own) if engine.learner.noise else {} for engine, own in zip(engines, mixed)]
+    claims, mixed = zip(*(claim(engine.learner, given) if engine.learner.noise else ({}, set()) for engine in engines))
     homes, lost = [dict[int, list[Unit]]() for _ in engines], []
     for unit, train in enumerate(trains.samples):
         index = max(range(len(claims)), key=lambda i: max((own.energy for own in claims[i].get(unit, [])), default=0))
