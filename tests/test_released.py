@@ -1,6 +1,7 @@
 """Programs written against each release: they use every public name, argument and flag. Never take one out."""
 
 import importlib.util
+import json
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,8 @@ import spikeinterface.sorters as ss
 from formats import pinned
 
 import spikeinterface_nss
-from spikeinterface_nss import NSSSorter, OnlineSorter, loihi, read_motion, sort_waveforms
+from spikeinterface_nss import NSSSorter, OnlineSorter, loihi, model_from_sorting, read_motion, sort_waveforms
+from spikeinterface_nss.storage import messages
 
 DEFAULTS = {
     "preset": "adaptive", "causal": False, "model": None, "learn": True, "neuron": "tdq", "bit_width": 2,
@@ -203,3 +205,44 @@ def test_the_second_releases_flags(nss, counts, tmp_path):
     ):
         assert "No such option" not in nss(*arguments)[1]
     assert "No such option" not in nss("inspect", data, "--format", "x", "--stream", "x", "--probe", data)[1]
+
+
+# What the third release added.
+def test_adoption_and_the_realtime_sorter(short, folder, tmp_path):
+    sorting, path = ss.read_sorter_folder(folder), tmp_path / "model.nss"
+    model_from_sorting(recording=short.recording(), sorting=sorting, path=path)
+    assert OnlineSorter.load(path=path, realtime=False).units["unit_id"].tolist() == sorting.unit_ids.tolist()
+    assert len(OnlineSorter(short.fs, 4, model=path, realtime=False).process(short.traces[:20_000]))
+    with np.load(folder / "sorter_output/result.npz") as result:
+        assert {"large_events", "unexplained_share"} <= set(json.loads(result["manifest.json"])["content"])
+
+
+def test_a_network_that_keeps_learning(short, folder, tmp_path):
+    (network,) = loihi.export(source=folder, path=tmp_path / "chip.npz", network="stream", learn=True)
+    assert len(loihi.simulate(network=network, inputs=network.encode_traces(traces=short.traces[:4000])).weights) == 2
+
+
+def test_a_published_spike():
+    message = json.loads(messages.spike_body(0, 3, 0, 1000, 7.5, 2.5))
+    assert {"version", "sequence", "unit_id", "segment", "sample_index", "amplitude", "age_ms"} <= set(message)
+    assert messages.topic_of("spike", 3) == b"nss/1/spike/3/"
+
+
+def test_the_third_releases_flags(nss, counts, tmp_path):
+    counts.tofile(data := tmp_path / "data.bin")
+    assert spikeinterface_nss.__version__ in nss("--version")[1]
+    for arguments in (
+        ["sort", data, "-o", "a", *RAW_FLAGS, "--resume", "--no-report"],
+        ["adopt", data, "a", "--output", "a.nss", *RAW_FLAGS, "--tetrodes"],
+        ["export", "a", "-o", "tables", "--csv"],
+        ["export", "a.nss", "-o", "chip.npz", "--network", "stream", "--learn"],
+    ):
+        code, printed = nss(*arguments)
+        assert not code, printed
+    loop = "--trigger 0=x --pulse-ms 2 --dead-ms 5 --max-delay-ms 10 --blank-ttl 1".split()  # noqa: SIM905
+    for arguments in (
+        ["adopt", data, "a", "-o", "a.nss", "--format", "x", "--stream", "x", "--probe", data, "--group-size", 2],
+        ["export", "a", "-o", "a", "--phy", "--analyzer", "--nwb", "--nwb-metadata", data],
+        ["live", data, "-o", "a", "--view", *loop],
+    ):
+        assert "No such option" not in nss(*arguments)[1]

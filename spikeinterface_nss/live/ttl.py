@@ -11,6 +11,7 @@ from .source import Block, Edge, Report
 from .tables import Table
 
 FILE_NAME = "ttl.csv"
+COLUMNS = "segment_index", "sample_index", "device", "line", "state"
 LONG_S = 10.0  # for a stimulus; the line may have been wired the other way up
 Line = tuple[str, int]  # device and number
 
@@ -42,7 +43,7 @@ class Lines:
     def __init__(self, blanking: Iterable[Line], folder: Path, report: Report) -> None:
         self.blanking, self.high = set(blanking), set[Line]()  # the second are those of the first that are high
         self.report, self.blank_s = report, 0.0
-        self.table = Table(folder / FILE_NAME, ("segment_index", "sample_index", "device", "line", "state"), report)
+        self.table = Table(folder / FILE_NAME, COLUMNS, report)
 
     def take(self, block: Block, segment: int) -> Array:
         """Keep the block's edges, and return its samples, which are not numbers while a blanking line is high."""

@@ -20,6 +20,8 @@ def case_of(name):
     if name == "moving":
         places = scenarios._column(16, 20)
         return scenarios.make("probe32", 22, positions=places, units=4, drift_um=15, **CLEAR | {"seconds": 12}), None
+    if name == "shank":
+        return scenarios.make("probe32", 23, positions=scenarios._two_columns(10), units=3, **CLEAR), None
     if name == "groups":
         return scenarios.make("probe32", 21, positions=scenarios._column(3, 30), units=3, **CLEAR), ["a", "b", "b"]
     return scenarios.make("tetrode", 20, units=3, **CLEAR | {"seconds": 16}), None
@@ -31,11 +33,19 @@ def snippets_of(case):
     return signal.sosfiltfilt(band, case.traces, axis=0)[frames[:, None] + np.arange(-14, 22)], frames
 
 
+def short_snippets_of(case):
+    """Of 1.25 ms. Every second one is shrunk into the noise, so that the third release made units of weak ones."""
+    waveforms, frames = snippets_of(case)
+    noise = np.random.default_rng(0).normal(0, 10, waveforms.shape)
+    waveforms[::2] = 0.12 * waveforms[::2] + noise[::2]
+    return waveforms[:, 10:25], frames
+
+
 def frozen_spikes(name, path):
     """(spikes, 2): sample and unit."""
     case, _ = case_of(name)
-    if name == "snippets":
-        waveforms, frames = snippets_of(case)
+    if name.endswith("snippets"):
+        waveforms, frames = snippets_of(case) if name == "snippets" else short_snippets_of(case)
         return np.c_[frames, sort_waveforms(waveforms, frames, case.fs, model=path, learn=False)]
     spikes = OnlineSorter(case.fs, case.traces.shape[1], model=path, learn=False).process(case.traces)
     return np.c_[spikes["sample_index"], spikes["unit_id"]]

@@ -1,20 +1,25 @@
 """Files that earlier releases wrote still open whole. Never replace them."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import spikeinterface as si
 from formats import pinned
 
 from benchmarks import scenarios
 from spikeinterface_nss import OnlineSorter, loihi, read_motion
+from spikeinterface_nss.live.triggers.board import COLUMNS as TRIGGER_COLUMNS
+from spikeinterface_nss.live.ttl import COLUMNS as TTL_COLUMNS
 from spikeinterface_nss.storage.result import Result
 
 V1, V2, V3 = (Path(__file__).parent / f"v{version}" for version in (1, 2, 3))
 EXPECTED = dict(np.load(V1 / "expected.npz"))  # what the release that wrote them gave
 SECOND, THIRD = (dict(np.load(folder / "expected.npz")) for folder in (V2, V3))
+THIRD |= np.load(V3 / "expected_outputs.npz")
 
 
 @pytest.mark.parametrize(("name", "least"), [("adaptive.nss", 0.9), ("paper.nss", 0.3)])
@@ -186,3 +191,44 @@ def test_version_3_keeps_its_units_and_its_spikes(name):
         assert np.array_equal(np.c_[spikes["sample_index"], spikes["unit_id"]], THIRD["groups_continued"])
     else:
         assert np.array_equal(pinned.frozen_spikes(name, path), THIRD[f"{name}_spikes"])
+
+
+@pytest.mark.parametrize("name", ["shank", "snippets", "short_snippets", "adopted"])
+def test_version_3_is_the_same_after_it_is_saved_again(name, tmp_path):
+    OnlineSorter.load(old := V3 / f"{name}.nss").save(new := tmp_path / "model.nss")
+    for path in (old, new):
+        sorter = OnlineSorter.load(path)
+        assert sorter.units.tobytes() == THIRD[f"{name}_units"].tobytes()
+        assert sorter.verdicts.tobytes() == THIRD[f"{name}_verdicts"].tobytes()
+        assert np.array_equal(pinned.frozen_spikes(name, path), THIRD[f"{name}_spikes"])
+
+
+def test_an_export_of_version_3_for_snippets_computes_what_it_did():
+    (network,) = loihi.load(V3 / "chip.npz")
+    waveforms, _ = pinned.snippets_of(case := pinned.case_of("snippets")[0])
+    run = loihi.simulate(network, network.encode(waveforms[:20], case.fs))
+    assert np.array_equal(run.labels, THIRD["chip_labels"])
+    assert np.array_equal(run.spike_counts, THIRD["chip_spike_counts"])
+
+
+@pytest.mark.parametrize("name", ["sorted", "live"])
+def test_a_folder_of_the_third_release_keeps_its_spikes_and_reasons(name):
+    sorting = si.load(V3 / name)
+    assert np.array_equal(sorting.to_spike_vector(), THIRD[f"{name}_spikes"])
+    assert np.array_equal(sorting.get_property("quality_reason"), THIRD[f"{name}_reasons"])
+
+
+def test_a_finished_sort_of_the_third_release_is_recognised_by_resume(nss):
+    np.rint(pinned.case_of("snippets")[0].traces[:96_000] / 0.195).astype("int16").tofile("data.bin")
+    result = Path(shutil.copytree(V3 / "sorted", "sorted")) / "sorter_output" / "result.npz"
+    before = result.read_bytes()
+    code, printed = nss(
+        "sort", "data.bin", "--rate", 12_000, "--channels", 4, "-o", "sorted", "--resume", "--no-report"
+    )
+    assert not code and result.read_bytes() == before, printed
+
+
+def test_the_tables_of_a_live_run_keep_their_columns():
+    ttl, triggers = (pd.read_csv(V3 / "live" / "sorter_output" / name) for name in ("ttl.csv", "triggers.csv"))
+    assert list(ttl) == [*TTL_COLUMNS[:5], "version"] and ttl["sample_index"].tolist() == [12_000, 12_600]
+    assert list(triggers) == [*TRIGGER_COLUMNS[:6], "version"] and set(triggers["outcome"]) == {"sent", "dead time"}
