@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._simd import Array
+from ..curation.reasons import MARKED, QUALITIES, UNJUDGED
 from . import memory
 from .contest import FEWEST, Spikes
 from .learner import Learner
-from .quality import MARKED, QUALITIES, UNJUDGED
 from .units import PROVEN_SPIKES, UNNAMED, Unit
 
 #: Two sorters time one spike within the first of these seconds, and by the same lag each time within the second.
@@ -70,7 +70,9 @@ def _split_off(learner: Learner, unit: Unit, labels: Array, most: int) -> Unit |
     """Spikes that the sorting lacks may only have been missed, so they have to prove that they are another neuron's."""
     if not learner.units.has_room(unit.site) or min(np.sum(labels == most), np.sum(labels != most)) < 2 * FEWEST:
         return None
-    spikes = Spikes(memory.deviations(unit), unit.notes, unit.template, learner.whitening, np.array([unit.wander]))
+    spikes = Spikes(
+        memory.deviations(unit), unit.notes, unit.components @ unit.template, learner.whitening, np.array([unit.wander])
+    )
     if (others := (labels >= 0) & (labels != most)).sum() >= 2 * FEWEST:
         return learner.split(unit, spikes.contest(others, 0))
     contest = spikes.contest(labels != most, 0)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._simd import LANES, Array, add_scaled, dot, gram, kernel, padded, products, zeros
+from ..curation.refractory import pairs, timing_odds
 from ..matching.shapes import BEFORE, LENGTH, advance, best_lags
 from .features import TO_FEATURES, TO_SAMPLES, multiply
 from .mixture import SHARE_S, Points, fit, path, sharpened
@@ -13,7 +14,7 @@ from .motion.carrying import ERROR_UM, FAR_ERROR
 from .tails import LATE
 from .units import USUAL_WANDER
 
-SIZE_SPREADS = (0.05, 0.08, 0.12)  # of one neuron's amplitudes: at least, usually, and at most
+LEAST_SIZE_SPREAD, USUAL_SIZE_SPREAD = 0.05, 0.08  # of one neuron's amplitudes
 PRIOR, PRIOR_SHARE = 4.0, 0.05  # the squared distance that is expected of a new mean: noise variances, and its energy's
 WANDERS = USUAL_WANDER * 8.0 ** np.arange(-1, 2)
 UNIT_COST = 22.0  # in log-probability, beyond that of its mean: the best of many tries gains about this in one neuron
@@ -30,9 +31,12 @@ HYSTERESIS = 10.0, 0.15  # units stay apart at this much less gain, and less sep
 #: The least separation is there because one neuron varies in more ways than the model knows. The refractory period is
 #: proof against that, so log odds of the second size from it move the limit by up to the first.
 LEEWAY, CLEAR_TIMING = 0.4, 20.0
-#: Two matches of one neuron are never this far apart; closer ones may be one spike that was matched twice.
-REFRACTORY_S, FLANK_S = (0.7e-3, 2.5e-3), 0.25  # pairs within the second say how many chance would put there
-VIOLATIONS = 0.05  # of those, that one neuron's unit is expected to have all the same
+#: The coordinates along which one neuron varies freely: its size, its width, and three ways to change its place.
+SIZE, WIDTH, PLACE = slice(0, 1), slice(1, 2), slice(2, 5)
+FREE = slice(0, 5)
+import os
+
+EXCESS = float(os.environ.get("EXCESS", 4))
 _TIMES = np.arange(LENGTH) - BEFORE + 0.5
 _SLOPE = advance(np.eye(LENGTH), 2) - advance(np.eye(LENGTH), -2)
 
@@ -64,7 +68,8 @@ def points_of(values: Array, notes: Array, energy: float, wander: float, dimensi
     gaps, moves = np.zeros(len(notes)), np.zeros(len(notes))
     gaps[1:], moves[1:] = np.diff(notes["time"]), np.abs(np.diff(notes["shift"]))
     changes = wander * gaps + notes["slack"] + np.minimum(FAR_ERROR * (moves / ERROR_UM) ** 2 / 8, FAR_ERROR)
-    spreads = (1 + spread**2 * energy for spread in SIZE_SPREADS[::2])
+    least = 1 + LEAST_SIZE_SPREAD**2 * energy
+    spreads = least, max(least, float(np.square(np.diff(values[:, 0])).sum()) / (2 * len(values)))
     prior = (PRIOR + PRIOR_SHARE * energy) / dimensions
     return Points(values, changes * (energy / dimensions), np.exp(gaps / -SHARE_S), dimensions, prior, *spreads)
 
@@ -75,8 +80,14 @@ def _axes(template: Array, whitening: Array) -> Array:
     pattern = template[:, :LATE] @ template[strongest[0], :LATE] + 1e-9
     course, each = pattern @ template, np.eye(len(template))[strongest]
     slopes = multiply(np.vstack([template, course]), _SLOPE)
-    wholes = np.array([template, slopes[:-1], template * (_TIMES > 2), slopes[:-1] * _TIMES])
-    kinds = [wholes, each[:, :, None] * course, multiply(slopes[None, :-1], _SLOPE), each[:4, :, None] * slopes[-1]]
+    wholes = np.array([template, slopes[:-1], slopes[:-1] * _TIMES])
+    kinds = [
+        wholes,
+        each[:, :, None] * course,
+        (template * (_TIMES > 2))[None],
+        multiply(slopes[None, :-1], _SLOPE),
+        each[:4, :, None] * slopes[-1],
+    ]
     tries, pattern = np.concatenate([*kinds, pattern[:, None] * TO_SAMPLES[:, None]]), pattern / np.linalg.norm(pattern)
     late = tries[..., LATE + 2 :]  # what differs there, off its own pattern, is another neuron's spike
     late[:] = pattern[:, None] * np.einsum("c,kct->kt", pattern, late)[:, None]
@@ -106,7 +117,7 @@ class Spikes:
 
     def __init__(self, deviations: Array, notes: Array, template: Array, whitening: Array, wanders: Array) -> None:
         """Of the ``wanders``, the one that suits one neuron best is taken."""
-        axes, self.notes = _axes(template := template[: deviations.shape[1]], whitening), notes
+        axes, self.notes = _axes(template, whitening), notes
         self.energy, dimensions = float(np.square(template).sum()), int(axes.any(axis=0).sum())
         values, none = multiply(deviations.reshape(len(notes), -1), axes), np.zeros(len(notes))
         trials = [points_of(values, notes, self.energy, wander, dimensions) for wander in wanders]
@@ -114,11 +125,22 @@ class Spikes:
         best = int(np.argmax([score for score, _, _ in fits]))
         self.wander, self.points, self.score = float(wanders[best]), trials[best], fits[best][0]
         self.before, self.around = fits[best][1][0]
+        self.free = slice(0, 2 + min(len(template) - 1, 3))
+        squares = np.square(values - self.around)
+        sizes = squares[:, 1:].sum(axis=1)
+        trust = np.minimum(1, 2 * np.median(sizes) / (sizes + 1e-9))
+        self.variances = np.einsum("s,sd->d", trust, squares) / trust.sum()
+        self.noise = max(float(np.median(self.variances[self.free.stop : dimensions])), 1.0)
         moved = min(float(np.ptp(notes["shift"])) / ERROR_UM, 1.0)
         self.least = 1 + LEAST_VARIANCE * self.energy + WAKE_VARIANCE / 4 * notes["shadowed"].mean() ** 3
         self.allowance = (
             1 + (SHAPE_VARIANCE + MOVING_VARIANCE * moved) * self.energy + WAKE_VARIANCE * notes["shadowed"].mean() ** 3
         )
+
+    def shape_variances(self) -> tuple[float, float]:
+        """Of one neuron's width and place, beyond the noise's and as shares of its energy."""
+        excess = (self.variances[self.free] - self.noise) / self.energy
+        return max(float(excess[WIDTH].sum()), 0.0), max(float(excess[PLACE].sum()), 0.0)
 
     def contest(self, second: Array, rounds: int) -> Contest:
         """Fit two neurons, starting from each spike's chance to be the ``second``'s."""
@@ -128,14 +150,18 @@ class Spikes:
             return Contest(-np.inf, 0.0, second, shares, self.wander)
         gaps = means[1, 1] - means[0, 1]
         squares = np.einsum("s,sd->d", rarer, np.square(gaps)) / count
-        apart = squares.sum() / self.allowance
+        left = np.square(self.points.values - means[:, 1])
+        within = (np.einsum("s,sd->d", 1 - second, left[0]) + np.einsum("s,sd->d", second, left[1])) / len(second)
+        allowances = np.full(len(squares), self.allowance)
+        allowances[self.free] += EXCESS * (within[self.free] - self.noise).clip(0)
+        apart = (squares / allowances).sum()
         if Contest(0, 0, second, shares, 0).rarity < SIDE_BY_SIDE:  # then a dip between them shows that they are two
             axis = np.einsum("s,sd->d", rarer, gaps)
             along = np.einsum("ksd,d->ks", self.points.values - means[:, 1], axis / (np.linalg.norm(axis) + 1e-9)) ** 2
             spread = max(np.average(along[0], weights=1 - second), np.average(along[1], weights=second))
             apart = max(apart, squares.sum() / max(spread, self.least) / DIP**2)
         times = self.notes["time"]
-        timing = timing_odds(*pairs(times[second < 0.5], times[second >= 0.5]))
+        timing = timing_odds(*pairs(times[second < 0.5], times[second >= 0.5])[:2])
         return Contest(score - self.score - UNIT_COST + timing, apart**0.5, second, shares, self.wander, timing)
 
     def best_split(self) -> Contest:
@@ -155,7 +181,7 @@ class Spikes:
     def _starts(self) -> list[Array]:
         count, width = self.around.shape
         left = self.points.values - self.around
-        left[:, 0] /= (1 + SIZE_SPREADS[1] ** 2 * self.energy) ** 0.5
+        left[:, 0] /= (1 + USUAL_SIZE_SPREAD**2 * self.energy) ** 0.5
         sizes = np.einsum("sd,sd->s", left, left) + np.float32(1e-6)
         columns, order = zeros(width, padded(count)), np.argsort(-sizes)
         columns[:, :count] = (left * np.sqrt(np.minimum(1, 2 * sizes[order[count // 2]] / sizes))[:, None]).T
@@ -167,6 +193,10 @@ class Spikes:
         trimmed = np.ascontiguousarray(columns[:, :count].T)
         starts = [sharpened(trimmed, direction.astype(np.float32), self.points.prior) for direction in (*widest, knot)]
         starts = [max(starts, key=lambda start: start[0])[1], products(knot[None], left)[0] > 0.5 * (knot @ knot)]
+        if self.variances[0] > 2 * (1 + USUAL_SIZE_SPREAD**2 * self.energy):  # then the size has drawn that start
+            trimmed[:, 0] = 0
+            axes = np.linalg.eigh(gram(columns)[1:, 1:])[1][:, -1]
+            starts.append(sharpened(trimmed, np.r_[0, axes].astype(np.float32), self.points.prior)[1])
         changes = np.square(self.around - self.before)[FEWEST:-FEWEST].sum(axis=1)
         starts.append(np.arange(count) >= FEWEST + changes.argmax())
         return starts
@@ -176,7 +206,7 @@ def differ_by_a_lag(deviations: Array, template: Array, second: Array) -> bool:
     """Whether two groups are one waveform that was cut at two times."""
     weights = np.array([1 - second, second], np.float32)
     means = np.einsum("ks,scf->kcf", weights / weights.sum(axis=1, keepdims=True), deviations)
-    first, other = multiply(means, TO_SAMPLES) + template[: deviations.shape[1]]
+    first, other = multiply(means, TO_SAMPLES) + template
     apart = np.square(first - other).sum() - means[0].size * (1 / weights.sum(axis=1)).sum()
     return bool(2 * (best_lags(first, other[None])[1][0] - (first * other).sum()) > apart / 2)
 
@@ -187,24 +217,3 @@ def paths_of(deviations: Array, notes: Array, energy: float, contest: Contest) -
     points = points._replace(prior=10 * points.prior)
     weights = np.ones(len(notes)), 1 - contest.second, contest.second
     return [path(points, each).reshape(deviations.shape) for each in weights]
-
-
-@kernel
-def timing_odds(close: int, flanking: int) -> float:
-    """The log odds of two neurons against one, given the ``pairs`` that their spikes make."""
-    expected = flanking * (REFRACTORY_S[1] - REFRACTORY_S[0]) / FLANK_S
-    return -math.log(VIOLATIONS) * close - (1 - VIOLATIONS) * expected
-
-
-@kernel
-def pairs(a: Array, b: Array) -> tuple[int, int]:
-    """Of two rising trains: within the refractory period, and within FLANK_S."""
-    close = flanking = first = 0
-    for time in a:
-        while first < len(b) and b[first] < time - FLANK_S:
-            first += 1
-        for j in range(first, len(b)):
-            if b[j] > time + FLANK_S:
-                break
-            close, flanking = close + (REFRACTORY_S[0] < abs(b[j] - time) < REFRACTORY_S[1]), flanking + 1
-    return close, flanking

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._simd import Array, kernel
+from ..curation.refractory import FLANK_S, pairs, timing_odds
 from ..matching.shapes import Sites, best_lags
-from .contest import FLANK_S, pairs, timing_odds
 from .identity import course_distance
 from .units import Unit
 
@@ -28,8 +28,8 @@ def odds_against(times: Array, rows: Array, firing: Array, others: Array) -> Arr
     """For each of the slots ``others``: the log odds, by timing alone, that ``times`` are not its neuron's."""
     odds = np.empty(len(others))
     for i in range(len(others)):
-        close, flanking = pairs(times, firing[others[i], : rows[others[i]].fired])
-        odds[i] = timing_odds(WARY * close, flanking)
+        close, expected, _ = pairs(times, firing[others[i], : rows[others[i]].fired])
+        odds[i] = timing_odds(WARY * close, expected)
     return odds
 
 
@@ -39,10 +39,10 @@ class Couple:
     def __init__(self, unit: Unit, other: Unit, times: Array, others: Array, sites: Sites) -> None:
         self.units = unit, other
         self.shapes = unit.template, sites.moved(other.template, other.site, unit.site)
-        close, flanking = pairs(times, others)
+        close, expected, flanking = pairs(times, others)
         seconds = max(times[-1], others[-1]) - min(times[0], others[0]) + 1e-3
         together = len(times) * len(others) * 2 * FLANK_S / seconds
-        self.odds = timing_odds(WARY * close, flanking)
+        self.odds = timing_odds(WARY * close, expected)
         #: Of the pairs that chance would give.
         self.share = flanking / together if together > TURN_PAIRS and self.odds < TURN_ODDS else np.inf
 

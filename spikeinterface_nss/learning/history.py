@@ -8,9 +8,9 @@ import numpy as np
 from .._simd import Array
 from ..matching.bank import Bank
 from ..matching.shapes import LENGTH
-from .features import waveforms_of
 from .learner import STALE_UM, Learner
 from .lens import Lens
+from .memory import on_channels
 from .motion.carrying import ERROR_UM, FAR_ERROR, ROUGH_ERROR, carried, site_after
 from .motion.following import SITE_STEP_UM
 from .population import MINOR_PART, Division
@@ -150,9 +150,8 @@ class History:
             for old in whole.snapshots:
                 moved = abs(old.shift - track.at(old.peak_channel, track.placed)) if track else 0.0
                 if moved < SHARED_UM and old.site == division.site and old.time >= times[0] - RATE_S:
-                    template = old.template.copy()
                     change = offsets[min(int(times.searchsorted(old.time)), len(times) - 1)]
-                    template[: len(change)] += waveforms_of(change)
+                    template = old.template + on_channels(division.components, change)
                     error = old.error / max(shares.mean(), 0.01) + (len(change) < len(template)) * 0.01
                     past.snapshots.append(old._replace(template=template, error=error))
                 elif shares.mean() > 1 - MINOR_PART:

@@ -7,9 +7,9 @@ most of their spikes more exactly than a synapse allows.
 import numpy as np
 
 from .._simd import Array, kernel
+from ..curation.reasons import PART
 from ..frontend.whitening import RATE
 from ..matching.shapes import BEFORE, LENGTH, Sites, best_lags
-from .quality import PART
 from .units import Unit, Units
 
 KIN_UM = 300.0  # between peak channels: the farthest that a spike's fringe is seen

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._simd import Array
+from ..curation.reasons import ON_TRIAL, PART
 from ..frontend.conditioner import TICK, Signal
 from ..frontend.noise import FEWEST_SAMPLES, Noise, fit_noise, measure_levels, valid_columns
 from ..frontend.whitening import RATE
@@ -23,11 +24,11 @@ from .motion.jumps import UNKNOWN, Jump, find_jump
 from .motion.tracking import Track
 from .pool import Pool
 from .population import Change
-from .quality import ON_TRIAL, PART, tally_confusion
 from .review import Reviewer
 from .rivals import Choices, choose, rivals_of
 from .standing import is_worth_a_trial
 from .tails import ENOUGH, LARGE, MEMORY, Tail
+from .tally import tally_confusion
 from .teaching import AWAKE, follow_rates, gather, take_means, teach
 from .templates import estimate, renoise, shrink
 from .units import BUNDLE_MEMORY, Unit
@@ -204,10 +205,10 @@ class Learner(Reviewer):
         moved = np.abs(column("shift") - column("made_shift")) > STALE_UM
         stepped = moved & (column("shift") // PEAK_STEP_UM != column("made_shift") // PEAK_STEP_UM)
         stale = moved | (column("count") - column("made_count") >= STALE_SHARE * column("support"))
-        templates, kept = units.arrays.templates, units.arrays.offsets.shape[1]
-        before = templates[units.slots[moved], :kept]
+        before = units.arrays.templates[units.slots[moved]]
         estimate(units.arrays, units.slots[stale], self.lens.noise.power, self.lens.carrier)
-        units.arrays.offsets[units.slots[moved]] += features_of(templates[units.slots[moved], :kept] - before)
+        changes = units.arrays.templates[units.slots[moved]] - before
+        units.arrays.offsets[units.slots[moved]] += features_of(units.arrays.components[units.slots[moved]] @ changes)
         for unit in units.at(units.slots[stepped]):
             self.waiting.pop(unit.key, None)
             self.recentre(unit)

@@ -2,13 +2,16 @@
 
 import numpy as np
 
-from .._simd import LANES, Array, inner
+from .._simd import LANES, Array, fill, fma, inner, item, load, store
 from ..matching.shapes import LENGTH, Sites, advance
-from .features import TO_SAMPLES, features_of, multiply, multiply_rows
+from .features import TO_SAMPLES, features_of, multiply, multiply_rows, waveforms_of
+from .footprint import COMPONENTS, change_covariance, components_of, variance_held
 from .units import Arrays, Unit
 
 STEPS = 4.0  # features are int16, in this many steps to a noise level; rounding adds 0.5% to the noise
 LET_GO = 0.25  # of a full memory
+#: A unit gets new components when its own hold less than this share of what they would. Each change loses a little.
+STALE_COMPONENTS = 0.93
 
 
 @inner
@@ -20,8 +23,21 @@ def dither(time: float) -> float:
 
 
 @inner
+def _project(components: Array, waveform: Array, out: Array) -> None:
+    """out = components @ waveform"""
+    for row in range(len(components)):
+        early = late = fill(0.0)
+        for channel in range(len(waveform)):
+            weight = components[row, channel]
+            early = fma(load(waveform, channel * LENGTH), weight, early)
+            late = fma(load(waveform, channel * LENGTH + LANES), weight, late)
+        store(out, row * LENGTH, early)
+        store(out, row * LENGTH + LANES, late)
+
+
+@inner
 def remember(arrays: Arrays, slot: int, waveforms: Array, index: int, time: float, basis: Array, room: Array) -> None:
-    """Add one of ``waveforms``. ``basis`` is TO_FEATURES, and ``room`` holds one spike's features."""
+    """Add one of ``waveforms``. ``basis`` is TO_FEATURES, and ``room`` is (2, components, LENGTH)."""
     unit, features, notes = arrays.rows[slot], arrays.features[slot], arrays.notes[slot]
     channels, count = features.shape[1], unit.remembered
     if count == len(notes):
@@ -35,10 +51,14 @@ def remember(arrays: Arrays, slot: int, waveforms: Array, index: int, time: floa
                         features[count, c, j] = features[i, c, j]
                 count += 1
         count = min(count, len(notes) - 1)
-    multiply_rows(waveforms, index * waveforms.shape[1] * LENGTH, channels, basis, room)
+    if channels < waveforms.shape[1]:
+        _project(arrays.components[slot], waveforms[index], room[1])
+        multiply_rows(room, channels * LENGTH, channels, basis, room)
+    else:
+        multiply_rows(waveforms, index * channels * LENGTH, channels, basis, room)
     for c in range(channels):
         for j in range(LANES):
-            value = (room[c, j] - arrays.offsets[slot, c, j]) * np.float32(STEPS)
+            value = (item(room, c * LANES + j) - arrays.offsets[slot, c, j]) * np.float32(STEPS)
             features[count, c, j] = np.rint(max(np.float32(-32767), min(np.float32(32767), value)))
     notes[count].time, notes[count].shift, notes[count].slack, notes[count].thinned = time, unit.shift, 0, 0
     unit.remembered = count + 1
@@ -46,11 +66,16 @@ def remember(arrays: Arrays, slot: int, waveforms: Array, index: int, time: floa
 
 def centre_of(unit: Unit, template: Array | None = None) -> Array:
     """The features of its template, or of another on its site."""
-    return features_of((unit.template if template is None else template)[: unit.arrays.offsets.shape[1]])
+    return features_of(unit.components @ (unit.template if template is None else template))
+
+
+def on_channels(components: Array, features: Array) -> Array:
+    """(..., width, LENGTH): the waveforms that have these ``features`` (..., components, LANES)."""
+    return components.T @ waveforms_of(features)
 
 
 def deviations(unit: Unit) -> Array:
-    """(spikes, channels, LANES): of those that it remembers, from its template."""
+    """(spikes, components, LANES): of those that it remembers, from its template."""
     values = np.multiply(unit.arrays.features[unit.slot, : unit.remembered], np.float32(1 / STEPS))
     values += unit.arrays.offsets[unit.slot] - centre_of(unit)
     return values
@@ -75,10 +100,21 @@ def alike_thinned(notes: Array, theirs: Array) -> Array:
     return (np.arange(len(notes)) * 0.618034) % 1 <= (1 - LET_GO) ** (most - thinned)
 
 
-def reframed(values: Array, sites: Sites, site: int, to: int, lag: int) -> Array:
-    """Deviations on another site's channels, with 0 on those that they lack, and moved earlier by ``lag``."""
-    if site != to:
-        count = values.shape[1]
-        same = sites.channels[to, :count, None] == sites.channels[site, :count]
-        values = values[:, same.argmax(axis=1)] * same.any(axis=1)[:, None]
+def reframed(unit: Unit, sites: Sites, site: int, components: Array, lag: int) -> Array:
+    """The unit's deviations in other ``components``, of any ``site``, and moved earlier by ``lag``."""
+    values = deviations(unit)
+    if site != unit.site or not np.array_equal(components, unit.components):
+        same_channel = (sites.channels[site, :, None] == sites.channels[unit.site]).astype(np.float32)
+        values = components @ same_channel @ unit.components.T @ values
     return multiply(values, features_of(advance(TO_SAMPLES, lag))) if lag else values
+
+
+def components_for(unit: Unit, sites: Sites, site: int) -> Array:
+    """Those that cover the unit's footprint on a ``site``. Its own are kept while they still do."""
+    if unit.components.shape[1] <= COMPONENTS:
+        return unit.components
+    template = sites.moved(unit.template, unit.site, site)
+    covariance = change_covariance(template, sites.locations[sites.channels[site]])
+    best = components_of(covariance)
+    is_stale = variance_held(unit.components, covariance) < STALE_COMPONENTS * variance_held(best, covariance)
+    return best if is_stale or site != unit.site else unit.components

@@ -30,7 +30,7 @@ class Points(NamedTuple):
     dimensions: int  # without padding
     prior: float  # the variance of each coordinate of a mean that has no spikes yet
     least_spread: float  # of the first coordinate, as a variance: the noise's and the amplitude's
-    most_spread: float
+    spread: float  # the same, as a first guess
 
 
 @inlined
@@ -123,7 +123,7 @@ def fit(points: Points, second: Array, neurons: int, rounds: int) -> tuple[float
     (count, width), dimensions = points.values.shape, points.dimensions
     means, variances = np.empty((neurons, 2, count, width), np.float32), np.empty((neurons, 2, count))
     weights, shares, chances, trust = np.empty((2, count)), np.zeros((2, count)), np.zeros(2), np.zeros(2)
-    spread, noise, score, alongs, acrosses = points.most_spread, 1.0, 0.0, np.zeros(2), np.zeros(2)
+    spread, noise, score, alongs, acrosses = points.spread, 1.0, 0.0, np.zeros(2), np.zeros(2)
     for i in range(count):
         weights[0, i], weights[1, i] = 1 - second[i], second[i]
     for turn in range(rounds + 1):
@@ -149,7 +149,7 @@ def fit(points: Points, second: Array, neurons: int, rounds: int) -> tuple[float
                 weight_sum += weight
         if side:
             noise = max(across_sum / weight_sum / (dimensions - 1), 0.05)
-            spread = min(max(along_sum / weight_sum, points.least_spread), points.most_spread) / noise
+            spread = max(along_sum / weight_sum, points.least_spread) / noise
     return score, means, shares[1]
 
 

@@ -10,7 +10,6 @@ from ..matching.bank import ENTRY, Bank
 from ..matching.scanner import KEPT, match_alone
 from ..matching.shapes import BEFORE, LENGTH, PHASES, STIFFNESS, Sites, energy
 from . import memory
-from .features import waveforms_of
 from .harvest import put_back
 from .tails import LATE
 from .teaching import cost_of
@@ -38,7 +37,7 @@ def is_needed(unit: Unit, others: list[Unit], sites: Sites) -> bool:
     """Whether the unit's last spikes are explained clearly worse without it: as overlaps of others, or as noise."""
     features = memory.deviations(unit)[-WITNESSES:]
     waveforms, count, cost = np.repeat(unit.template[None], len(features), 0), len(features), cost_of(unit.usual_rate)
-    waveforms[:, : features.shape[1]] += waveforms_of(features)
+    waveforms += memory.on_channels(unit.components, features)
     fits = np.einsum("ct,sct->s", unit.template, waveforms)
     use = ((fits + STIFFNESS) ** 2 / (unit.energy + STIFFNESS) - STIFFNESS - unit.error) / 2 - cost
     if others:

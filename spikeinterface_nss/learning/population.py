@@ -7,16 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .._simd import Array
+from ..curation.reasons import ON_TRIAL, QUALITIES, UNJUDGED
+from ..curation.verdict import Verdict
 from ..frontend.noise import Noise
 from ..matching.shapes import Sites, advance
 from . import memory
 from .contest import Contest, paths_of
-from .features import TO_FEATURES, waveforms_of
+from .features import TO_FEATURES
 from .harvest import SPIKE
 from .lens import Lens
 from .pool import Pool
-from .quality import ON_TRIAL, QUALITIES, UNJUDGED, Verdict, tally_confusion
 from .tails import Tail, duration_of
+from .tally import forget_confusion, tally_confusion
 from .teaching import cost_of, take_means, teach
 from .templates import centre_on_peak, remake
 from .units import Unit, Units
@@ -36,6 +38,7 @@ class Division(NamedTuple):
 
     keys: tuple[int, int]
     site: int
+    components: Array
     times: Array
     shares: Array  # the second's, at those times
     offsets: tuple[Array, Array]  # each one's features at those times, less those of the whole
@@ -88,6 +91,7 @@ class Population:
         figures = (np.array([float(value)]) for value in (count, founders.shifts.mean(), founders.times.mean()))
         take_means(unit.arrays, np.array([unit.slot]), waveforms.mean(axis=0)[None], *figures)
         remake(unit, self.lens)
+        unit.components[:] = memory.components_for(unit, self.sites, site)
         spikes = np.ones(count, SPIKE)
         spikes["time"], spikes["shadowed"] = founders.times, False
         teach(unit.arrays, np.full(count, unit.slot), spikes, np.ones(count), waveforms, TO_FEATURES)
@@ -106,6 +110,7 @@ class Population:
         second = contest.second > (np.arange(len(notes)) * 0.618034) % 1  # drawn, as new spikes are
         child = self._add(unit.site)
         child.late_excess = unit.late_excess
+        child.components[:] = unit.components
         child.parent_id, child.shift, child.duration, child.anchored = unit.unit_id, unit.shift, unit.duration, 1
         template, rate, usual = unit.template.copy(), unit.rate, unit.usual_rate
         nearest = np.abs(arrays.anchors["shift"][unit.slot, : unit.anchored] - unit.shift).argmin()
@@ -115,8 +120,9 @@ class Population:
         ):
             last, count = np.flatnonzero(rows)[-1], int(rows.sum())
             if part is child or second.mean() > MINOR_PART:
-                part.anchored, part.tally, arrays.means[part.slot, 0] = 1, (count, 0, 0, 0, 0, 0, 0), template
-                arrays.means[part.slot, 0, : values.shape[1]] += waveforms_of(path[last])
+                part.anchored, part.tally, arrays.means[part.slot, 0] = 1, 0, template
+                part.tally["spikes"] = count
+                arrays.means[part.slot, 0] += memory.on_channels(unit.components, path[last])
                 weight = min(count, anchor["weight"], np.inf if values.shape[1] == len(template) else SPLIT_WEIGHT)
                 arrays.anchors[part.slot, 0] = unit.site, unit.shift, notes["time"][last], weight, 1 / count
                 remake(part, self.lens)
@@ -131,7 +137,8 @@ class Population:
         rivals, child.cost = np.tile([unit.slot, child.slot], (len(notes), 1)), cost_of(child.rate)
         tally_confusion(arrays.rows, self.units.names(), rivals, np.c_[1 - contest.second, contest.second])
         offsets = paths[0] - whole, paths[1] - whole
-        self.journal.append(Division((unit.key, child.key), unit.site, notes["time"], contest.shares, offsets))
+        keys = unit.key, child.key
+        self.journal.append(Division(keys, unit.site, unit.components.copy(), notes["time"], contest.shares, offsets))
         for part in unit, child:
             centre_on_peak(part, self.lens)
         return child
@@ -141,7 +148,7 @@ class Population:
 
         The first's template, advanced by ``lag``, lines up with the other's.
         """
-        theirs = memory.reframed(memory.deviations(other), self.sites, other.site, unit.site, -lag)
+        theirs = memory.reframed(other, self.sites, unit.site, unit.components, -lag)
         template = advance(self.sites.moved(other.template, other.site, unit.site), -lag)
         values = np.concatenate([memory.deviations(unit), theirs + memory.centre_of(unit, template - unit.template)])
         notes = np.concatenate([unit.notes, other.notes])
@@ -165,7 +172,7 @@ class Population:
         memory.set_deviations(kept, values + memory.centre_of(kept, template - kept.template), notes)
         kept.set_times(np.sort(np.concatenate([kept.times, gone.times])))
         if not slack and gone.count > MINOR_PART * kept.count:  # what they took from each other no longer counts
-            kept.tally = *kept.tally.item()[:3], 0, 0, 0, 0
+            forget_confusion(kept.tally)
             tally_confusion(
                 self.units.rows, self.units.names(), np.full((len(notes), 1), kept.slot), np.ones((len(notes), 1))
             )

@@ -8,10 +8,15 @@ import numpy as np
 from scipy.special import erf, expit, ndtr
 
 from .._simd import LANES, Array
+from ..curation import reasons
+from ..curation.bursts import UNCLEAN, is_in_flurries
+from ..curation.reasons import QUALITIES
+from ..curation.refractory import pairs, timing_odds
+from ..curation.verdict import CONFUSION, judge
 from ..parameters import Settings
-from . import memory, quality
+from . import memory
 from .colour import whitening_of
-from .contest import FEWEST, WANDERS, Spikes, differ_by_a_lag, pairs, timing_odds
+from .contest import FEWEST, WANDERS, Contest, Spikes, differ_by_a_lag
 from .fragments import NEAR_UM, TURN_ODDS, Couple, odds_against
 from .identity import CARRIED_SHARE, MOST_CHANGE, find_forebear
 from .kinship import (
@@ -26,10 +31,10 @@ from .kinship import (
 from .motion.sway import alike_but_for_sway, differ_by_a_shift, places_of
 from .overlaps import SETTLED, STRAY_S, is_needed
 from .population import Population
-from .quality import QUALITIES, Tally, judge
 from .rivals import Rivals, rivals_of
 from .standing import earns_id, is_starved, is_swamped, is_whole, why_no_neuron
 from .tails import duration_of, tail_distance
+from .tally import COLLISIONS, forget_confusion, tally_noise
 from .teaching import cost_of, size_priors
 from .templates import SURE_SHARE, centre_on_peak, remake
 from .units import UNNAMED, Unit
@@ -127,13 +132,7 @@ class Reviewer(Population):
             if distance < TWINS and tails[0] and unit.twin_id < 0:
                 unit.twin_id = other.unit_id
             if doubtful and not (any(tails) or other.asleep or (unit.adopted and other.adopted)):
-                values, notes, theirs = self.united(unit, other, lag)
-                if distance < CLOSE:
-                    kept = memory.alike_thinned(notes, theirs)
-                    values, notes, theirs = values[kept], notes[kept], theirs[kept]
-                contest = Spikes(
-                    values, notes, unit.template, self.whitening, np.array([max(unit.wander, other.wander)])
-                ).contest(theirs, 2)
+                contest = self._compare(unit, other, lag, distance < CLOSE)
                 rarity = min(unit.usual_rate, other.usual_rate) / (unit.usual_rate + other.usual_rate)
                 if not contest.is_two(self.nearest, rarity, max(unit.name, other.name) < UNNAMED):
                     self.remove(unit) if newborn else self.merge(unit, other, lag)
@@ -142,13 +141,24 @@ class Reviewer(Population):
                 unit.separation = min(unit.separation, float(np.hypot(distance**0.5, max(tails))))
         return False
 
+    def _compare(self, unit: Unit, other: Unit, lag: int, in_proportion: bool) -> Contest:
+        """Two units as one neuron or two; with ``in_proportion``, on spikes in the shares in which they were fired."""
+        if other.support > unit.support:  # a young template holds its own spikes' noise, and would part them
+            unit, other, lag = other, unit, -lag
+        values, notes, theirs = self.united(unit, other, lag)
+        if in_proportion:
+            kept = memory.alike_thinned(notes, theirs)
+            values, notes, theirs = values[kept], notes[kept], theirs[kept]
+        wanders = np.array([max(unit.wander, other.wander)])
+        return Spikes(values, notes, unit.components @ unit.template, self.whitening, wanders).contest(theirs, 2)
+
     def must_go(self, unit: Unit) -> bool:
         """Retirement: the unit has no spikes, is part of a spike, or is two other units' spikes at once."""
         if unit.twin_id >= 0 or unit.adopted or (unit.is_proven and unit.doubt > SURE_SHARE * unit.energy):
             return False
         if is_starved(unit, self.clock) or is_swamped(unit) or not is_whole(unit):
             return True
-        if unit.is_part or (unit.reason != quality.ON_TRIAL and unit.count > SECURE_SPIKES and not self._is_rare(unit)):
+        if unit.is_part or (unit.reason != reasons.ON_TRIAL and unit.count > SECURE_SPIKES and not self._is_rare(unit)):
             return False
         others = [other for other in self.units.at(self.near(unit, RIVAL_UM)) if not (other.asleep or other.is_part)]
         return not is_needed(unit, others, self.sites)
@@ -162,13 +172,16 @@ class Reviewer(Population):
             if unit.remembered > 4 * FEWEST
             else np.array([unit.wander])
         )
-        contest = Spikes(
-            values := memory.deviations(unit), unit.notes, unit.template, self.whitening, wanders
-        ).best_split()
+        values = memory.deviations(unit)
+        spikes = Spikes(values, unit.notes, unit.components @ unit.template, self.whitening, wanders)
+        unit.width_variance, unit.place_variance = spikes.shape_variances()
+        contest = spikes.best_split()
         unit.wander, rarer = contest.wander, min(contest.second.mean(), 1 - contest.second.mean())
         unit.hidden = rarer * expit(contest.gain / 4) * expit(8 * (contest.separation - self.nearest + 0.1))
         strays = STRAY_S * self.units.rows["usual_rate"][self.near(unit, RIVAL_UM)].sum()
-        if unit.hidden > 0.01 and (contest.rarity < strays or differ_by_a_lag(values, unit.template, contest.second)):
+        if unit.hidden > 0.01 and (
+            contest.rarity < strays or differ_by_a_lag(values, unit.components @ unit.template, contest.second)
+        ):
             unit.hidden = 0
         elif contest.is_two(self.nearest) and contest.rarity > strays and not unit.adopted:
             child = self.split(unit, contest)
@@ -205,7 +218,7 @@ class Reviewer(Population):
             if kept is gone or (kept.adopted and gone.adopted) or min(kept.unit_id, gone.unit_id) < 0:
                 continue
             trains = (np.sort(np.concatenate([own.times for own in self.templates_of(unit)])) for unit in (kept, gone))
-            if timing_odds(*pairs(*trains)) < TURN_ODDS:
+            if timing_odds(*pairs(*trains)[:2]) < TURN_ODDS:
                 self.report_with(*sorted((kept, gone), key=lambda unit: -unit.name))
                 joined += pair
         for unit in {own.slot: own for one in joined for own in self.templates_of(one)}.values():
@@ -219,9 +232,11 @@ class Reviewer(Population):
         (rows, _, distances, _), count = self.rivals(unit), unit.remembered
         unit.separation = distances[self.units.names()[rows] != unit.name].min(initial=np.inf) ** 0.5
         if not (keep and unit.tally["assessed"]):
-            wrong = count * (float(ndtr(-unit.separation / 2)) + quality.COLLISIONS)
-            unit.tally = *unit.tally.item()[:3], count, wrong, wrong, 0
-            quality.tally_noise(self.units.rows, np.array([unit.slot]), np.array([count]))
+            wrong = count * (float(ndtr(-unit.separation / 2)) + COLLISIONS)
+            forget_confusion(unit.tally)
+            unit.tally["assessed"] = count
+            unit.tally["intruders"] = unit.tally["lost_to_rivals"] = wrong
+            tally_noise(self.units.rows, np.array([unit.slot]), np.array([count]))
 
     def conclude(self) -> None:
         """Bring up to date what the bank needs."""
@@ -237,7 +252,7 @@ class Reviewer(Population):
             near = [other for other in self.units.at(self.near(unit, RIVAL_UM)) if other.unit_id in trains]
             larger = [(other, trains[other.unit_id]) for other in near if other.energy > unit.energy]
             if self._is_part(unit, trains[unit.unit_id], larger):
-                self.take_id(unit, quality.PART)
+                self.take_id(unit, reasons.PART)
 
     def join_fragments(self, trains: dict[int, Array], moved_um: float) -> dict[int, int]:
         """Given each id's spike times in a whole recording. Returns each id that ends, with the one that goes on."""
@@ -260,15 +275,17 @@ class Reviewer(Population):
         return joined
 
     def judge(self, unit: Unit) -> None:
-        tally, hidden = Tally(*unit.tally.item()), unit.hidden
+        tally, hidden = unit.tally.copy(), unit.hidden
         if unit.sways:  # then each template's spikes are of many kinds, and they all are the neuron's
-            pooled = np.sum([own.tally.item() for own in self.templates_of(unit)], axis=0)
-            tally, hidden = Tally(*tally[:3], *pooled[3:]), 0.0
-        if unproven := not tally.assessed:  # it has matched nothing yet, so its distance from its rivals has to tell
-            wrong = float(ndtr(-min(unit.separation / 2, unit.size**0.5 / 2))) + quality.COLLISIONS
-            tally = tally._replace(assessed=1.0, intruders=wrong, lost_to_rivals=wrong)
+            for name in CONFUSION:
+                tally[name] = sum(own.tally[name] for own in self.templates_of(unit))
+            hidden = 0.0
+        if unproven := not tally["assessed"]:  # it has matched nothing yet, so its distance from its rivals has to tell
+            wrong = float(ndtr(-min(unit.separation / 2, unit.size**0.5 / 2))) + COLLISIONS
+            tally["assessed"] = 1.0
+            tally["intruders"] = tally["lost_to_rivals"] = wrong
         verdict, reason, unit.false_positive_rate, unit.miss_rate = judge(tally, hidden)
-        verdict, reason = ("mua", quality.FEW) if unproven else (verdict, reason)
+        verdict, reason = ("mua", reasons.FEW) if unproven else (verdict, reason)
         if unit.unit_id >= 0:
             unit.quality, unit.reason = QUALITIES.index(verdict), reason
 
@@ -281,13 +298,13 @@ class Reviewer(Population):
         # Its sure times lack the matches that another spike overlaps. Its founders were no matches of its own.
         matched = np.union1d(unit.times, unit.notes["time"][unit.notes["time"] > unit.born])
         if self._is_part(unit, matched, [(other, other.times) for other in larger]) or self._is_copy(unit):
-            self.take_id(unit, quality.PART)
+            self.take_id(unit, reasons.PART)
         elif (reason := why_no_neuron(unit, self.lens, settings, last)) is not None:
             self.take_id(unit, reason)
         elif self.is_flurry(unit, {}):
-            self.take_id(unit, quality.RINGING)
+            self.take_id(unit, reasons.RINGING)
         elif unit.unit_id < 0:
-            self.take_id(unit, quality.ON_TRIAL)
+            self.take_id(unit, reasons.ON_TRIAL)
             if unit.former_id >= 0 or earns_id(unit, self.clock, last):
                 self.give_id(unit)
         return self.judge(unit)
@@ -299,11 +316,11 @@ class Reviewer(Population):
 
     def is_flurry(self, unit: Unit, trains: dict[int, Array]) -> bool:
         """Whether it is a share of some bursts of noise. ``trains``, by name, stand in for the units' last spikes."""
-        if not unit.false_positive_rate > quality.UNCLEAN:
+        if not unit.false_positive_rate > UNCLEAN:
             return False
         near = [*self.units.at(self.near(unit, RIVAL_UM)), unit]
         known = {other.name: trains.get(other.name, other.times) for other in near}
-        return quality.is_in_flurries(known[unit.name], list(known.values()))
+        return is_in_flurries(known[unit.name], list(known.values()))
 
     def _is_copy(self, unit: Unit) -> bool:
         """Of a unit that is no rival. A rival may have been given the very spikes that founded this one."""

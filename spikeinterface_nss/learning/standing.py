@@ -4,9 +4,12 @@ import math
 
 import numpy as np
 
+from ..curation import reasons
+from ..curation.bursts import rings
+from ..curation.refractory import CENSORED_S
+from ..curation.verdict import rates_of
 from ..matching.shapes import BEFORE
 from ..parameters import Settings
-from . import quality
 from .artefacts import FAR_UM, NEUTRAL, TRUSTED, WARY, is_stimulus, looks_made
 from .lens import Lens
 from .teaching import cost_of
@@ -70,22 +73,22 @@ WARY_SPIKES = 40  # until then, a template is too rough to show that it is no ar
 def why_no_neuron(unit: Unit, lens: Lens, settings: Settings, last: bool) -> int | None:
     """The reason, if it is background or an artefact."""
     if (settings.peak_sign, unit.peak > 0) in (("neg", True), ("pos", False)):
-        return quality.WRONG_SIGN
+        return reasons.WRONG_SIGN
     if not stands_out(unit):
-        return quality.HASH
-    false, missed, _ = quality.rates_of(quality.Tally(*unit.tally.item()))
+        return reasons.HASH
+    false, missed, _ = rates_of(unit.tally)
     if false + missed > MOST_ERRORS[2 if unit.unit_id >= 0 else int(unit.count >= PROOF_SPIKES / 2)]:
-        return quality.HASH
-    if quality.rings(unit.times, quality.CENSORED_S / 2):  # after a merge, it has the times of both
-        return quality.RINGING
+        return reasons.HASH
+    if rings(unit.times, CENSORED_S / 2):  # after a merge, it has the times of both
+        return reasons.RINGING
     filtered = lens.unwhiten(unit.template, unit.site) * lens.scales(unit.site)
     wary = unit.unit_id < 0 and not last and unit.remembered < WARY_SPIKES
     places = lens.sites.locations[lens.sites.channels[unit.site]]
     wide = len(lens.sites.channels) > 1 and math.dist(places[-len(places) // 6], places[0]) > FAR_UM
     trust = WARY if wary else TRUSTED if unit.unit_id >= 0 and unit.count > 2 * WARY_SPIKES else NEUTRAL
     if looks_made(filtered, lens.scales(unit.site), unit.support, settings.freq_min, wide, trust):
-        return quality.MADE
-    return quality.STIMULUS if is_stimulus(filtered, unit.times, settings.freq_min, wary) else None
+        return reasons.MADE
+    return reasons.STIMULUS if is_stimulus(filtered, unit.times, settings.freq_min, wary) else None
 
 
 PROOF_SPIKES = 12  # twice its founders

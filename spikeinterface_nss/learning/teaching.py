@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from .._simd import LANES, Array, add_scaled, inner, kernel, rescale
+from .._simd import Array, add_scaled, inner, kernel, rescale
+from ..curation.refractory import BIN_S, CENSORED_S, bin_of
 from ..frontend.whitening import RATE
 from ..matching.screening import RECOVERY_S
 from ..matching.shapes import BEFORE, LENGTH, STIFFNESS
 from .memory import remember
-from .quality import CENSORED_S, REFRACTORY_S
 from .tails import LATE
 from .templates import take_mean
 from .units import FIRING_KEPT, PROVEN_SPIKES, UNNAMED, Arrays, Units
@@ -22,7 +22,7 @@ SIZE_MEMORY, FEWEST_SIZES = 1000.0, 30.0  # spikes: that the sizes are a mean of
 CLEAR = 3.0  # standard errors by which shrinkage must show; chance must not loosen the prior of a steady unit
 SPARE = 0.005  # of variance, which overlaps add
 LEAST_SHRINKAGE = 0.1  # less lies within the prior's own spread
-MOST_SHRINKAGE, LOOSEST = 0.6, 25.0  # beyond these, a unit would take its smaller neighbours' spikes
+MOST_SHRINKAGE = 0.6  # beyond this, a unit would take its smaller neighbours' spikes
 LATE_SPIKES = 48  # over which the late columns' variation is followed
 
 
@@ -44,7 +44,7 @@ def gather(slots: Array, spikes: Array, waveforms: Array, count: int) -> tuple[A
 @kernel
 def teach(arrays: Arrays, slots: Array, spikes: Array, sizes: Array, waveforms: Array, basis: Array) -> None:
     """Note each of ``spikes`` with its unit in ``slots``: when it came, its size and its features."""
-    room, last = np.empty((arrays.offsets.shape[1], LANES), np.float32), np.full(len(arrays.rows), -np.inf)
+    room, last = np.empty((2, arrays.offsets.shape[1], LENGTH), np.float32), np.full(len(arrays.rows), -np.inf)
     for i in range(len(spikes)):
         slot, spike = slots[i], spikes[i]
         unit, firing = arrays.rows[slot], arrays.firing[slot]
@@ -53,11 +53,12 @@ def teach(arrays: Arrays, slots: Array, spikes: Array, sizes: Array, waveforms: 
             last[slot] = spike.time
             if spike.calm:
                 unit.tally.spikes += 1
-                unit.tally.violations += CENSORED_S < interval < REFRACTORY_S
+                if bin_of(interval) >= 0:
+                    unit.tally.intervals[bin_of(interval)] += 1
                 unit.tally.intruders += 0 <= interval <= CENSORED_S  # one of the two is certainly false
-                unit.tally.by_chance += max(unit.rate, unit.usual_rate) * (REFRACTORY_S - CENSORED_S)
+                unit.tally.by_chance += max(unit.rate, unit.usual_rate) * BIN_S
             if interval > SOONEST_S and not unit.asleep:
-                _note_size(unit.sizes, math.exp(-interval / RECOVERY_S), min(sizes[i], 1.5))
+                _note_size(unit.sizes, math.exp(-interval / RECOVERY_S), sizes[i])
         if spike.counts and spike.sure and interval > 0:
             if unit.fired == FIRING_KEPT:
                 unit.fired -= FIRING_KEPT // 8
@@ -142,5 +143,5 @@ def size_priors(sums: Array, energies: Array) -> tuple[Array, Array]:
     variance, rested = np.maximum(yy - slope * xy, 0.0) / n, np.maximum((y - slope * x) / n, 0.5)
     shrinks = known & (-slope > np.maximum(LEAST_SHRINKAGE, CLEAR * (variance / (xx + 0.1)) ** 0.5))
     spread = variance - 3 / energies - shrinks * slope**2 * sums["xx"] / n / 4  # less what noise and the prior add
-    stiffness = np.where(known, (1 / np.maximum(spread - SPARE, 1e-6)).clip(LOOSEST, STIFFNESS), STIFFNESS)
+    stiffness = np.where(known, 1 / np.maximum(spread - SPARE, 1 / STIFFNESS), STIFFNESS)
     return stiffness, np.where(shrinks, np.minimum(-slope / rested, MOST_SHRINKAGE), 0.0)

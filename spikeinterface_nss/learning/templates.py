@@ -141,11 +141,16 @@ def remake(unit: Unit, lens: Lens) -> None:
 
 
 def reframe(unit: Unit, site: int, lag: int, lens: Lens) -> None:
-    """Move a unit to another site, and earlier by ``lag``."""
-    values, means = memory.reframed(memory.deviations(unit), lens.sites, unit.site, site, lag), unit.arrays.means
+    """Move a unit to a ``site``, and earlier by ``lag``, with features that cover its footprint there."""
+    components = memory.components_for(unit, lens.sites, site)
+    if site == unit.site and not lag and np.array_equal(components, unit.components):
+        return
+    values = memory.reframed(unit, lens.sites, site, components, lag)
+    means = unit.arrays.means
     if lag:
         means[unit.slot, : unit.anchored] = advance(means[unit.slot, : unit.anchored], lag)
     unit.site = site
+    unit.components[:] = components
     remake(unit, lens)
     memory.set_deviations(unit, values, unit.notes)
 
@@ -162,8 +167,8 @@ def centre_on_peak(unit: Unit, lens: Lens, recentre: bool = True) -> bool:
         unit.peak *= unit.is_proven  # whereas a neuron's rebound may outgrow its trough as the probe moves
         return False
     lag = PHASES * round(late) if abs(late) > OFF_CENTRE and unit.doubt < SURE_SHARE * unit.energy else 0
-    if moved := bool(site != unit.site or lag):
-        reframe(unit, site, lag, lens)
+    moved = bool(site != unit.site or lag)
+    reframe(unit, site, lag, lens)
     return moved
 
 

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._simd import LANES, Array
+from ..curation.reasons import ON_TRIAL, PART, QUALITIES, SENTENCES
+from ..curation.verdict import TALLY, Verdict
 from ..matching.shapes import LENGTH, ONE_SITE_CHANNELS, STIFFNESS, Sites
-from .quality import ON_TRIAL, PART, QUALITIES, REASONS, TALLY, Verdict
+from .footprint import COMPONENTS
 
 MOST_AT_SITE, MOST_UNITS = 32, 2048  # which bound time and memory, whatever the signal
 #: Spikes whose features a unit keeps: more on a bundle of wires, where neurons are harder to tell apart.
@@ -70,6 +72,8 @@ _FIELDS: dict[str, tuple[Any, Any]] = {
     "cost": ("f8", 0),
     "stiffness": ("f8", STIFFNESS),
     "shrinkage": ("f8", 0),
+    "width_variance": ("f8", 0),  # of its spikes beyond the noise's, as a share of its energy: as they widen
+    "place_variance": ("f8", 0),  # and as their pattern over the channels changes
     "separation": ("f8", np.inf),  # from its nearest rival, in noise levels
     "isolation": ("f8", 0),
     "hidden": ("f8", 0),  # the share of its spikes that are expected to be of a neuron that is not yet split off
@@ -90,8 +94,9 @@ class Arrays(NamedTuple):
     templates: Array  # (width, LENGTH), whitened, on the channels of its site
     anchors: Array  # (anchors,): ANCHOR
     means: Array  # (anchors, width, LENGTH)
-    features: Array  # (memory, channels, LANES): of spikes from the whole run, on the site's first channels; int16
-    offsets: Array  # (channels, LANES): added to those, it makes them as they would be now
+    components: Array  # (components, width): orthonormal patterns over its site's channels
+    features: Array  # (memory, components, LANES): of spikes from the whole run; int16
+    offsets: Array  # (components, LANES): added to those, it makes them as they would be now
     notes: Array  # (memory,): NOTE
     firing: Array  # (FIRING_KEPT,): rising times of its last matches that cannot be hash
 
@@ -112,6 +117,10 @@ class Unit:
     @property
     def template(self) -> Array:
         return self.arrays.templates[self.slot]
+
+    @property
+    def components(self) -> Array:
+        return self.arrays.components[self.slot]
 
     @property
     def notes(self) -> Array:
@@ -152,7 +161,7 @@ class Unit:
     @property
     def verdict(self) -> Verdict:
         rates = float(self.false_positive_rate), float(self.miss_rate), float(self.match_confidence)
-        return Verdict(QUALITIES[self.quality], REASONS[self.reason], *rates)
+        return Verdict(QUALITIES[self.quality], SENTENCES[self.reason], *rates)
 
 
 def _field(name: str) -> property:
@@ -168,7 +177,7 @@ class Units:
 
     def __init__(self, sites: Sites) -> None:
         count, width = sites.channels.shape
-        most, kept = min(MOST_AT_SITE * count, MOST_UNITS) + 1, min(width, ONE_SITE_CHANNELS)
+        most, kept = min(MOST_AT_SITE * count, MOST_UNITS) + 1, min(width, COMPONENTS)
         memory, anchors = (
             (BUNDLE_MEMORY, 1) if len(sites.nearest) <= ONE_SITE_CHANNELS else (PROBE_MEMORY, MOST_ANCHORS)
         )
@@ -177,6 +186,7 @@ class Units:
             np.zeros((most, width, LENGTH), np.float32),
             np.zeros((most, anchors), ANCHOR),
             np.zeros((most, anchors, width, LENGTH), np.float32),
+            np.zeros((most, kept, width), np.float32),
             np.zeros((most, memory, kept, LANES), np.int16),
             np.zeros((most, kept, LANES), np.float32),
             np.zeros((most, memory), NOTE),
@@ -217,6 +227,7 @@ class Units:
         self.rows[slot], self.arrays.offsets[slot], self.slots = BLANK[0], 0, np.append(self.slots, slot)
         unit = self._views[slot] = Unit(self.arrays, slot)
         unit.key = key
+        unit.components[:] = np.eye(*unit.components.shape)
         return unit
 
     def remove(self, unit: Unit) -> None:

@@ -31,8 +31,11 @@ class Sites(NamedTuple):
     joined: bool = False  # then the locations are not to scale
 
     @classmethod
-    def of(cls, locations: Array, width: int | None = None, joined: bool = False) -> "Sites":
-        """``width`` is that of a saved model; otherwise it follows from how densely the contacts lie."""
+    def of(cls, locations: Array, width: int | None = None, joined: bool = False, one_site: bool = False) -> "Sites":
+        """``width`` is that of a saved model; otherwise it follows from how densely the contacts lie.
+
+        With ``one_site``, every template spans all channels in their order, as it always does in a small group.
+        """
         if joined:
             width = width or min(len(locations), JOINED_CHANNELS)
             locations = locations * JOINED_UM / np.median(KDTree(locations).query(locations, [width])[0])
@@ -42,7 +45,7 @@ class Sites(NamedTuple):
         nearest = np.concatenate(
             [_by_distance(locations, rows, kept) for rows in np.array_split(np.arange(count), 1 + count // 256)]
         )
-        if count <= max(0 if joined or width > SITE_CHANNELS else width, ONE_SITE_CHANNELS):
+        if one_site or count <= ONE_SITE_CHANNELS:
             return cls(np.arange(count)[None], np.zeros(count, np.int64), nearest, locations, joined)
         return cls(np.ascontiguousarray(nearest[:, : max(width, 4)]), np.arange(count), nearest, locations, joined)
 

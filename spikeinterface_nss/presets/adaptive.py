@@ -14,6 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._simd import Array
+from ..curation.reasons import HASH, QUALITIES
+from ..curation.verdict import Verdict
 from ..frontend.blocks import TICK_S, Block
 from ..frontend.conditioner import TICK, Conditioner, Design, Signal
 from ..learning.harvest import Clock
@@ -21,7 +23,6 @@ from ..learning.learner import Learner
 from ..learning.motion.jumps import UNKNOWN
 from ..learning.motion.tracking import Track
 from ..learning.population import Change
-from ..learning.quality import HASH, QUALITIES, Verdict
 from ..learning.tails import lack_tail
 from ..learning.units import UNNAMED
 from ..matching.bank import ENTRY, Bank

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._simd import Array
+from ..curation.verdict import Verdict
 from ..frontend.layout import Group
-from ..learning.quality import Verdict
 from ..parameters import Settings
 
 #: A spike as an engine gives it. ``time`` is in input samples, and rises; ``cost`` counts the network's own spikes.

@@ -8,9 +8,9 @@ from scipy.sparse import csr_matrix
 from .._simd import Array
 from ..frontend.peaks import MAD_TO_SD
 from ..frontend.whitening import RATE
-from ..learning.features import waveforms_of
+from ..learning.features import features_of
 from ..learning.lens import Lens
-from ..learning.memory import centre_of, deviations
+from ..learning.memory import deviations, on_channels
 from ..learning.units import Unit
 from ..matching.shapes import BEFORE, LENGTH, ONE_SITE_CHANNELS
 from ..presets.adaptive import Adaptive
@@ -48,10 +48,11 @@ def evenly(rows: Array, most: int) -> Array:
 
 def _remembered(run: Run, unit: Unit, lens: Lens, group_channels: Array) -> Cloud:
     channels, spread = group_channels[lens.sites.channels[unit.site]], evenly(deviations(unit), MOST_POINTS)
-    whitened, kept = np.repeat(unit.template[None], 1 + min(SINGLES, len(spread)), axis=0), spread.shape[1]
-    whitened[1:, :kept] += waveforms_of(evenly(spread, SINGLES))
+    whitened = np.repeat(unit.template[None], 1 + min(SINGLES, len(spread)), axis=0)
+    whitened[1:] += on_channels(unit.components, evenly(spread, SINGLES))
+    features = (unit.components.T @ spread + features_of(unit.template))[:, :MOST_CHANNELS]
     shapes = run.in_uv(np.array([lens.unwhiten(row, unit.site) for row in whitened]), channels)
-    return Cloud(channels[:MOST_CHANNELS], shapes[0, :MOST_CHANNELS], shapes[1:, :kept], spread + centre_of(unit))
+    return Cloud(channels[:MOST_CHANNELS], shapes[0, :MOST_CHANNELS], shapes[1:, :ONE_SITE_CHANNELS], features)
 
 
 def _read(run: Run, peak: int, train: Array) -> Cloud | None:

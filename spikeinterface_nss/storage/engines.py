@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._simd import zeros
+from ..curation.reasons import CODES, SENTENCES
+from ..curation.verdict import Verdict
 from ..frontend.blocks import TICK_S, Block
 from ..frontend.conditioner import Conditioner, Signal
 from ..frontend.layout import Group
@@ -13,7 +15,6 @@ from ..frontend.mains import CLOCK, Hum, Mains
 from ..frontend.peaks import PeakDetector
 from ..learning.learner import Learner
 from ..learning.population import Change
-from ..learning.quality import Verdict
 from ..matching.bank import ENTRY, Bank
 from ..matching.scanner import STATE, Scanner
 from ..matching.tails import RING
@@ -96,9 +97,9 @@ def _adaptive_stream(engine: Adaptive, settings: Settings) -> Section:
         "matcher_before_block": engine.witness and _scanner_section(engine.witness.opening),
         "block": section_of(engine.block.content(), names.SIGNAL),
         "lesson": engine.lesson and columns_of(engine.lesson.changes, names.CHANGES),
-        "ended": columns_of(engine.ended, names.ENDED) | columns_of([u.verdict for u in engine.ended], names.VERDICTS),
+        "ended": columns_of(engine.ended, names.ENDED) | _verdict_columns([u.verdict for u in engine.ended]),
         "verdicts": {"id": np.array(list(engine.verdicts), np.int64)}
-        | columns_of(list(engine.verdicts.values()), names.VERDICTS),
+        | _verdict_columns(list(engine.verdicts.values())),
         "reflex": section_of(reflex, names.REFLEX)
         | section_of(reflex.block.content(), names.SIGNAL)
         | {"finding": reflex.finding},
@@ -165,6 +166,15 @@ def _read_adaptive(conditioner: Conditioner, learner: Learner, stream: Section, 
     return engine
 
 
+def _verdict_columns(verdicts: list[Verdict]) -> Section:
+    """A model holds each reason as its code, so that the sentences can be reworded."""
+    columns = columns_of(verdicts, names.VERDICTS)
+    codes = [CODES[SENTENCES.index(sentence)] for sentence in columns.pop("quality_reason")]
+    return columns | {"reason": np.array(codes, "U20")}
+
+
 def _verdicts(columns: Section) -> list[Verdict]:
-    rows = rows_of(columns, names.VERDICTS) if "quality" in columns else [{} for _ in columns["id"]]
-    return [Verdict(**row) for row in rows]
+    if "quality" not in columns:
+        return [Verdict() for _ in columns["id"]]
+    sentences = [SENTENCES[CODES.index(code)] for code in columns["reason"]]
+    return [Verdict(**row) for row in rows_of(columns | {"quality_reason": sentences}, names.VERDICTS)]

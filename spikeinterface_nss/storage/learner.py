@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._simd import Array
+from ..curation.reasons import CODES, QUALITIES
+from ..curation.verdict import TALLY
 from ..frontend.layout import Group
 from ..frontend.noise import Noise
 from ..frontend.whitening import Whitener
@@ -13,7 +15,6 @@ from ..learning.learner import Learner
 from ..learning.memory import STEPS
 from ..learning.motion.tracking import Track
 from ..learning.pool import Pool
-from ..learning.quality import QUALITIES, REASONS, TALLY
 from ..learning.tails import Tail
 from ..learning.units import ANCHOR, NOTE, SIZES
 from ..matching.shapes import LENGTH, Sites
@@ -26,6 +27,7 @@ Section = dict[str, Any]
 def learner_section(learner: Learner) -> Section:
     width, pools = learner.sites.channels.shape[1], sorted(learner.pools.items())
     return section_of(learner, names.LEARNER) | {
+        "one_site": len(learner.sites.channels) == 1,
         "noise": noise_section(learner.noise),
         "motion": learner.track and section_of(learner.track, names.MOTION) | {"positions_um": learner.track.knots},
         "units": _unit_section(learner),
@@ -38,7 +40,7 @@ def learner_section(learner: Learner) -> Section:
 
 def read_learner(group: Group, known: Section) -> Learner:
     units, pools = known["units"], known["unexplained"]
-    sites = Sites.of(group.locations, units["channels"].shape[1], group.joined)
+    sites = Sites.of(group.locations, units["channels"].shape[1], group.joined, known["one_site"])
     if units["template"].shape != (*units["channels"].shape, LENGTH):
         raise ValueError(f"its templates have shape {units['template'].shape}")
     track = Track.along(sites)
@@ -66,13 +68,13 @@ def _unit_section(learner: Learner) -> Section:
     tails = (learner.tails.get(key) for key in rows["key"].tolist())
     return columns_of(rows, names.UNITS) | {
         "quality": np.array(QUALITIES)[rows["quality"]],
-        "quality_reason": np.array(REASONS)[rows["reason"]],
+        "reason": np.array(CODES)[rows["reason"]],
         "channels": learner.sites.channels[rows["site"]],
         "template": arrays.templates[slots],
         "anchors": columns_of(joined(arrays.anchors, "anchored"), names.ANCHORS)
         | {"count": rows["anchored"], "mean": joined(arrays.means, "anchored")},
         "features": columns_of(joined(arrays.notes, "remembered"), names.FEATURES)
-        | {"count": rows["remembered"], "offset": arrays.offsets[slots]}
+        | {"count": rows["remembered"], "offset": arrays.offsets[slots], "components": arrays.components[slots]}
         | _bytes_apart(joined(arrays.features, "remembered")),
         "firing": {"count": rows["fired"], "time_s": joined(arrays.firing, "fired")},
         "probation": _pool_section([learner.waiting.get(key, nothing) for key in rows["key"].tolist()], width),
@@ -91,10 +93,11 @@ def _read_units(section: Section, learner: Learner) -> None:
     for attribute, values in attributes_of(section, names.UNITS).items():
         rows[attribute] = values
     rows["quality"] = [QUALITIES.index(quality) for quality in section["quality"]]
-    rows["reason"] = [REASONS.index(reason) for reason in section["quality_reason"]]
+    rows["reason"] = [CODES.index(code) for code in section["reason"]]
     rows["site"], arrays.templates[:count] = learner.sites.of_channel[section["channels"][:, 0]], section["template"]
     rows["sizes"] = records_of(section["sizes"], names.SIZES, SIZES)
     rows["tally"], arrays.offsets[:count] = records_of(section["tally"], names.TALLIES, TALLY), features["offset"]
+    arrays.components[:count] = features["components"]
     for used, counts, target, whole in (
         ("anchored", anchors["count"], arrays.anchors, records_of(anchors, names.ANCHORS, ANCHOR)),
         ("anchored", anchors["count"], arrays.means, anchors["mean"]),

@@ -4,7 +4,7 @@ import json
 import math
 from typing import Any
 
-from ..learning.quality import Verdict
+from ..curation.verdict import Verdict
 from .names import VERDICTS, section_of
 
 VERSION = 1

@@ -12,12 +12,12 @@ from ..frontend.layout import MAX_CHANNELS, Group
 from ..parameters import Settings, check_params, check_rate
 from ..presets import Engine
 from ..presets.parts import Event
-from . import model_v1, model_v2, names
+from . import model_v1, model_v2, model_v3, names
 from .container import FileError, PathLike, find_file, read_archive, write_archive, write_later
 from .engines import read_engine, sections_of
 from .names import attributes_of, columns_of, rows_of, section_of
 
-FORMAT, VERSION = "nss-model", 3
+FORMAT, VERSION = "nss-model", 4
 FILE_NAME = "model.nss"
 
 
@@ -53,7 +53,7 @@ def read_model(path: PathLike) -> State:
     path = find_file(path, FILE_NAME)
     version, content = read_archive(path, FORMAT, VERSION)
     try:
-        for migrate in (model_v1.migrate, model_v2.migrate)[max(version, 1) - 1 :]:
+        for migrate in (model_v1.migrate, model_v2.migrate, model_v3.migrate)[max(version, 1) - 1 :]:
             content = migrate(content)
         return state_of(content)
     except (TypeError, KeyError, IndexError, AttributeError, ValueError) as error:

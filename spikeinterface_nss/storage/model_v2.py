@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 
 from .._simd import Array
+from ..curation.reasons import UNJUDGED
+from ..curation.verdict import TALLY, judge
 from ..frontend.layout import Group
 from ..learning.features import features_of
-from ..learning.quality import REASONS, UNJUDGED, Tally, judge
 from ..learning.units import BUNDLE_MEMORY, MOST_ANCHORS, PROBE_MEMORY, UNNAMED, USUAL_WANDER
 from ..matching.shapes import ONE_SITE_CHANNELS, Sites
 from . import names
 from .learner import parts_of
-from .names import attributes_of, rows_of
+from .model_v3 import CODES, binned, has_one_site
+from .names import attributes_of, records_of, rows_of
 
 Tree = dict[str, Any]
 #: What a unit of version 1 lacks.
@@ -38,7 +40,7 @@ def migrate(old: Tree) -> Tree:
 def _units(group: Tree, stream: Tree) -> Tree:
     count, layout = len(group["units"]["id"]), Group(**attributes_of(group, names.GROUP))
     units = {name: np.full(count, value) for name, value in DEFAULTS.items()} | group["units"]
-    sites = Sites.of(layout.locations, units["channels"].shape[1], layout.joined)
+    sites = Sites.of(layout.locations, units["channels"].shape[1], layout.joined, has_one_site(group))
     firing = parts_of(units["firing"]["time_s"], units["firing"]["count"])
     sizes = units.get("sizes") or {name: np.zeros(count) for name in names.SIZES}
     rows = [_row(units, row, times, sizes, group["seconds"]) for row, times in enumerate(firing)]
@@ -90,10 +92,10 @@ def _size_prior(energy: float, n: float, x: float, xx: float, y: float, xy: floa
 def _verdicts(units: Tree, shown: Tree) -> Tree:
     """Each unit keeps the verdict that was in effect, unless the learner had since changed its mind about its kind."""
     rows, known = [], dict(zip(map(int, shown["id"]), rows_of(shown, names.VERDICTS) if "quality" in shown else ()))
-    for row, tally in enumerate(rows_of(units["tally"], names.TALLIES)):
-        quality, reason, false, missed = judge(Tally(**tally))
+    for row, tally in enumerate(records_of(binned(units["tally"]), names.TALLIES, TALLY)):
+        quality, reason, false, missed = judge(tally)
         left_out, name = str(units["left_out"][row]), max(units["id"][row], units["former_id"][row])
-        verdict = ("noise", left_out) if left_out else (quality, REASONS[reason if name >= 0 else UNJUDGED])
+        verdict = ("noise", left_out) if left_out else (quality, list(CODES)[reason if name >= 0 else UNJUDGED])
         old = known.get(int(name if name >= 0 else UNNAMED + units["serial"][row]))
         same = old is not None and (old["quality"] == "noise") == bool(left_out)
         rows.append(tuple(old.values())[:4] if old and same else (*verdict, false, missed))

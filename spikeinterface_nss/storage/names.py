@@ -95,6 +95,8 @@ UNITS: Table = {
     "cost": Field("cost", "f8"),
     "stiffness": Field("stiffness", "f8"),
     "shrinkage": Field("shrinkage", "f8"),
+    "width_variance": Field("width_variance", "f8", 0.0),
+    "place_variance": Field("place_variance", "f8", 0.0),
     "separation": Field("separation", "f8"),
     "isolation": Field("isolation", "f8"),
     "hidden_share": Field("hidden", "f8"),
@@ -127,8 +129,8 @@ SIZES: Table = {
 TAIL: Table = {"site": Field("site"), "unjudged": Field("stretches"), "mean": Field("mean"), "count": Field("spikes")}
 TALLIES: Table = {
     "spikes": Field("spikes", "f8"),
-    "violations": Field("violations", "f8", 0.0),
-    "violations_by_chance": Field("by_chance", "f8", 0.0),
+    "short_intervals": Field("intervals", "f8"),
+    "intervals_by_chance": Field("by_chance", "f8"),
     "assessed": Field("assessed", "f8", 0.0),
     "intruders": Field("intruders", "f8", 0.0),
     "lost_to_rivals": Field("lost_to_rivals", "f8", 0.0),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._simd import Array
-from ..learning.quality import Verdict
+from ..curation.verdict import Verdict
 from .container import FileError, PathLike, find_file, read_archive, write_archive
 from .names import VERDICTS
 

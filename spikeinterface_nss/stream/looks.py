@@ -13,10 +13,12 @@ import numpy as np
 
 from .._simd import Array
 from .._threads import share
+from ..curation.bursts import rings
+from ..curation.reasons import RINGING
+from ..curation.verdict import recounted
 from ..frontend.blocks import TICK_S, Block
 from ..frontend.conditioner import TICK, Signal
 from ..learning.history import Hindsight, History
-from ..learning.quality import RINGING, Tally, recounted, rings
 from ..learning.relabelling import Kept, heirs_of, keep, relabelled, shortfalls
 from ..learning.tails import lack_tail
 from ..matching.bank import Bank
@@ -229,7 +231,7 @@ class SecondLook(Loop):
                 # False spikes crowd in bouts of noise, and would speak for all the rest, unless the rest are few.
                 calm = whole[~np.isin(whole, in_bouts)]
                 times = calm if len(calm) > len(whole) / 2 else whole
-                unit.tally = recounted(Tally(*unit.tally.item()), times, len(whole))
+                unit.tally = recounted(unit.tally, times, len(whole))
                 engine.learner.judge(unit)
                 if unit.unit_id >= 0 and (rings(whole) or engine.learner.is_flurry(unit, trains)):
                     engine.learner.take_id(unit, RINGING)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._simd import Array
+from ..curation.verdict import Verdict
 from ..frontend.intake import UNDECLARED, Intake, Sampling
 from ..frontend.layout import find_groups, surveyed_sets
-from ..learning.quality import Verdict
 from ..network.frozen import FrozenNetwork
 from ..parameters import Settings, check_params, check_rate
 from ..presets import ENGINES

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
+from ..curation.verdict import Verdict
 from ..frontend.blocks import TICK_S, Block
 from ..frontend.conditioner import Signal
 from ..frontend.noise import Noise
 from ..frontend.whitening import Whitener
 from ..learning.history import History, Past, Snapshot, Span
 from ..learning.lens import Lens
-from ..learning.quality import Verdict
 from ..presets.parts import Event, Outcome
 from ..storage.checkpoint import read_checkpoint, write_checkpoint
 from ..storage.container import find_file

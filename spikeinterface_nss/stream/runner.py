@@ -11,9 +11,9 @@ import numpy as np
 
 from .._simd import Array
 from .._threads import ahead, share
+from ..curation.verdict import Verdict
 from ..frontend.conditioner import Signal
 from ..frontend.dropouts import mended
-from ..learning.quality import Verdict
 from ..presets.parts import Event, Outcome
 from ..storage.container import PathLike
 from ..storage.result import SPIKE

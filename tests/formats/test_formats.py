@@ -14,6 +14,7 @@ from benchmarks import scenarios
 from spikeinterface_nss import OnlineSorter, loihi, read_motion
 from spikeinterface_nss.live.triggers.board import COLUMNS as TRIGGER_COLUMNS
 from spikeinterface_nss.live.ttl import COLUMNS as TTL_COLUMNS
+from spikeinterface_nss.storage.model import VERSION
 from spikeinterface_nss.storage.result import Result
 
 V1, V2, V3 = (Path(__file__).parent / f"v{version}" for version in (1, 2, 3))
@@ -90,7 +91,7 @@ def test_version_1_is_migrated_whole(name, tmp_path):
     old, new = V1 / f"{name}.nss", tmp_path / "model.nss"
     (sorter := OnlineSorter.load(old)).save(new)
     before, after = manifest(old)["content"], manifest(new)["content"]
-    assert manifest(new)["version"] == 3 and before["settings"].items() <= after["settings"].items()
+    assert manifest(new)["version"] == VERSION and before["settings"].items() <= after["settings"].items()
     assert np.array_equal(sorter.units["unit_id"], EXPECTED[f"{name}_ids"])
     with np.load(new) as file:
         templates = [file[f"groups/{group}/units/template"].ravel() for group in range(len(after["groups"]))]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import scenarios
+from benchmarks import everyday, scenarios
 
 
 @pytest.mark.parametrize(
@@ -63,3 +63,14 @@ def test_a_large_crowded_probe_is_not_taken_for_noise(score):
         rates=(15, 25),
     )
     assert score(case)["f1"] > 0.8
+
+
+def test_a_short_shank_keeps_every_neuron_in_any_order_of_its_channels(sort):
+    case = everyday.short_shank(10, seconds=20, hz=(5, 8))
+    order = np.random.default_rng(0).permutation(16)
+    shuffled = replace(case, traces=case.traces[:, order], positions=case.positions[order])
+    first, second = (sort(each)[1].spikes for each in (case, shuffled))
+    trains = [(spikes["sample_index"], spikes["unit_id"]) for spikes in (first, second)]
+    assert scenarios.f1_per_unit(case.frames, case.units, *trains[0], case.fs).min() > 0.95
+    assert scenarios.f1_per_unit(*trains[0], *trains[1], case.fs).min() > 0.99
+    assert len(set(first["unit_id"])) == len(set(second["unit_id"])) == 12

@@ -55,10 +55,10 @@ def _centre(unit: Unit, lens: Lens) -> Array:
 
 def _offsets_of(unit: Unit, lens: Lens) -> tuple[Array, float]:
     """How far along the probe each spike that it remembers lies from its template, in µm; and the variance of that."""
-    homes, kept = np.full(2, unit.site), unit.arrays.offsets.shape[1]
-    up, down = carried(lens.carrier, np.array([unit.template] * 2), homes, homes, np.array([2.0, -2.0]))[:, :kept]
-    shape = unit.template[:kept]
-    axes = features_of(np.array([shape, np.gradient(shape, axis=1), (up - down) / 4])).reshape(3, -1)
+    homes = np.full(2, unit.site)
+    up, down = carried(lens.carrier, np.array([unit.template] * 2), homes, homes, np.array([2.0, -2.0]))
+    changes = np.array([unit.template, np.gradient(unit.template, axis=1), (up - down) / 4])
+    axes = features_of(unit.components @ changes).reshape(3, -1)
     axes, sizes = np.linalg.qr(axes.T)  # a change of size or of timing is no displacement
     slope = float(sizes[2, 2]) + 1e-9
     return memory.deviations(unit).reshape(unit.remembered, -1) @ (axes[:, 2] / slope), 1 / slope**2

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
-from ...learning.quality import Verdict
+from ...curation.verdict import Verdict
 from ...presets.parts import Event
 from ..source import Report
 from ..tables import Table

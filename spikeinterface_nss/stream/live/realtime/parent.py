@@ -7,9 +7,9 @@ from threading import Condition, Event, Thread, current_thread
 from typing import Any
 
 from ...._simd import Array
+from ....curation.verdict import Verdict
 from ....frontend.noise import Noise
 from ....learning.population import Change
-from ....learning.quality import Verdict
 from ....presets.adaptive import LIVE_BLOCK_S, Lesson
 from ....presets.chip import wired_of
 from ....storage.container import PathLike, encode

@@ -1,0 +1,81 @@
+"""A neuron's refractory period, as its own intervals show it."""
+
+import math
+
+import numpy as np
+
+from .._simd import Array, inner, kernel
+
+#: One template never matches twice within this, so shorter intervals are not counted.
+CENSORED_S = 1.0e-3
+#: Intervals beyond that are counted in bins of this width.
+BIN_S = 0.25e-3
+#: The count of bins. The longest period that can be learned is 3 ms.
+BINS = 8
+#: Violations that each period is charged in advance. Among clean periods, the longest then wins.
+PRIOR_VIOLATIONS = 2.0
+#: A unit's rate is taken over this many spikes, so that silences do not hide what chance would give.
+LOCAL_SPIKES = 32
+#: Matches of two units that are closer than this may be one spike that was matched twice.
+SAME_SPIKE_S = 0.7e-3
+#: Pairs of spikes within this lag tell how many chance would put within the refractory period.
+FLANK_S = 0.25
+#: The share of those that the parts of one neuron are expected to have all the same.
+VIOLATION_SHARE = 0.05
+
+
+@kernel
+def refractory_bins(counts: Array) -> int:
+    """How many of the first bins lie within the period: as many as give the lowest rate of violations."""
+    best, lowest, violations = 1, np.inf, PRIOR_VIOLATIONS
+    for bins in range(1, len(counts) + 1):
+        violations += counts[bins - 1]
+        rate = violations / bins
+        if rate < lowest:
+            best, lowest = bins, rate
+    return best
+
+
+@inner
+def bin_of(interval_s: float) -> int:
+    """From 0 to BINS − 1; or −1, for an interval that is not counted."""
+    if not CENSORED_S < interval_s < CENSORED_S + BINS * BIN_S:
+        return -1
+    return min(int((interval_s - CENSORED_S) / BIN_S), BINS - 1)
+
+
+def count_intervals(times: Array) -> tuple[Array, float]:
+    """The intervals in each bin among the rising ``times``, and the count that chance would put in one."""
+    rows = np.arange(1, len(times))
+    back = np.maximum(rows - LOCAL_SPIKES, 0)
+    rates = (rows - back) / np.maximum(times[rows] - times[back], 0.1)
+    counts = np.histogram(np.diff(times), CENSORED_S + BIN_S * np.arange(BINS + 1))[0]
+    return counts.astype(np.float64), float(rates.sum()) * BIN_S
+
+
+@kernel
+def pairs(first: Array, second: Array) -> tuple[float, float, int]:
+    """Of two rising trains: the pairs within the refractory period that they would have as one neuron; how many
+    chance would put there; and the pairs within FLANK_S."""
+    counts, flanking, start = np.zeros(BINS), 0, 0
+    for time in first:
+        while start < len(second) and second[start] < time - FLANK_S:
+            start += 1
+        for other in range(start, len(second)):
+            if second[other] > time + FLANK_S:
+                break
+            flanking += 1
+            lag = abs(second[other] - time)
+            if SAME_SPIKE_S < lag < CENSORED_S + BINS * BIN_S:
+                counts[max(bin_of(lag), 0)] += 1
+    bins = refractory_bins(counts)
+    close = 0.0
+    for index in range(bins):
+        close += counts[index]
+    return close, flanking * (CENSORED_S + bins * BIN_S - SAME_SPIKE_S) / FLANK_S, flanking
+
+
+@kernel
+def timing_odds(close: float, expected: float) -> float:
+    """The log odds of two neurons against one, given their ``pairs``."""
+    return -math.log(VIOLATION_SHARE) * close - (1 - VIOLATION_SHARE) * expected

@@ -1,0 +1,41 @@
+"""Counts how often each unit's spikes are expected to be confused, for its verdict."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from .._simd import Array
+from ..curation.verdict import CONFUSION
+
+COLLISIONS = 0.005  # share of spikes that overlaps take from any unit, and give to it
+NOISE_SPREAD = 1.3  # of a match's size, in noise levels; distant neurons make it wider than 1
+HASH_HZ, HASH_SCALE = 60.0, 0.75  # distant neurons give matches at this rate, less by e for each of these noise levels
+
+
+def tally_confusion(rows: Array, names: Array, rivals: Array, chances: Array) -> None:
+    """Add some spikes' confusion to the tallies in ``rows``, given their ``chances`` to be each of their ``rivals``'.
+
+    Each counts for the likeliest. Where no rival explains a spike, what it is confused with is the noise.
+    """
+    best = np.take_along_axis(rivals, chances.argmax(axis=1)[:, None], 1)
+    awake = ~rows["asleep"]  # a sleeping unit's few matches would speak for all the time that it was awake
+    wrong = chances * (names[rivals] != names[best]) * (rivals >= 0) * awake[rivals] * awake[best]
+    counts, tally = np.bincount(best[:, 0], minlength=len(rows)) * awake, rows["tally"]
+    tally["assessed"] += counts
+    tally["intruders"] += np.bincount(best[:, 0], wrong.sum(axis=1), len(rows)) + COLLISIONS * counts
+    tally["lost_to_rivals"] += np.bincount(rivals.clip(0).ravel(), wrong.ravel(), len(rows)) + COLLISIONS * counts
+    tally_noise(rows, seen := np.flatnonzero(counts), counts[seen])
+
+
+def tally_noise(rows: Array, seen: Array, counts: Array) -> None:
+    """Add what so many spikes of the units in the rows ``seen`` gain from hash, and lose to their thresholds."""
+    units, tally = rows[["energy", "error", "cost", "usual_rate"]][seen], rows["tally"]
+    sizes = np.sqrt(np.maximum(units["energy"] - units["error"], 1.0))
+    thresholds = np.maximum(np.sqrt(2 * units["cost"]), sizes / 2)
+    hash_hz = HASH_HZ * np.exp(-thresholds / HASH_SCALE)
+    tally["intruders"][seen] += counts * np.minimum(hash_hz / np.maximum(units["usual_rate"], 1e-3), 1.0)
+    tally["lost_to_noise"][seen] += counts * ndtr((thresholds - sizes) / np.hypot(NOISE_SPREAD, sizes / 10))
+
+
+def forget_confusion(tally: Array) -> None:
+    for name in CONFUSION:
+        tally[name] = 0
