@@ -1,168 +1,203 @@
-"""One neuron or two? The same comparison of scores splits a unit, and merges two."""
+"""One neuron or two? The same comparison of scores splits a unit, and merges two.
+
+One neuron varies in size, width and place, and along those axes it can look like two. So the groups must also be far
+apart beside their own spread there, or have a dip between them. Their spike times move that limit.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
-from .._simd import LANES, Array, add_scaled, dot, gram, kernel, padded, products, zeros
+from .._simd import LANES, Array, gram, padded, products, zeros
 from ..curation.refractory import pairs, timing_odds
-from ..matching.shapes import BEFORE, LENGTH, advance, best_lags
-from .features import TO_FEATURES, TO_SAMPLES, multiply
+from ..matching.shapes import best_lags
+from .axes import PLACE, SIZE, WIDTH, axes_of, free_axes
+from .features import TO_SAMPLES, multiply
 from .mixture import SHARE_S, Points, fit, path, sharpened
 from .motion.carrying import ERROR_UM, FAR_ERROR
-from .tails import LATE
 from .units import USUAL_WANDER
 
-LEAST_SIZE_SPREAD, USUAL_SIZE_SPREAD = 0.05, 0.08  # of one neuron's amplitudes
-PRIOR, PRIOR_SHARE = 4.0, 0.05  # the squared distance that is expected of a new mean: noise variances, and its energy's
+#: The standard deviation of one neuron's sizes is at least this.
+LEAST_SIZE_SPREAD = 0.05
+#: It is usually this, which is where the search for a split starts.
+USUAL_SIZE_SPREAD = 0.08
+#: A unit's variation is drawn towards none, as if by this many spikes.
+PRIOR_SPIKES = 20
+#: The squared distance that is expected of a new mean, in noise variances.
+PRIOR = 4.0
+#: This share of the template's energy is added to that.
+PRIOR_SHARE = 0.05
 WANDERS = USUAL_WANDER * 8.0 ** np.arange(-1, 2)
-UNIT_COST = 22.0  # in log-probability, beyond that of its mean: the best of many tries gains about this in one neuron
-HOPELESS = 0.4  # of that; a start that gains less is not followed up
-FEWEST = 6  # spikes
-#: One neuron's spikes vary by more than the noise, in some direction: by this share of its energy, by the second more
-#: as the tissue moves, and by the third in noise variances if it always fires in a larger neuron's wake.
-SHAPE_VARIANCE, MOVING_VARIANCE, WAKE_VARIANCE = 0.006, 0.02, 8.0
-#: Two groups that fire side by side, with under this share for the rarer, are also apart if a dip lies between them.
-#: The halves of one Gaussian are DIP times their own spread apart; and no spread is under this share of the energy.
-SIDE_BY_SIDE, DIP, LEAST_VARIANCE = 0.7, 2.7, 3e-4
-LEAST_MARGIN = -0.2  # standard deviations, from the rarer one's mean to where it wins; with less it loses most spikes
-HYSTERESIS = 10.0, 0.15  # units stay apart at this much less gain, and less separation, than a split needs
-#: The least separation is there because one neuron varies in more ways than the model knows. The refractory period is
-#: proof against that, so log odds of the second size from it move the limit by up to the first.
-LEEWAY, CLEAR_TIMING = 0.4, 20.0
-#: The coordinates along which one neuron varies freely: its size, its width, and three ways to change its place.
-SIZE, WIDTH, PLACE = slice(0, 1), slice(1, 2), slice(2, 5)
-FREE = slice(0, 5)
-import os
-
-EXCESS = float(os.environ.get("EXCESS", 4))
-_TIMES = np.arange(LENGTH) - BEFORE + 0.5
-_SLOPE = advance(np.eye(LENGTH), 2) - advance(np.eye(LENGTH), -2)
+#: What a second neuron costs in log-probability, beyond its mean. The best of many tries gains about this in one.
+UNIT_COST = 22.0
+#: A start that gains less than this share of that is not followed up.
+HOPELESS = 0.4
+#: The spikes that a neuron must have.
+FEWEST = 6
+#: One neuron may vary by this share of its energy along any axis, without showing it within its halves.
+SHAPE_VARIANCE = 0.012
+#: It may vary by this share more as the tissue moves.
+MOVING_VARIANCE = 0.02
+#: It may vary by these noise variances more if it always fires in a larger neuron's wake.
+WAKE_VARIANCE = 8.0
+#: Along a free axis, what two groups vary by within themselves counts this many times against their distance.
+EXCESS_WEIGHT = 7.0
+#: Distant neurons and stray spikes add this many noise variances to that, which do not count.
+HASH_VARIANCE = 0.25
+#: Two groups fire side by side if the rarer has under this share around its own spikes. Only then can there be a dip.
+SIDE_BY_SIDE = 0.7
+#: The halves of one Gaussian lie this many times their own spread apart.
+HALVES_APART = 3.2
+#: No spread is under this share of the energy.
+LEAST_VARIANCE = 3e-4
+#: Standard deviations from the rarer group's mean to where it wins. With less, it would lose most of its spikes.
+LEAST_MARGIN = -0.2
+#: Two units stay apart at this much less gain than a split needs.
+KEPT_GAIN = 10.0
+#: They also stay apart at log odds that are lower by this.
+KEPT_ODDS = 2.5
+#: The log odds of two neurons rise by this with their separation.
+STEEPNESS = 12.0
+#: Spike times that prove two neurons add up to this.
+MOST_TIMING_ODDS = 4.0
+#: The log odds from spike times that are such a proof.
+CLEAR_TIMING = 20.0
 
 
 class Contest(NamedTuple):
     gain: float  # the score of two neurons, less that of one
-    separation: float  # between the two, in standard deviations
+    separation: float  # between the two, beside what one neuron may vary by
     second: Array  # each spike's chance to be the second's
     shares: Array  # the second's share of the spikes, around each
     wander: float  # that suits one neuron best
     timing: float = 0.0  # the part of the gain that comes from the refractory period
+    dip: float = 0.0  # their distance, over that of the halves of one Gaussian that has their spread
+    distance: float = np.inf  # between the two, in noise levels
 
     @property
     def rarity(self) -> float:
-        """The share of the rarer neuron, around its own spikes."""
-        rarer, shares = (self.second, self.shares) if self.second.mean() < 0.5 else (1 - self.second, 1 - self.shares)
-        return float(np.sum(rarer * shares) / (rarer.sum() + 1e-9))
+        return _rarity(self.second, self.shares)
 
-    def is_two(self, nearest: float, rarity: float | None = None, benefit: float = 0.0) -> bool:
-        """Whether two neurons score better, and can be told apart. Two units that have ids get a ``benefit`` of 1."""
-        apart, share = self.separation + benefit * HYSTERESIS[1], min(max(rarity or self.rarity, 1e-6), 0.5)
-        nearest -= LEEWAY * min(max(self.timing / CLEAR_TIMING, 0.0), 1.0)
-        if self.gain + benefit * HYSTERESIS[0] <= 0 or apart < nearest:
+    def odds(self, nearest: float) -> float:
+        """The log odds that the groups are two neurons, and not one that varies, if the ``nearest`` two are even."""
+        timing = self.timing
+        if timing > 0:  # a few stray spikes of other neurons speak for two as well
+            timing = MOST_TIMING_ODDS * min(timing / CLEAR_TIMING, 1.0)
+        return max(STEEPNESS * (self.separation - nearest) + timing, STEEPNESS * (self.dip - nearest))
+
+    def hidden_share(self, nearest: float) -> float:
+        """Of the spikes, those that are expected to be a second neuron's."""
+        rarer = min(self.second.mean(), 1 - self.second.mean())
+        return float(rarer * expit(self.gain / 4) * expit(self.odds(nearest)))
+
+    def is_two(self, nearest: float, rarity: float | None = None, are_units: bool = False) -> bool:
+        """Whether two neurons score better, and can be told apart. If they ``are_units`` with ids, less will do."""
+        if self.gain + are_units * KEPT_GAIN <= 0 or self.odds(nearest) + are_units * KEPT_ODDS <= 0:
             return False
-        return apart / 2 - math.log(1 / share - 1) / apart > LEAST_MARGIN
+        share = min(max(rarity or self.rarity, 1e-6), 0.5)
+        return self.distance / 2 - math.log(1 / share - 1) / self.distance + are_units * 0.2 > LEAST_MARGIN
+
+
+def _rarity(second: Array, shares: Array) -> float:
+    """The share of the rarer neuron, around its own spikes."""
+    if second.mean() >= 0.5:
+        second, shares = 1 - second, 1 - shares
+    return float(np.sum(second * shares) / (second.sum() + 1e-9))
 
 
 def points_of(values: Array, notes: Array, energy: float, wander: float, dimensions: int) -> Points:
-    gaps, moves = np.zeros(len(notes)), np.zeros(len(notes))
-    gaps[1:], moves[1:] = np.diff(notes["time"]), np.abs(np.diff(notes["shift"]))
+    gaps = np.diff(notes["time"], prepend=notes["time"][0])
+    moves = np.abs(np.diff(notes["shift"], prepend=notes["shift"][0]))
     changes = wander * gaps + notes["slack"] + np.minimum(FAR_ERROR * (moves / ERROR_UM) ** 2 / 8, FAR_ERROR)
-    least = 1 + LEAST_SIZE_SPREAD**2 * energy
-    spreads = least, max(least, float(np.square(np.diff(values[:, 0])).sum()) / (2 * len(values)))
+    least_spread = 1 + LEAST_SIZE_SPREAD**2 * energy
+    spread = max(least_spread, float(np.square(np.diff(values[:, 0])).sum()) / (2 * len(values)))
     prior = (PRIOR + PRIOR_SHARE * energy) / dimensions
-    return Points(values, changes * (energy / dimensions), np.exp(gaps / -SHARE_S), dimensions, prior, *spreads)
-
-
-def _axes(template: Array, whitening: Array) -> Array:
-    """(features, LANES): along the template, and then the changes of pattern and of course that are likeliest."""
-    strongest = np.argsort(-np.einsum("ct,ct->c", template, template), kind="stable")
-    pattern = template[:, :LATE] @ template[strongest[0], :LATE] + 1e-9
-    course, each = pattern @ template, np.eye(len(template))[strongest]
-    slopes = multiply(np.vstack([template, course]), _SLOPE)
-    wholes = np.array([template, slopes[:-1], slopes[:-1] * _TIMES])
-    kinds = [
-        wholes,
-        each[:, :, None] * course,
-        (template * (_TIMES > 2))[None],
-        multiply(slopes[None, :-1], _SLOPE),
-        each[:4, :, None] * slopes[-1],
-    ]
-    tries, pattern = np.concatenate([*kinds, pattern[:, None] * TO_SAMPLES[:, None]]), pattern / np.linalg.norm(pattern)
-    late = tries[..., LATE + 2 :]  # what differs there, off its own pattern, is another neuron's spike
-    late[:] = pattern[:, None] * np.einsum("c,kct->kt", pattern, late)[:, None]
-    tries = multiply(tries, TO_FEATURES @ whitening)
-    axes = np.delete(_orthonormal(tries.reshape(len(tries), -1), LANES + 1), 1, axis=0)
-    return multiply(axes.reshape(LANES, -1, LANES), whitening).reshape(LANES, -1).T
-
-
-@kernel
-def _orthonormal(tries: Array, count: int) -> Array:
-    """Gram and Schmidt's: the first ``count`` rows that add a direction. Those that lack one stay 0."""
-    length, found = tries.shape[1], 0
-    axes = np.zeros((count, length), np.float32)
-    for row in range(len(tries)):
-        at, before = row * length, dot(tries, row * length, tries, row * length, length)
-        for other in range(found):
-            add_scaled(tries, at, axes, other * length, length, -dot(tries, at, axes, other * length, length))
-        left = dot(tries, at, tries, at, length)
-        if found < count and (left > 0.01 * before or found < 2):
-            add_scaled(axes, found * length, tries, at, length, 1 / math.sqrt(left + 1e-20))
-            found += 1
-    return axes
+    steps = changes * (energy / dimensions)
+    return Points(values, steps, np.exp(gaps / -SHARE_S), dimensions, prior, least_spread, spread)
 
 
 class Spikes:
-    """Deviations (spikes, channels, LANES) from a template, in order of time, made ready for the model."""
+    """Deviations (spikes, components, LANES) from a template, in order of time, made ready for the model."""
 
-    def __init__(self, deviations: Array, notes: Array, template: Array, whitening: Array, wanders: Array) -> None:
-        """Of the ``wanders``, the one that suits one neuron best is taken."""
-        axes, self.notes = _axes(template, whitening), notes
-        self.energy, dimensions = float(np.square(template).sum()), int(axes.any(axis=0).sum())
-        values, none = multiply(deviations.reshape(len(notes), -1), axes), np.zeros(len(notes))
+    def __init__(
+        self, deviations: Array, notes: Array, template: Array, whitening: Array, wanders: Array, timed: bool = True
+    ) -> None:
+        """Of the ``wanders``, the one that suits one neuron best is taken.
+
+        Unless the spikes are ``timed``, their intervals say nothing of a refractory period.
+        """
+        self.notes = notes
+        self.timed = timed
+        self.energy = float(np.square(template).sum())
+        self.free = free_axes(template)
+        axes = axes_of(template, whitening)
+        dimensions = int(axes.any(axis=0).sum())
+        values = multiply(deviations.reshape(len(notes), -1), axes)
+
         trials = [points_of(values, notes, self.energy, wander, dimensions) for wander in wanders]
-        fits = [fit(points, none, 1, 2) for points in trials]
+        fits = [fit(points, np.zeros(len(notes)), 1, 2) for points in trials]
         best = int(np.argmax([score for score, _, _ in fits]))
-        self.wander, self.points, self.score = float(wanders[best]), trials[best], fits[best][0]
+        self.wander = float(wanders[best])
+        self.points = trials[best]
+        self.score = fits[best][0]
         self.before, self.around = fits[best][1][0]
-        self.free = slice(0, 2 + min(len(template) - 1, 3))
-        squares = np.square(values - self.around)
-        sizes = squares[:, 1:].sum(axis=1)
-        trust = np.minimum(1, 2 * np.median(sizes) / (sizes + 1e-9))
-        self.variances = np.einsum("s,sd->d", trust, squares) / trust.sum()
+
+        lower, upper = np.sort(values - self.around, axis=0)[[len(notes) // 6, -1 - len(notes) // 6]]
+        self.variances = np.square((upper - lower) / 1.935).astype(np.float64)  # from the outer sextiles
         self.noise = max(float(np.median(self.variances[self.free.stop : dimensions])), 1.0)
         moved = min(float(np.ptp(notes["shift"])) / ERROR_UM, 1.0)
-        self.least = 1 + LEAST_VARIANCE * self.energy + WAKE_VARIANCE / 4 * notes["shadowed"].mean() ** 3
-        self.allowance = (
-            1 + (SHAPE_VARIANCE + MOVING_VARIANCE * moved) * self.energy + WAKE_VARIANCE * notes["shadowed"].mean() ** 3
-        )
+        wake = WAKE_VARIANCE * notes["shadowed"].mean() ** 3
+        self.least = 1 + LEAST_VARIANCE * self.energy + wake / 4
+        self.allowance = 1 + (SHAPE_VARIANCE + MOVING_VARIANCE * moved) * self.energy + wake
 
-    def shape_variances(self) -> tuple[float, float]:
-        """Of one neuron's width and place, beyond the noise's and as shares of its energy."""
-        excess = (self.variances[self.free] - self.noise) / self.energy
-        return max(float(excess[WIDTH].sum()), 0.0), max(float(excess[PLACE].sum()), 0.0)
+    def variation(self) -> tuple[float, float, float]:
+        """The variances of one neuron's size, width and place, beyond the noise's and as shares of its energy."""
+        count = len(self.notes)
+        excess = (self.variances[self.free] - self.noise - HASH_VARIANCE) / self.energy * count / (count + PRIOR_SPIKES)
+        size, width, place = (max(float(excess[part].sum()), 0.0) for part in (SIZE, WIDTH, PLACE))
+        return size, width, place
 
     def contest(self, second: Array, rounds: int) -> Contest:
         """Fit two neurons, starting from each spike's chance to be the ``second``'s."""
-        score, means, shares = fit(self.points, second := second.astype(np.float64), 2, rounds)
+        second = second.astype(np.float64)
+        score, means, shares = fit(self.points, second, 2, rounds)
         rarer = second if second.sum() < len(second) / 2 else 1 - second
-        if (count := rarer.sum()) < FEWEST - 0.5:
+        if rarer.sum() < FEWEST - 0.5:
             return Contest(-np.inf, 0.0, second, shares, self.wander)
         gaps = means[1, 1] - means[0, 1]
-        squares = np.einsum("s,sd->d", rarer, np.square(gaps)) / count
-        left = np.square(self.points.values - means[:, 1])
-        within = (np.einsum("s,sd->d", 1 - second, left[0]) + np.einsum("s,sd->d", second, left[1])) / len(second)
-        allowances = np.full(len(squares), self.allowance)
-        allowances[self.free] += EXCESS * (within[self.free] - self.noise).clip(0)
-        apart = (squares / allowances).sum()
-        if Contest(0, 0, second, shares, 0).rarity < SIDE_BY_SIDE:  # then a dip between them shows that they are two
-            axis = np.einsum("s,sd->d", rarer, gaps)
-            along = np.einsum("ksd,d->ks", self.points.values - means[:, 1], axis / (np.linalg.norm(axis) + 1e-9)) ** 2
-            spread = max(np.average(along[0], weights=1 - second), np.average(along[1], weights=second))
-            apart = max(apart, squares.sum() / max(spread, self.least) / DIP**2)
-        times = self.notes["time"]
-        timing = timing_odds(*pairs(times[second < 0.5], times[second >= 0.5])[:2])
-        return Contest(score - self.score - UNIT_COST + timing, apart**0.5, second, shares, self.wander, timing)
+        residuals = self.points.values - means[:, 1]
+        weights = np.array([1 - second, second])
+        separation = self._separation(gaps, rarer / rarer.sum(), residuals, weights)
+        dip = 0.0
+        if _rarity(second, shares) < SIDE_BY_SIDE:
+            dip = self._dip(gaps, rarer / rarer.sum(), residuals, weights)
+        timing = 0.0
+        if self.timed:
+            times = self.notes["time"]
+            timing = timing_odds(*pairs(times[second < 0.5], times[second >= 0.5])[:2])
+        gain = score - self.score - UNIT_COST + timing
+        distance = math.sqrt(np.einsum("s,sd->", rarer, np.square(gaps)) / rarer.sum())
+        return Contest(gain, separation, second, shares, self.wander, timing, dip, distance)
+
+    def _separation(self, gaps: Array, gap_weights: Array, residuals: Array, weights: Array) -> float:
+        """The root mean square of the ``gaps`` between two means, in units of what one neuron may vary by."""
+        free = residuals[..., self.free]
+        within = np.einsum("ksd,kse->de", weights[..., None] * free, free) / len(gaps)
+        variances, axes = np.linalg.eigh(within)
+        by_chance = HASH_VARIANCE + self.noise * (1 + math.sqrt(len(within) / len(gaps))) ** 2  # the largest of so many
+        allowances = self.allowance + EXCESS_WEIGHT * (variances - by_chance).clip(0)
+        along = np.einsum("s,sd->d", gap_weights, np.square(np.einsum("sd,de->se", gaps[:, self.free], axes)))
+        across = np.einsum("s,sd->", gap_weights, np.square(gaps[:, self.free.stop :]))
+        return math.sqrt((along / allowances).sum() + across / self.allowance)
+
+    def _dip(self, gaps: Array, gap_weights: Array, residuals: Array, weights: Array) -> float:
+        axis = np.einsum("s,sd->d", gap_weights, gaps)
+        along = np.einsum("ksd,d->ks", residuals, axis / (np.linalg.norm(axis) + 1e-9))
+        spread = np.average(np.square(along), axis=1, weights=weights).max()
+        squares = np.einsum("s,sd->", gap_weights, np.square(gaps))
+        return math.sqrt(squares / max(spread, self.least)) / HALVES_APART
 
     def best_split(self) -> Contest:
         """The best of a few starts: a wide direction, a knot of outliers, and a sudden change."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy.special import erf, expit, ndtr
+from scipy.special import erf, ndtr
 
 from .._simd import LANES, Array
 from ..curation import reasons
@@ -13,6 +13,7 @@ from ..curation.bursts import UNCLEAN, is_in_flurries
 from ..curation.reasons import QUALITIES
 from ..curation.refractory import pairs, timing_odds
 from ..curation.verdict import CONFUSION, judge
+from ..matching.shapes import STIFFNESS
 from ..parameters import Settings
 from . import memory
 from .colour import whitening_of
@@ -35,11 +36,11 @@ from .rivals import Rivals, rivals_of
 from .standing import earns_id, is_starved, is_swamped, is_whole, why_no_neuron
 from .tails import duration_of, tail_distance
 from .tally import COLLISIONS, forget_confusion, tally_noise
-from .teaching import cost_of, size_priors
+from .teaching import cost_of, shrinkage_of
 from .templates import SURE_SHARE, centre_on_peak, remake
 from .units import UNNAMED, Unit
 
-NEAREST, NEAREST_SNIPPETS = 1.6, 2.2  # standard deviations between two neurons; nearer ones cannot be told apart
+NEAREST, NEAREST_SNIPPETS = 1.35, 2.2  # standard deviations between two neurons; nearer ones cannot be told apart
 RIVAL_UM = 75.0  # between peak channels; units further apart are never mistaken for each other
 #: Templates within this squared distance, and this share of their energy, may be one neuron's.
 DOUBTFUL, DOUBTFUL_SHARE = 16.0, 0.06
@@ -174,10 +175,11 @@ class Reviewer(Population):
         )
         values = memory.deviations(unit)
         spikes = Spikes(values, unit.notes, unit.components @ unit.template, self.whitening, wanders)
-        unit.width_variance, unit.place_variance = spikes.shape_variances()
+        size_variance, unit.width_variance, unit.place_variance = spikes.variation()
+        unit.stiffness = 1 / max(size_variance, 1 / STIFFNESS)
         contest = spikes.best_split()
-        unit.wander, rarer = contest.wander, min(contest.second.mean(), 1 - contest.second.mean())
-        unit.hidden = rarer * expit(contest.gain / 4) * expit(8 * (contest.separation - self.nearest + 0.1))
+        unit.wander = contest.wander
+        unit.hidden = contest.hidden_share(self.nearest)
         strays = STRAY_S * self.units.rows["usual_rate"][self.near(unit, RIVAL_UM)].sum()
         if unit.hidden > 0.01 and (
             contest.rarity < strays or differ_by_a_lag(values, unit.components @ unit.template, contest.second)
@@ -242,7 +244,7 @@ class Reviewer(Population):
         """Bring up to date what the bank needs."""
         rows, slots, column = self.units.rows, self.units.slots, self.units.column
         rows["cost"][slots] = cost_of(column("rate"))
-        rows["stiffness"][slots], rows["shrinkage"][slots] = size_priors(column("sizes"), column("energy"))
+        rows["shrinkage"][slots] = shrinkage_of(column("sizes"))
         margins = np.sqrt((column("energy") - column("error")).clip(0)) - np.sqrt(2 * cost_of(column("usual_rate")))
         rows["isolation"][slots] = erf(np.minimum(column("separation") / 2, margins).clip(0) / np.sqrt(2))
 

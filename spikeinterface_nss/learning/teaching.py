@@ -8,7 +8,7 @@ from .._simd import Array, add_scaled, inner, kernel, rescale
 from ..curation.refractory import BIN_S, CENSORED_S, bin_of
 from ..frontend.whitening import RATE
 from ..matching.screening import RECOVERY_S
-from ..matching.shapes import BEFORE, LENGTH, STIFFNESS
+from ..matching.shapes import BEFORE, LENGTH
 from .memory import remember
 from .tails import LATE
 from .templates import take_mean
@@ -20,7 +20,6 @@ AWAKE = 0.3  # of its usual rate; a unit that fires less is only catching noise 
 SOONEST_S = 3e-3  # a match that comes sooner may be the last spike's remains, which would teach it to expect more
 SIZE_MEMORY, FEWEST_SIZES = 1000.0, 30.0  # spikes: that the sizes are a mean of, and before anything is concluded
 CLEAR = 3.0  # standard errors by which shrinkage must show; chance must not loosen the prior of a steady unit
-SPARE = 0.005  # of variance, which overlaps add
 LEAST_SHRINKAGE = 0.1  # less lies within the prior's own spread
 MOST_SHRINKAGE = 0.6  # beyond this, a unit would take its smaller neighbours' spikes
 LATE_SPIKES = 48  # over which the late columns' variation is followed
@@ -135,13 +134,13 @@ def cost_of(rates: Array | float) -> Array:
     return np.log(RATE / np.maximum(rates, 1e-9)).clip(*COSTS)
 
 
-def size_priors(sums: Array, energies: Array) -> tuple[Array, Array]:
-    """Stiffness and shrinkage, from the line y = rested × (1 − shrinkage × x) and the spread about it."""
-    n, x, y, known = np.maximum(sums["n"], 1), sums["x"], sums["y"], sums["n"] >= FEWEST_SIZES
+def shrinkage_of(sums: Array) -> Array:
+    """From the line y = rested × (1 − shrinkage × x)."""
+    n, x, y = np.maximum(sums["n"], 1), sums["x"], sums["y"]
     xx, xy, yy = sums["xx"] - x**2 / n, sums["xy"] - x * y / n, sums["yy"] - y**2 / n
     slope = xy / (xx + 0.1)
-    variance, rested = np.maximum(yy - slope * xy, 0.0) / n, np.maximum((y - slope * x) / n, 0.5)
-    shrinks = known & (-slope > np.maximum(LEAST_SHRINKAGE, CLEAR * (variance / (xx + 0.1)) ** 0.5))
-    spread = variance - 3 / energies - shrinks * slope**2 * sums["xx"] / n / 4  # less what noise and the prior add
-    stiffness = np.where(known, 1 / np.maximum(spread - SPARE, 1 / STIFFNESS), STIFFNESS)
-    return stiffness, np.where(shrinks, np.minimum(-slope / rested, MOST_SHRINKAGE), 0.0)
+    variance = np.maximum(yy - slope * xy, 0.0) / n
+    rested = np.maximum((y - slope * x) / n, 0.5)
+    least = np.maximum(LEAST_SHRINKAGE, CLEAR * (variance / (xx + 0.1)) ** 0.5)
+    shrinks = (sums["n"] >= FEWEST_SIZES) & (-slope > least)
+    return np.where(shrinks, np.minimum(-slope / rested, MOST_SHRINKAGE), 0.0)
