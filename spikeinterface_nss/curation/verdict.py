@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._simd import Array
-from . import reasons
+from .reasons import Reason
 from .refractory import BINS, CENSORED_S, count_intervals, refractory_bins
 
 #: The most that a good unit's two rates of error may sum to. F1 is then over 0.92, which leaves room for their errors.
@@ -21,7 +21,7 @@ FEWEST_SPIKES = 30
 
 class Verdict(NamedTuple):
     quality: str = "mua"
-    reason: str = reasons.SENTENCES[reasons.UNJUDGED]
+    reason: str = Reason.UNJUDGED.sentence
     false_positive_rate: float = math.nan
     miss_rate: float = math.nan
     match_confidence: float = math.nan
@@ -73,23 +73,23 @@ def rates_of(tally: Array) -> tuple[float, float, bool]:
     return false, lost / (1 - false + lost + 1e-9), false > 2 * modelled
 
 
-def judge(tally: Array, hidden: float = 0.0) -> tuple[str, int, float, float]:
+def judge(tally: Array, hidden: float = 0.0) -> tuple[str, Reason, float, float]:
     """Quality, reason and both rates of a neuron, of whose spikes a share may be a ``hidden`` one's."""
     if not tally["assessed"]:
-        return "mua", reasons.UNJUDGED, math.nan, math.nan
+        return "mua", Reason.UNJUDGED, math.nan, math.nan
     false, missed, is_violated = rates_of(tally)
     is_mixed = hidden > false
     false = max(false, hidden)
     if false + missed <= GOOD_ERRORS:
         if max(tally["spikes"], tally["assessed"]) < FEWEST_SPIKES:
-            return "mua", reasons.FEW, false, missed
-        return "good", reasons.CLEAR, false, missed
+            return "mua", Reason.FEW_SPIKES, false, missed
+        return "good", Reason.CLEAR, false, missed
     if false > missed and is_mixed:
-        reason = reasons.MIXED
+        reason = Reason.MIXED
     elif false > missed and is_violated:
-        reason = reasons.VIOLATED
+        reason = Reason.VIOLATIONS
     elif tally["lost_to_rivals"] > tally["lost_to_noise"]:
-        reason = reasons.ALIKE
+        reason = Reason.ALIKE
     else:
-        reason = reasons.SMALL
+        reason = Reason.SMALL
     return "mua", reason, false, missed

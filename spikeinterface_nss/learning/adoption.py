@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._simd import Array
-from ..curation.reasons import MARKED, QUALITIES, UNJUDGED
+from ..curation.reasons import QUALITIES, Reason
 from . import memory
 from .contest import FEWEST, Spikes
 from .learner import Learner
@@ -92,7 +92,7 @@ def adopt(learner: Learner, templates: list[list[Unit]], are_noise: list[bool]) 
             unit.adopted, unit.count, unit.parent_id = True, max(unit.count, PROVEN_SPIKES + 1), -1
             unit.unit_id, unit.former_id = (-1, index) if is_noise else (index, -1)
             unit.owner_id, unit.reviewed_count = -1, unit.count
-            unit.quality, unit.reason = (QUALITIES.index("noise"), MARKED) if is_noise else (1, UNJUDGED)
+            unit.quality, unit.reason = (QUALITIES.index("noise"), Reason.MARKED) if is_noise else (1, Reason.UNJUDGED)
             if unit is not units[0]:
                 unit.unit_id, unit.former_id, unit.owner_id = -1, -1, index
     for unit in (unit for units in templates for unit in units if unit.name < UNNAMED):

@@ -7,7 +7,7 @@ most of their spikes more exactly than a synapse allows.
 import numpy as np
 
 from .._simd import Array, kernel
-from ..curation.reasons import PART
+from ..curation.reasons import Reason
 from ..frontend.whitening import RATE
 from ..matching.shapes import BEFORE, LENGTH, Sites, best_lags
 from .units import Unit, Units
@@ -36,7 +36,7 @@ SAME_SHAPE = 0.75  # cosine; late spikes are also wider
 def leaders_of(unit: Unit, units: Units, near: Array) -> list[Unit]:
     """Of the slots ``near``, the larger units that it follows more often than by chance: only they can be its kin."""
     rows = units.rows
-    larger = near[(rows["energy"][near] > unit.energy) & (rows["reason"][near] != PART)]
+    larger = near[(rows["energy"][near] > unit.energy) & (rows["reason"][near] != Reason.PART)]
     return units.at(larger[_following(unit.times, rows, units.arrays.firing, larger) > FOLLOWS])
 
 

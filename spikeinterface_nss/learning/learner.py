@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._simd import Array
-from ..curation.reasons import ON_TRIAL, PART
+from ..curation.reasons import Reason
 from ..frontend.conditioner import TICK, Signal
 from ..frontend.noise import FEWEST_SAMPLES, Noise, fit_noise, measure_levels, valid_columns
 from ..frontend.whitening import RATE
@@ -125,7 +125,7 @@ class Learner(Reviewer):
         rivals = rivals_of(bank.templates, homes, units.arrays.templates, units.rows["site"], units.slots, self.sites)
         heirs = units.rows[rivals.rows[:, 0]]
         tailed = self._want_tails(heirs) & (heirs["site"] == homes) & (rivals.lags[:, 0] == 0) & continuous
-        found = harvest(evidence, settings.detect_threshold, time_of, heirs["reason"] == PART, tailed)
+        found = harvest(evidence, settings.detect_threshold, time_of, heirs["reason"] == Reason.PART, tailed)
         if continuous:
             self.colour = colour.followed(self.colour, evidence)
             self.whitening = colour.whitening_of(self.colour)
@@ -218,7 +218,7 @@ class Learner(Reviewer):
         new, waited = column("count") - column("reviewed_count"), self.clock - column("reviewed_at")
         growth, most = BUNDLE_GROWTH if is_bundle else PROBE_GROWTH, PROMPT_SPIKES if live and is_bundle else np.inf
         needed = (growth * np.minimum(column("reviewed_count") + FEWEST_NEW, BUNDLE_MEMORY)).clip(FEWEST_NEW, most)
-        needed *= np.where((column("quality") == 0) & (column("reason") != ON_TRIAL), NOISE_PATIENCE, 1)
+        needed *= np.where((column("quality") == 0) & (column("reason") != Reason.ON_TRIAL), NOISE_PATIENCE, 1)
         due = np.flatnonzero((new >= needed) | (waited > REVIEW_S))
         if live:
             due = np.sort(due[np.argsort(-waited[due], kind="stable")[:LIVE_REVIEWS]])
@@ -266,7 +266,12 @@ class Learner(Reviewer):
         self.remove(unit) if self.must_go(unit) or not self.units.has_room(unit.site) else self.divide(unit)
 
     def _want_tails(self, rows: Array) -> Array:
-        large = (rows["energy"] > LARGE) & (rows["duration"] == LENGTH) & (rows["reason"] != PART) & (rows["key"] >= 0)
+        large = (
+            (rows["energy"] > LARGE)
+            & (rows["duration"] == LENGTH)
+            & (rows["reason"] != Reason.PART)
+            & (rows["key"] >= 0)
+        )
         return large & ~rows["asleep"] & ((rows["count"] >= rows["tail_count"]) | (rows["owner_id"] >= 0))
 
     def _follow_tail(self, unit: Unit, stretches: Array) -> None:

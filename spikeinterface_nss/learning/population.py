@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._simd import Array
-from ..curation.reasons import ON_TRIAL, QUALITIES, UNJUDGED
+from ..curation.reasons import QUALITIES, Reason
 from ..curation.verdict import Verdict
 from ..frontend.noise import Noise
 from ..matching.shapes import Sites, advance
@@ -182,9 +182,9 @@ class Population:
         kept.asleep, kept.is_from_model = kept.asleep and gone.asleep, False
         centre_on_peak(kept, self.lens)
         self.journal.append((gone.key, kept.key))
-        if kept.unit_id < 0 <= gone.unit_id and not kept.adopted:
+        if max(kept.unit_id, kept.owner_id) < 0 <= gone.unit_id and not kept.adopted:
             self.give_id(kept)
-        self.remove(gone, "merge", kept.unit_id)
+        self.remove(gone, "merge", max(kept.unit_id, kept.owner_id))
         return kept
 
     def remove(self, unit: Unit, kind: str = "retirement", into: int = -1) -> None:
@@ -197,7 +197,7 @@ class Population:
             unit.unit_id, unit.former_id, unit.parent_id = unit.former_id, -1, -1
         else:
             unit.unit_id, self.next_id = self.next_id, self.next_id + 1
-        unit.owner_id, unit.quality, unit.reason = -1, QUALITIES.index("mua"), UNJUDGED
+        unit.owner_id, unit.quality, unit.reason = -1, QUALITIES.index("mua"), Reason.UNJUDGED
         self.changes.append(Change("split" if unit.parent_id >= 0 else "birth", int(unit.unit_id), int(unit.parent_id)))
 
     def take_id(self, unit: Unit, reason: int) -> None:
@@ -212,13 +212,13 @@ class Population:
     def report_with(self, unit: Unit, owner: Unit) -> None:
         """It keeps a template of its own."""
         self.end_id(unit, "merge", owner.name)
-        unit.unit_id, unit.former_id, unit.owner_id, unit.reason = -1, -1, owner.name, UNJUDGED
+        unit.unit_id, unit.former_id, unit.owner_id, unit.reason = -1, -1, owner.name, Reason.UNJUDGED
 
     def end_id(self, unit: Unit, kind: str, into: int) -> None:
         if unit.unit_id >= 0:
             self.changes.append(Change(kind, int(unit.unit_id), int(into)))
             for other in self.units.at(self.units.slots[self.units.column("owner_id") == unit.unit_id]):
-                other.owner_id, other.quality, other.reason = into, 0, UNJUDGED if into >= 0 else ON_TRIAL
+                other.owner_id, other.quality, other.reason = into, 0, Reason.UNJUDGED if into >= 0 else Reason.ON_TRIAL
                 other.sways &= into >= 0
 
     def _add(self, site: int) -> Unit:

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import erf, ndtr
 
 from .._simd import LANES, Array
-from ..curation import reasons
+from ..curation.artefacts import SUSPECT_MARKS
 from ..curation.bursts import UNCLEAN, is_in_flurries
-from ..curation.reasons import QUALITIES
+from ..curation.reasons import QUALITIES, Reason
 from ..curation.refractory import pairs, timing_odds
 from ..curation.verdict import CONFUSION, judge
 from ..matching.shapes import STIFFNESS
@@ -159,7 +159,7 @@ class Reviewer(Population):
             return False
         if is_starved(unit, self.clock) or is_swamped(unit) or not is_whole(unit):
             return True
-        if unit.is_part or (unit.reason != reasons.ON_TRIAL and unit.count > SECURE_SPIKES and not self._is_rare(unit)):
+        if unit.is_part or (unit.reason != Reason.ON_TRIAL and unit.count > SECURE_SPIKES and not self._is_rare(unit)):
             return False
         others = [other for other in self.units.at(self.near(unit, RIVAL_UM)) if not (other.asleep or other.is_part)]
         return not is_needed(unit, others, self.sites)
@@ -254,7 +254,7 @@ class Reviewer(Population):
             near = [other for other in self.units.at(self.near(unit, RIVAL_UM)) if other.unit_id in trains]
             larger = [(other, trains[other.unit_id]) for other in near if other.energy > unit.energy]
             if self._is_part(unit, trains[unit.unit_id], larger):
-                self.take_id(unit, reasons.PART)
+                self.take_id(unit, Reason.PART)
 
     def join_fragments(self, trains: dict[int, Array], moved_um: float) -> dict[int, int]:
         """Given each id's spike times in a whole recording. Returns each id that ends, with the one that goes on."""
@@ -287,7 +287,9 @@ class Reviewer(Population):
             tally["assessed"] = 1.0
             tally["intruders"] = tally["lost_to_rivals"] = wrong
         verdict, reason, unit.false_positive_rate, unit.miss_rate = judge(tally, hidden)
-        verdict, reason = ("mua", reasons.FEW) if unproven else (verdict, reason)
+        verdict, reason = ("mua", Reason.FEW_SPIKES) if unproven else (verdict, reason)
+        if verdict == "good" and unit.marks >= SUSPECT_MARKS and not unit.adopted:
+            verdict, reason = "mua", Reason.SUSPECT
         if unit.unit_id >= 0:
             unit.quality, unit.reason = QUALITIES.index(verdict), reason
 
@@ -300,13 +302,13 @@ class Reviewer(Population):
         # Its sure times lack the matches that another spike overlaps. Its founders were no matches of its own.
         matched = np.union1d(unit.times, unit.notes["time"][unit.notes["time"] > unit.born])
         if self._is_part(unit, matched, [(other, other.times) for other in larger]) or self._is_copy(unit):
-            self.take_id(unit, reasons.PART)
+            self.take_id(unit, Reason.PART)
         elif (reason := why_no_neuron(unit, self.lens, settings, last)) is not None:
             self.take_id(unit, reason)
         elif self.is_flurry(unit, {}):
-            self.take_id(unit, reasons.RINGING)
+            self.take_id(unit, Reason.RINGING)
         elif unit.unit_id < 0:
-            self.take_id(unit, reasons.ON_TRIAL)
+            self.take_id(unit, Reason.ON_TRIAL)
             if unit.former_id >= 0 or earns_id(unit, self.clock, last):
                 self.give_id(unit)
         return self.judge(unit)

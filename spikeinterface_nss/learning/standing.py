@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from ..curation import reasons
+from ..curation.artefacts import ARTEFACT_MARKS, Waveform, marks_against
 from ..curation.bursts import rings
+from ..curation.reasons import Reason
 from ..curation.refractory import CENSORED_S
 from ..curation.verdict import rates_of
-from ..matching.shapes import BEFORE
+from ..matching.shapes import BEFORE, ONE_SITE_CHANNELS
 from ..parameters import Settings
-from .artefacts import FAR_UM, NEUTRAL, TRUSTED, WARY, is_stimulus, looks_made
 from .lens import Lens
 from .teaching import cost_of
 from .units import Unit
@@ -68,27 +68,34 @@ def stands_out(unit: Unit) -> bool:
 #: Both rates together: for a unit with no matches yet; to be given an id; and to keep it, at an F1 of a half.
 MOST_ERRORS = 0.5, 0.9, 1.0
 WARY_SPIKES = 40  # until then, a template is too rough to show that it is no artefact
+NOISE, YOUNG_NOISE = 0.1, 0.4
 
 
-def why_no_neuron(unit: Unit, lens: Lens, settings: Settings, last: bool) -> int | None:
+def why_no_neuron(unit: Unit, lens: Lens, settings: Settings, last: bool) -> Reason | None:
     """The reason, if it is background or an artefact."""
     if (settings.peak_sign, unit.peak > 0) in (("neg", True), ("pos", False)):
-        return reasons.WRONG_SIGN
+        return Reason.WRONG_SIGN
     if not stands_out(unit):
-        return reasons.HASH
+        return Reason.HASH
     false, missed, _ = rates_of(unit.tally)
     if false + missed > MOST_ERRORS[2 if unit.unit_id >= 0 else int(unit.count >= PROOF_SPIKES / 2)]:
-        return reasons.HASH
+        return Reason.HASH
     if rings(unit.times, CENSORED_S / 2):  # after a merge, it has the times of both
-        return reasons.RINGING
-    filtered = lens.unwhiten(unit.template, unit.site) * lens.scales(unit.site)
-    wary = unit.unit_id < 0 and not last and unit.remembered < WARY_SPIKES
-    places = lens.sites.locations[lens.sites.channels[unit.site]]
-    wide = len(lens.sites.channels) > 1 and math.dist(places[-len(places) // 6], places[0]) > FAR_UM
-    trust = WARY if wary else TRUSTED if unit.unit_id >= 0 and unit.count > 2 * WARY_SPIKES else NEUTRAL
-    if looks_made(filtered, lens.scales(unit.site), unit.support, settings.freq_min, wide, trust):
-        return reasons.MADE
-    return reasons.STIMULUS if is_stimulus(filtered, unit.times, settings.freq_min, wary) else None
+        return Reason.RINGING
+    is_young = unit.unit_id < 0 and not last and unit.remembered < WARY_SPIKES
+    unit.marks, reason = marks_against(_waveform_of(unit, lens, is_young), unit.times, settings.freq_min)
+    return reason if unit.marks >= ARTEFACT_MARKS - is_young else None
+
+
+def _waveform_of(unit: Unit, lens: Lens, is_young: bool) -> Waveform:
+    """A young unit has yet to show that it is no artefact, so what noise could explain counts against it."""
+    channels = lens.sites.channels[unit.site]
+    scales = lens.noise.whitener.scales[channels]
+    good = scales > 0
+    values = lens.unwhiten(unit.template, unit.site)[good] * scales[good, None]
+    is_probe = len(channels) > ONE_SITE_CHANNELS and not lens.sites.joined
+    locations = lens.sites.locations[channels[good]] if is_probe else None
+    return Waveform(values, scales[good], locations, (YOUNG_NOISE if is_young else NOISE) / unit.support)
 
 
 PROOF_SPIKES = 12  # twice its founders

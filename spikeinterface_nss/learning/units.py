@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._simd import LANES, Array
-from ..curation.reasons import ON_TRIAL, PART, QUALITIES, SENTENCES
+from ..curation.reasons import QUALITIES, REASONS, Reason
 from ..curation.verdict import TALLY, Verdict
 from ..matching.shapes import LENGTH, ONE_SITE_CHANNELS, STIFFNESS, Sites
 from .footprint import COMPONENTS
@@ -77,8 +77,9 @@ _FIELDS: dict[str, tuple[Any, Any]] = {
     "separation": ("f8", np.inf),  # from its nearest rival, in noise levels
     "isolation": ("f8", 0),
     "hidden": ("f8", 0),  # the share of its spikes that are expected to be of a neuron that is not yet split off
+    "marks": ("i8", 0),  # of an artefact
     "quality": ("i8", 0),  # in QUALITIES
-    "reason": ("i8", ON_TRIAL),  # in REASONS
+    "reason": ("i8", Reason.ON_TRIAL),  # in REASONS
     "false_positive_rate": ("f8", np.nan),
     "miss_rate": ("f8", np.nan),
     "match_confidence": ("f8", np.nan),
@@ -145,7 +146,7 @@ class Unit:
 
     @property
     def is_part(self) -> bool:
-        return bool(self.reason == PART)
+        return bool(self.reason == Reason.PART)
 
     @property
     def name(self) -> int:
@@ -161,7 +162,7 @@ class Unit:
     @property
     def verdict(self) -> Verdict:
         rates = float(self.false_positive_rate), float(self.miss_rate), float(self.match_confidence)
-        return Verdict(QUALITIES[self.quality], SENTENCES[self.reason], *rates)
+        return Verdict(QUALITIES[self.quality], REASONS[self.reason].sentence, *rates)
 
 
 def _field(name: str) -> property:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._simd import Array
-from ..curation.reasons import HASH, QUALITIES
+from ..curation.reasons import QUALITIES, Reason
 from ..curation.verdict import Verdict
 from ..frontend.blocks import TICK_S, Block
 from ..frontend.conditioner import TICK, Conditioner, Design, Signal
@@ -166,7 +166,7 @@ class Adaptive:
         units, names = self.learner.units, self.learner.units.names()[self.learner.units.slots]
         is_shown = units.column("quality") >= QUALITIES.index(settings.min_quality)
         if candidates and settings.min_quality == "mua":
-            is_shown |= (units.column("reason") == HASH) & ~units.column("asleep")
+            is_shown |= (units.column("reason") == Reason.HASH) & ~units.column("asleep")
         shown = names[(units.column("owner_id") < 0) & is_shown]
         bank.entries["unit_id"] = np.where(np.isin(names, shown), names, -1)
         return bank

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._simd import zeros
-from ..curation.reasons import CODES, SENTENCES
+from ..curation.reasons import BY_CODE, BY_SENTENCE
 from ..curation.verdict import Verdict
 from ..frontend.blocks import TICK_S, Block
 from ..frontend.conditioner import Conditioner, Signal
@@ -169,12 +169,12 @@ def _read_adaptive(conditioner: Conditioner, learner: Learner, stream: Section, 
 def _verdict_columns(verdicts: list[Verdict]) -> Section:
     """A model holds each reason as its code, so that the sentences can be reworded."""
     columns = columns_of(verdicts, names.VERDICTS)
-    codes = [CODES[SENTENCES.index(sentence)] for sentence in columns.pop("quality_reason")]
+    codes = [BY_SENTENCE[sentence].code for sentence in columns.pop("quality_reason")]
     return columns | {"reason": np.array(codes, "U20")}
 
 
 def _verdicts(columns: Section) -> list[Verdict]:
     if "quality" not in columns:
         return [Verdict() for _ in columns["id"]]
-    sentences = [SENTENCES[CODES.index(code)] for code in columns["reason"]]
+    sentences = [BY_CODE[code].sentence for code in columns["reason"]]
     return [Verdict(**row) for row in rows_of(columns | {"quality_reason": sentences}, names.VERDICTS)]

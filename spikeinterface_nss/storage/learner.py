@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._simd import Array
-from ..curation.reasons import CODES, QUALITIES
+from ..curation.reasons import BY_CODE, QUALITIES
 from ..curation.verdict import TALLY
 from ..frontend.layout import Group
 from ..frontend.noise import Noise
@@ -68,7 +68,7 @@ def _unit_section(learner: Learner) -> Section:
     tails = (learner.tails.get(key) for key in rows["key"].tolist())
     return columns_of(rows, names.UNITS) | {
         "quality": np.array(QUALITIES)[rows["quality"]],
-        "reason": np.array(CODES)[rows["reason"]],
+        "reason": np.array(list(BY_CODE))[rows["reason"]],
         "channels": learner.sites.channels[rows["site"]],
         "template": arrays.templates[slots],
         "anchors": columns_of(joined(arrays.anchors, "anchored"), names.ANCHORS)
@@ -93,7 +93,7 @@ def _read_units(section: Section, learner: Learner) -> None:
     for attribute, values in attributes_of(section, names.UNITS).items():
         rows[attribute] = values
     rows["quality"] = [QUALITIES.index(quality) for quality in section["quality"]]
-    rows["reason"] = [CODES.index(code) for code in section["reason"]]
+    rows["reason"] = [BY_CODE[code] for code in section["reason"]]
     rows["site"], arrays.templates[:count] = learner.sites.of_channel[section["channels"][:, 0]], section["template"]
     rows["sizes"] = records_of(section["sizes"], names.SIZES, SIZES)
     rows["tally"], arrays.offsets[:count] = records_of(section["tally"], names.TALLIES, TALLY), features["offset"]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._simd import Array
-from ..curation.reasons import UNJUDGED
+from ..curation.reasons import Reason
 from ..curation.verdict import TALLY, judge
 from ..frontend.layout import Group
 from ..learning.features import features_of
@@ -92,10 +92,13 @@ def _size_prior(energy: float, n: float, x: float, xx: float, y: float, xy: floa
 def _verdicts(units: Tree, shown: Tree) -> Tree:
     """Each unit keeps the verdict that was in effect, unless the learner had since changed its mind about its kind."""
     rows, known = [], dict(zip(map(int, shown["id"]), rows_of(shown, names.VERDICTS) if "quality" in shown else ()))
+    sentences = {code: sentence for sentence, code in CODES.items()}
     for row, tally in enumerate(records_of(binned(units["tally"]), names.TALLIES, TALLY)):
         quality, reason, false, missed = judge(tally)
         left_out, name = str(units["left_out"][row]), max(units["id"][row], units["former_id"][row])
-        verdict = ("noise", left_out) if left_out else (quality, list(CODES)[reason if name >= 0 else UNJUDGED])
+        verdict = (
+            ("noise", left_out) if left_out else (quality, sentences[(reason if name >= 0 else Reason.UNJUDGED).code])
+        )
         old = known.get(int(name if name >= 0 else UNNAMED + units["serial"][row]))
         same = old is not None and (old["quality"] == "noise") == bool(left_out)
         rows.append(tuple(old.values())[:4] if old and same else (*verdict, false, missed))

@@ -100,6 +100,7 @@ UNITS: Table = {
     "separation": Field("separation", "f8"),
     "isolation": Field("isolation", "f8"),
     "hidden_share": Field("hidden", "f8"),
+    "artefact_marks": Field("marks", "i8", 0),
     "false_positive_rate": Field("false_positive_rate", "f8"),
     "miss_rate": Field("miss_rate", "f8"),
     "match_confidence": Field("match_confidence", "f8", np.nan),

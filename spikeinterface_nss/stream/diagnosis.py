@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._simd import Array
-from ..curation.reasons import MADE, RINGING, SENTENCES
+from ..curation.reasons import ARTEFACTS, BY_SENTENCE
 from ..presets.adaptive import Adaptive
 from ..storage.result import Result
 from .excerpts import Reader
@@ -89,7 +89,7 @@ def explain_silence(model: Model, seconds: float) -> str:
     if seconds < LEARNING_S:
         return f"The recording lasts only {seconds:.2g} s, which may be too short to learn a unit."
     verdicts = [v for e in model.engines if isinstance(e, Adaptive) for v in e.learner.verdicts().values()]
-    if reasons := [verdict.reason for verdict in verdicts if verdict.reason in SENTENCES[MADE : RINGING + 1]]:
+    if reasons := [verdict.reason for verdict in verdicts if BY_SENTENCE[verdict.reason] in ARTEFACTS]:
         return f"What recurs was taken for an artefact: {max(reasons, key=reasons.count)} min_quality='noise' keeps it."
     sign = f" with peak_sign={settings.peak_sign!r}" * (settings.peak_sign in ("neg", "pos"))
     return (

@@ -14,7 +14,7 @@ import numpy as np
 from .._simd import Array
 from .._threads import share
 from ..curation.bursts import rings
-from ..curation.reasons import RINGING
+from ..curation.reasons import Reason
 from ..curation.verdict import recounted
 from ..frontend.blocks import TICK_S, Block
 from ..frontend.conditioner import TICK, Signal
@@ -234,7 +234,7 @@ class SecondLook(Loop):
                 unit.tally = recounted(unit.tally, times, len(whole))
                 engine.learner.judge(unit)
                 if unit.unit_id >= 0 and (rings(whole) or engine.learner.is_flurry(unit, trains)):
-                    engine.learner.take_id(unit, RINGING)
+                    engine.learner.take_id(unit, Reason.RINGING)
         engine.labeller = Labeller.at_rest(len(self.context.group.channels))
         engine.apply(engine.sum_up(self.context.settings), 0, 0, Outcome())
 

@@ -1,0 +1,152 @@
+"""Tells neurons from artefacts that are too small to be blanked.
+
+A neuron is local, is a spike, and jitters. Each of those questions gives marks against a unit, and some neuron earns
+each mark: a large cell, a slow spike, a neuron that follows a stimulus. So it takes several marks to be no neuron.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._simd import Array
+from ..frontend.filters import high_pass_section
+from ..frontend.whitening import RATE
+from ..matching.shapes import BEFORE, LENGTH
+from .reasons import Reason
+
+#: A unit with this many marks is never good.
+SUSPECT_MARKS = 2
+#: A unit with this many is no neuron.
+ARTEFACT_MARKS = 3
+#: Channels have one time course, or one size, if they differ by less than this share of the energy.
+SAME_SHARE = 0.002
+#: A channel is reached if it shows this share of what the channels near the peak do.
+REACHED = 0.6
+#: A mark is given for each of these distances that a waveform reaches.
+REACHES_UM = (85.0, 110.0)
+#: A mark is given for each of these that its median frequency is under. The slowest spikes have about 330 Hz.
+SLOW_HZ = (400.0, 300.0, 290.0)
+#: A mark is given for each of these shares of its energy that a filtered step explains.
+STEP_SHARES = (0.95, 0.985, 0.99)
+#: Time constants of such a step, in samples: of its rise.
+STEP_RISES = (0.3, 1.0, 2.0, 4.0, 8.0)
+#: Of its sag, which is slower than a spike's return.
+STEP_DECAYS = (np.inf, 48.0, 24.0, 14.0)
+#: One mark is given if a charge-balanced pulse explains this share. An axon's spike can be as like one.
+PULSE_SHARE = 0.9
+#: Samples in each phase of such a pulse.
+PULSE_WIDTHS = np.arange(1, 6.1, 0.4)
+#: A machine's intervals are equal within this. A neuron that follows a stimulus has about half of its own so close.
+BEAT_S = 5e-5
+#: A mark is given for each of these shares of its intervals that are.
+BEAT_SHARES = (0.6, 0.8)
+#: The intervals that it takes to show a beat.
+FEWEST_INTERVALS = 8
+
+
+class Waveform(NamedTuple):
+    """A unit's template, filtered and not whitened, on the good channels of its site."""
+
+    values: Array  # (channels, LENGTH), in noise levels
+    scales: Array  # (channels,): by which the signal was turned into those
+    locations: Array | None  # (channels, 3) in µm; or None, for a bundle of wires
+    noise: float  # the variance of each value that is to be put down to noise
+
+
+def marks_against(waveform: Waveform, times: Array, freq_min: float) -> tuple[int, Reason]:
+    """How many marks a unit has, and the reason for most of them. ``times`` are of its last spikes."""
+    if not waveform.values.any():
+        return 0, Reason.NOT_A_SPIKE
+    _, sizes, courses = np.linalg.svd(waveform.values.astype(np.float64), full_matrices=False)
+    marks = {
+        Reason.NOT_A_SPIKE: shape_marks(courses[0], waveform.noise * LENGTH / sizes[0] ** 2, freq_min),
+        Reason.NOT_LOCAL: spread_marks(waveform),
+        Reason.MACHINE: beat_marks(times),
+    }
+    reason = max(marks, key=marks.__getitem__)
+    # A neuron's spike grows later and wider with distance. What comes through the wiring does not.
+    has_one_course = len(sizes) > 2 and _is_nothing(float(np.square(sizes[1:]).sum()), waveform)
+    return sum(marks.values()) + has_one_course, reason
+
+
+def spread_marks(waveform: Waveform) -> int:
+    """For being the same on all wires of a bundle, or for reaching far on a probe: in noise levels, or in volts."""
+    values, scales = waveform.values, waveform.scales
+    forms = values, values * (scales.mean() / scales)[:, None]
+    if len(values) < 3:
+        return 0
+    if waveform.locations is None:
+        return int(any(_is_nothing(float(np.square(form - form.mean(axis=0)).sum()), waveform) for form in forms))
+    return max(_reach_marks(np.linalg.norm(form, axis=1), waveform.locations) for form in forms)
+
+
+def _reach_marks(sizes: Array, locations: Array) -> int:
+    distances = np.linalg.norm(locations - locations[sizes.argmax()], axis=1)
+    order = np.argsort(distances, kind="stable")
+    third = len(order) // 3
+    is_reached = sizes > REACHED * np.median(sizes[order[:third]])
+    if is_reached.sum() < 1.25 * third:  # an axon is seen on a few far channels
+        return 0
+    reach_um = np.sort(distances[is_reached])[-2]
+    is_level = is_reached[order[-third:]].mean() > 0.5
+    marks = sum(reach_um > limit for limit in REACHES_UM)
+    return int(marks + (is_level and marks > 0))
+
+
+def _is_nothing(energy: float, waveform: Waveform) -> bool:
+    """Whether so much energy, which is left of the channels beside one course, could be noise."""
+    values = waveform.values
+    return bool(energy < SAME_SHARE * np.square(values).sum() + waveform.noise * (values.size - LENGTH))
+
+
+def shape_marks(course: Array, noise_share: float, freq_min: float) -> int:
+    """For a ``course`` in time, of unit norm, that is under the spike band, or is a step or a pulse."""
+    power = np.cumsum(np.abs(np.fft.rfft(course, 16 * LENGTH)) ** 2)
+    median_hz = np.searchsorted(power, power[-1] / 2) * RATE / (16 * LENGTH)
+    step_share = np.square(_steps(freq_min) @ course).max() + noise_share
+    pulse_share = np.square(_pulses(freq_min) @ course).max()
+    slow = sum(median_hz < limit * min(freq_min / 300, 1.0) for limit in SLOW_HZ)  # a lower band leaves spikes slower
+    return int(max(slow, sum(step_share > share for share in STEP_SHARES), pulse_share > PULSE_SHARE))
+
+
+def beat_marks(times: Array) -> int:
+    intervals = np.sort(np.diff(times))
+    if len(intervals) < FEWEST_INTERVALS:
+        return 0
+    most_equal = (intervals.searchsorted(intervals + BEAT_S) - np.arange(len(intervals))).max()
+    return int(sum(most_equal > share * len(intervals) for share in BEAT_SHARES))
+
+
+def _filtered(raw: Array, freq_min: float) -> Array:
+    """(shapes, 2 + LENGTH) high-passed, and of unit norm."""
+    gain, a1, a2 = high_pass_section(RATE, freq_min)
+    shapes = np.pad(gain * np.diff(raw, 2), ((0, 0), (2, 0)))
+    for t in range(2, LENGTH + 2):
+        shapes[:, t] -= a1 * shapes[:, t - 1] + a2 * shapes[:, t - 2]
+    return shapes[:, 2:] / np.linalg.norm(shapes, axis=1, keepdims=True)
+
+
+def _edge(since: Array) -> Array:
+    """As sharp as the resampling filter leaves it."""
+    return np.clip(since / 1.2 + 0.5, 0, 1)
+
+
+def _since_onsets() -> Array:
+    return np.arange(-2, LENGTH) - np.arange(0.5, BEFORE + 1, 0.25)[:, None]
+
+
+@lru_cache(maxsize=4)
+def _steps(freq_min: float) -> Array:
+    since = _since_onsets()
+    rises = [_edge(since)] + [-np.expm1(-since.clip(0) / rise) for rise in STEP_RISES]
+    return _filtered(
+        np.concatenate([rise * np.exp(-since / decay) for rise in rises for decay in STEP_DECAYS]), freq_min
+    )
+
+
+@lru_cache(maxsize=4)
+def _pulses(freq_min: float) -> Array:
+    since = _since_onsets()
+    raw = [_edge(since) - 2 * _edge(since - width) + _edge(since - 2 * width) for width in PULSE_WIDTHS]
+    return _filtered(np.concatenate(raw), freq_min)
