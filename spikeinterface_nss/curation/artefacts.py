@@ -89,9 +89,9 @@ def _reach_marks(sizes: Array, locations: Array) -> int:
     if is_reached.sum() < 1.25 * third:  # an axon is seen on a few far channels
         return 0
     reach_um = np.sort(distances[is_reached])[-2]
-    is_level = is_reached[order[-third:]].mean() > 0.5
-    marks = sum(reach_um > limit for limit in REACHES_UM)
-    return int(marks + (is_level and marks > 0))
+    far = order[-third:]
+    is_level = is_reached[far].mean() > 0.5 and np.median(distances[far]) > REACHES_UM[0]
+    return int(sum(reach_um > limit for limit in REACHES_UM) + is_level)
 
 
 def _is_nothing(energy: float, waveform: Waveform) -> bool:

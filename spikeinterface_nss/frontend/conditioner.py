@@ -30,10 +30,9 @@ from .._simd import (
     where_above,
     zeros,
 )
-from .filters import BRIEF_VALUES, RESAMPLING_PHASES
+from .filters import BRIEF_VALUES, RESAMPLING_PHASES, TICK
 from .mains import GLIMPSE, Mains
 
-TICK = 8  # working samples; everything downstream moves in whole ticks, whatever the chunks were
 LEAD = TICK  # columns of earlier signal before the new ones, for filters that look back
 SLACK = LANES  # spare columns after the new ones, so that a vector may run over the end
 EQUAL_VALUES_IN_GAP = 12  # this many repeated values, over all channels, do not happen in live noise

@@ -10,6 +10,8 @@ from .whitening import RATE
 
 #: Working samples by which a snippet's own peak may be off the common one, as when it was cut at a threshold crossing.
 PEAK_SHIFTS = np.arange(-24, 25) / 8
+#: A peak whose sign is known is looked for only within this many of them.
+SIGNED_REACH = 1.5
 STRAY_SHARE = 0.05  # of the snippets, at each end, that may cover less than all are cropped to
 FADE = 4.0  # working samples
 
@@ -21,17 +23,26 @@ class Laid(NamedTuple):
     last: int
 
 
-def laid(waveforms: Array, sampling_frequency: float, before: int, length: int, align: bool) -> Laid:
+def sign_of(waveforms: Array) -> int:
+    """The way that most spikes point. Some rigs turn their signal upside down."""
+    mean = waveforms.mean(axis=(0, 2))
+    return 1 if mean.max() > -mean.min() else -1
+
+
+def laid(waveforms: Array, sampling_frequency: float, before: int, length: int, align: bool, sign: int) -> Laid:
     """With the peak at ``before``, and ends that fade out.
 
     With ``align``, that is each one's own peak, and all end at one distance from it. Otherwise, where a spike happens
-    to be cut off would set it apart from its neuron's others.
+    to be cut off would set it apart from its neuron's others. Only peaks of this ``sign`` count; with 0, both do.
     """
     count, samples, channels = waveforms.shape
-    peaks = np.full(count, float(common_peak(waveforms)))
+    peaks = np.full(count, float(common_peak((sign * waveforms).clip(0) if sign else waveforms)))
     if align:
-        places = np.clip(peaks[0] + PEAK_SHIFTS * sampling_frequency / RATE, 0, samples - 1)
+        shifts = PEAK_SHIFTS[np.abs(PEAK_SHIFTS) <= SIGNED_REACH] if sign else PEAK_SHIFTS
+        places = np.clip(peaks[0] + shifts * sampling_frequency / RATE, 0, samples - 1)
         heights = [resample_snippets(waveforms, sampling_frequency, RATE, 0, 1, place)[:, 0] for place in places]
+        if sign:
+            heights = [(sign * height).clip(0) for height in heights]
         peaks = places[np.argmax([np.square(height).sum(axis=1) for height in heights], axis=0)]
     firsts = np.maximum(np.ceil(before - peaks * RATE / sampling_frequency), 0).astype(np.int64)
     lasts = np.minimum(before + (samples - 1 - peaks) * RATE / sampling_frequency, length - 1).astype(np.int64)

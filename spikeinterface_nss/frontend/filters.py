@@ -5,6 +5,7 @@ import numpy as np
 from .._simd import Array
 
 RATE = 12_000.0  # the adaptive preset's working rate, in Hz
+TICK = 8  # working samples; everything downstream moves in whole ticks, whatever the chunks were
 BRIEF_VALUES = 1 << 13  # working samples of all channels; fewer take under 0.3 ms to filter or to match
 RESAMPLING_PHASES = 128  # an output falls within 1/256 of an input sample of where it should
 BAND_PASS_REACH_S = 2e-3

@@ -44,6 +44,7 @@ class Intake:
     tail: Array | None = None  # (frames, channels): what the interpolator still needs
     recent: Array | None = None  # (frames, channels): the last raw ones, by which lost ones are told
     aligns_snippets: bool = False  # the model was learned on snippets that were each centred on their own peak
+    snippet_sign: int = 0  # the way that those peaks point; 0 if either way counted, as in earlier releases
     unsurveyed: list[Array] | None = None  # the first chunks, until it is known which far contacts to join
     surveyed_ahead: int = 0  # frames of those that the groups have been given meanwhile
 
@@ -67,6 +68,7 @@ class Intake:
             gains,
             unscaled=np.zeros((0, channels), np.float32),
             aligns_snippets=saved.aligns_snippets,
+            snippet_sign=saved.snippet_sign,
         )
 
     @cached_property

@@ -1,5 +1,7 @@
 """Finds the mains in filtered signal, follows its frequency, and subtracts all of its harmonics.
 
+Any other steady tone is a harmonic of some frequency near the mains', and is cancelled as hum of that one.
+
 Hum is one cycle for each channel, repeated at a phase that they share. A cycle is predicted from the past alone, so
 cancelling adds no delay and makes no spike ring, as notches would. Until hum is heard, no sample is touched.
 """
@@ -11,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import median_filter, uniform_filter1d
 
 from .._simd import LANES, Array, dot, inner, item, let_go, load, maximum, minimum, prompt_kernel, store, take_back
-from .filters import BRIEF_VALUES, RATE
+from .filters import BRIEF_VALUES, RATE, TICK
 
 NOMINAL_HZ, WANDER = (50, 60), 0.01  # a grid stays within this share of its frequency
 #: A few channels are listened to for LISTEN samples in each PERIOD; strong hum shows in the first GLIMPSE of a stream.
@@ -30,27 +32,90 @@ CYCLES = 6  # in a step, after which the prediction is corrected; even, because 
 AMPLITUDE_DRIFT, NOISE_DRIFT, FREQUENCY_DRIFT_HZ, FIRST_ERROR_HZ = 0.003, 0.02, 0.002, 0.05
 SURPRISE = 3.0  # a squared error beyond this many times its variance shows that the hum itself has changed
 NEIGHBOURS = 9  # harmonics over which noise is averaged
+#: Lags that are tried beside the mains' cycles. A tone in the spike band is like itself at one of them, at least.
+TONE_LAGS = (207, 213, 249)
+#: A tone's power lies within this of its frequency, over a listen.
+TONE_WIDTH_HZ = 3.0
+#: A tone is taken for a harmonic of a frequency near this one.
+TONE_BASE_HZ = 55.0
+#: Under this, a lone line at a harmonic of the mains is taken for the mains.
+LONE_HARMONIC_HZ = 650.0
+#: It is the mains, too, if its harmonics hold this many times the power of a tone's.
+MORE_LINES = 1.15
 CLOCK = np.dtype([(name, "f8") for name in ("hz", "phase", "filled", "steps", "faded", "var_phase", "cov", "var_hz")])
 
 
-def find_frequency(heard: Array) -> float:
-    """The frequency of the mains in ``heard`` (channels, samples), or 0."""
-    least, clipped = LEAST_SHARE * math.sqrt(LISTEN / heard.shape[1]), np.empty(heard.shape[1], np.float32)
-    _compare(
-        heard := np.ascontiguousarray(heard, np.float32), clipped, likeness := np.zeros((len(NOMINAL_HZ), len(heard)))
-    )
-    found = [(least, 0.0)]
-    for nominal, alike in zip(NOMINAL_HZ, likeness.tolist()):  # both, since they share every multiple of 300 Hz
-        if max(alike) > 0.7 * least:  # a cycle is no whole number of samples, which costs some likeness
-            _compare(heard[np.argmax(alike)][None], clipped, likeness)
+class Interference(NamedTuple):
+    hz: float  # of the cycle that is to be cancelled
+    tone_hz: float = 0.0  # one of its harmonics, if that is what was heard and not the mains
+
+    @property
+    def nominal_hz(self) -> int:
+        """As the user is told."""
+        if self.tone_hz:
+            return int(float(f"{self.tone_hz:.2g}"))
+        return min(NOMINAL_HZ, key=lambda nominal: abs(nominal - self.hz))
+
+
+def find_interference(heard: Array) -> Interference | None:
+    """The mains or a steady tone in ``heard`` (channels, samples), whichever is louder."""
+    least = LEAST_SHARE * math.sqrt(LISTEN / heard.shape[1])
+    heard = np.ascontiguousarray(heard, np.float32)
+    clipped = np.empty(heard.shape[1], np.float32)
+    likeness = np.zeros((len(NOMINAL_HZ) + 1, len(heard)))
+    _compare(heard, clipped, likeness)
+    loudest = likeness.argmax(axis=1).tolist()
+    is_alike = (likeness.max(axis=1) > 0.7 * least).tolist()  # a cycle is no whole number of samples, which costs some
+    mains_share, mains_hz = least, 0.0
+    for row, nominal in enumerate(NOMINAL_HZ):  # both, since they share every multiple of 300 Hz
+        if is_alike[row]:
+            _compare(heard[loudest[row]][None], clipped, likeness)
             hz = _sharpest_comb(clipped, nominal)
-            found.append((_share_of_hum(clipped, hz), hz))
-    return max(found)[1]
+            mains_share, mains_hz = max((mains_share, mains_hz), (_share_of_hum(clipped, hz), hz))
+    if any(is_alike):
+        _compare(heard[loudest[-1]][None], clipped, likeness)
+        tone_share, tone_hz = _strongest_tone(clipped)
+        is_mains = mains_hz and (tone_hz < LONE_HARMONIC_HZ and _is_harmonic(tone_hz, mains_hz))
+        is_mains = is_mains or (mains_hz and mains_share > MORE_LINES * tone_share)
+        if tone_share > least and not is_mains:
+            return Interference(tone_hz / round(tone_hz / TONE_BASE_HZ), tone_hz)
+    return Interference(mains_hz) if mains_hz else None
+
+
+def _is_harmonic(hz: float, mains_hz: float) -> bool:
+    """Of mains at nearly its nominal frequency. Any tone is a harmonic of some frequency that is further off."""
+    nominal = Interference(mains_hz).nominal_hz
+    return abs(hz / max(round(hz / nominal), 1) / nominal - 1) < WANDER / 2
+
+
+def _strongest_tone(samples: Array) -> tuple[float, float]:
+    """The share of the variance in the strongest line and its overtones, and their fundamental frequency."""
+    size = 1 << 16
+    power = np.abs(fft.rfft(samples * np.hanning(len(samples)), size)) ** 2
+    width = round(2 * TONE_WIDTH_HZ * max(1.0, LISTEN / len(samples) / 1.5) * size / RATE) | 1
+    lines = (
+        uniform_filter1d(power, width) - median_filter(power[::width], 15).repeat(width)[: len(power)] / math.log(2)
+    ) * width
+    lowest = round(2 * TONE_BASE_HZ * size / RATE)
+    around = lowest + int(lines[lowest:].argmax()) + np.arange(-(width // 2), width // 2 + 1)
+    around = around[around < len(power)]
+    peak = float(np.average(around, weights=power[around] + 1e-30))
+    found = []
+    for harmonic in range(1, 4):
+        if peak / harmonic >= lowest:
+            overtones = np.rint(np.arange(peak / harmonic, len(power) - 1, peak / harmonic)).astype(np.int64)
+            share = float(lines[overtones].clip(0).sum() / (power.sum() + 1e-30))
+            if not found or share > MORE_LINES * found[-1][0]:
+                found.append((share, peak / harmonic * RATE / size))
+    return found[-1] if found else (0.0, 0.0)
 
 
 @prompt_kernel
 def _compare(heard: Array, clipped: Array, likeness: Array) -> None:
-    """For each nominal frequency and channel, the best correlation a cycle apart. ``clipped`` gets the last channel."""
+    """For each nominal frequency and channel, the best correlation a cycle apart; in a last row, of any sign and lag.
+
+    ``clipped`` gets the last channel.
+    """
     count = heard.shape[1]
     for c in range(len(heard)):
         size = 0.0
@@ -66,13 +131,17 @@ def _compare(heard: Array, clipped: Array, likeness: Array) -> None:
             for lag in range(low, high + 1):
                 alike = dot(clipped, lag, clipped, 0, (count - high) // LANES * LANES) / power
                 likeness[i, c] = max(likeness[i, c], alike)
+                likeness[-1, c] = max(likeness[-1, c], abs(alike))
+        for lag in TONE_LAGS:
+            alike = dot(clipped, lag, clipped, 0, (count - lag) // LANES * LANES) / power
+            likeness[-1, c] = max(likeness[-1, c], abs(alike))
 
 
 def without_hum(body: Array) -> Array:
     """For measuring noise in a short stretch: if it hums, each sample less one that is whole cycles away, over √2."""
-    if body.shape[1] < GLIMPSE or not (hz := find_frequency(body[:: -(-len(body) // EARS)])):
+    if body.shape[1] < GLIMPSE or not (found := find_interference(body[:: -(-len(body) // EARS)])):
         return body
-    lag = round(min(np.arange(1, CYCLES) * RATE / hz, key=lambda lag: abs(lag - round(lag))))
+    lag = round(min(np.arange(1, CYCLES) * RATE / found.hz, key=lambda lag: abs(lag - round(lag))))
     return (body - np.hstack([body[:, lag : 2 * lag], body[:, :-lag]])) * np.float32(0.5**0.5)
 
 
@@ -104,17 +173,19 @@ class Hum:
     limits: Array  # (channels,): where the residual is clipped
     sums: Array  # (channels, 2 BINS): this step's residual, folded on a pair of cycles
     sizes: Array  # (channels, 2): the sum of its absolute values, and their count
+    base_hz: float = 0.0  # for a tone, where the clock began
 
     @classmethod
-    def at(cls, hz: float, channels: int) -> "Hum":
-        clock = np.array([(hz, 0, 0, 0, 0, 0, 0, FIRST_ERROR_HZ**2)], CLOCK)
+    def at(cls, found: Interference, channels: int) -> "Hum":
+        clock = np.array([(found.hz, 0, 0, 0, 0, 0, 0, FIRST_ERROR_HZ**2)], CLOCK)
         harmonics, sums = np.zeros((channels, HARMONICS), np.complex64), np.zeros((channels, 2 * BINS), np.float32)
         limits = np.full(channels, np.inf, np.float32)
-        return cls(clock, harmonics, np.zeros(harmonics.shape, np.float32), limits, sums, np.zeros((channels, 2)))
+        variances, base_hz = np.zeros(harmonics.shape, np.float32), found.hz if found.tone_hz else 0.0
+        return cls(clock, harmonics, variances, limits, sums, np.zeros((channels, 2)), base_hz)
 
     @property
-    def nominal_hz(self) -> int:
-        return min(NOMINAL_HZ, key=lambda nominal: abs(nominal - self.clock["hz"][0]))
+    def nominal_hz(self) -> float:
+        return self.base_hz or Interference(self.clock["hz"][0]).nominal_hz
 
     @property
     def may_be_lost(self) -> bool:
@@ -126,7 +197,7 @@ class Hum:
 
     @cached_property
     def step(self) -> int:
-        return round(CYCLES * RATE / self.nominal_hz)
+        return round(CYCLES * RATE / self.nominal_hz / TICK) * TICK
 
     @property
     def room(self) -> int:
@@ -304,8 +375,8 @@ class Mains:
         if self.hum and not self.hum.passed(count):
             self.hum = None
         if count and (end == GLIMPSE + self.late or end % PERIOD == LISTEN + self.late):
-            if (self.hum is None or self.hum.may_be_lost) and (hz := find_frequency(self.heard[:, :end])):
-                self.hum = Hum.at(hz, channels)
-                self.news = self.hum.nominal_hz
+            if (self.hum is None or self.hum.may_be_lost) and (found := find_interference(self.heard[:, :end])):
+                self.hum = Hum.at(found, channels)
+                self.news = found.nominal_hz
             if end >= LISTEN:
                 self.heard[:] = 0  # which a model file stores in no room

@@ -33,6 +33,16 @@ class Noise(NamedTuple):
     smooth_levels: Array  # the same after ``smoothed``
     power: float  # variance of the whitened noise: a little under 1, by the ridge
     faults: list[tuple[int, str]]
+    gain: float = 1.0  # of the signal, over that with which the model began
+
+    def amplified(self, factor: float) -> "Noise":
+        """For the same signal at ``factor`` times the gain."""
+        neighbours, weights, scales = self.whitener
+        weaker = zeros(*weights.shape)
+        weaker[:] = weights / factor
+        whitener = Whitener(neighbours, weaker, scales / np.float32(factor))
+        levels = self.levels * factor, self.smooth_levels * factor
+        return Noise(whitener, *levels, self.power, self.faults, self.gain * factor)
 
     def fits(self, levels: Array) -> bool:
         """Whether noise of these ``levels`` is still the noise that was fitted."""

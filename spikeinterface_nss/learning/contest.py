@@ -48,8 +48,8 @@ EXCESS_WEIGHT = 7.0
 HASH_VARIANCE = 0.25
 #: Two groups fire side by side if the rarer has under this share around its own spikes. Only then can there be a dip.
 SIDE_BY_SIDE = 0.7
-#: The halves of one Gaussian lie this many times their own spread apart.
-HALVES_APART = 3.2
+#: Groups that lie this many times their own spread apart have a dip. The halves of one Gaussian have 2.7.
+DIP_SPREADS = 4.3
 #: No spread is under this share of the energy.
 LEAST_VARIANCE = 3e-4
 #: Standard deviations from the rarer group's mean to where it wins. With less, it would lose most of its spikes.
@@ -73,7 +73,7 @@ class Contest(NamedTuple):
     shares: Array  # the second's share of the spikes, around each
     wander: float  # that suits one neuron best
     timing: float = 0.0  # the part of the gain that comes from the refractory period
-    dip: float = 0.0  # their distance, over that of the halves of one Gaussian that has their spread
+    dip: float = 0.0  # their distance, over that at which there is a dip between them
     distance: float = np.inf  # between the two, in noise levels
 
     @property
@@ -85,7 +85,7 @@ class Contest(NamedTuple):
         timing = self.timing
         if timing > 0:  # a few stray spikes of other neurons speak for two as well
             timing = MOST_TIMING_ODDS * min(timing / CLEAR_TIMING, 1.0)
-        return max(STEEPNESS * (self.separation - nearest) + timing, STEEPNESS * (self.dip - nearest))
+        return max(STEEPNESS * (self.separation - nearest) + timing, STEEPNESS * (self.dip - 1))
 
     def hidden_share(self, nearest: float) -> float:
         """Of the spikes, those that are expected to be a second neuron's."""
@@ -197,7 +197,7 @@ class Spikes:
         along = np.einsum("ksd,d->ks", residuals, axis / (np.linalg.norm(axis) + 1e-9))
         spread = np.average(np.square(along), axis=1, weights=weights).max()
         squares = np.einsum("s,sd->", gap_weights, np.square(gaps))
-        return math.sqrt(squares / max(spread, self.least)) / HALVES_APART
+        return math.sqrt(squares / max(spread, self.least)) / DIP_SPREADS
 
     def best_split(self) -> Contest:
         """The best of a few starts: a wide direction, a knot of outliers, and a sudden change."""

@@ -67,7 +67,13 @@ class Learner(Reviewer):
             return
         if self.noise is None or self.clock >= self.refit_at or not self.noise.fits(levels):
             self.refit_at = self.clock + (FIRST_REFIT_S if self.noise is None else REFIT_S)
-            self.use_noise(fit_noise(signal.body, columns, self.sites.nearest, width=self.sites.channels.shape[1]))
+            noise = fit_noise(signal.body, columns, self.sites.nearest, width=self.sites.channels.shape[1])
+            self.use_noise(noise._replace(gain=self.noise.gain) if self.noise else noise)
+
+    def follow_gain(self, factor: float) -> None:
+        """All that is whitened stays as it is."""
+        self.noise = self.lens.noise.amplified(factor)
+        self.lens = Lens(self.noise, self.sites)
 
     def use_noise(self, noise: Noise) -> None:
         old, new = self.lens if self.noise else None, Lens(noise, self.sites)

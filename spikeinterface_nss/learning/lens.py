@@ -35,7 +35,7 @@ class Lens:
         return Carrier.of(self.noise, self.sites)
 
     def converted(self, waveform: Array, site: int, old: "Lens") -> Array:
-        return self.whiten(old.unwhiten(waveform, site), site)
+        return self.whiten(old.unwhiten(waveform, site) * np.float32(self.noise.gain / old.noise.gain), site)
 
     def whiten(self, waveform: Array, site: int) -> Array:
         return whitening.whiten(self.noise.whitener.on(self.sites.channels[site]), waveform)

@@ -54,6 +54,8 @@ class Population:
     clock: float = 0.0  # seconds of signal seen
     next_key: int = 0
     next_id: int = 0
+    takes_snippets: bool = False  # their detector has aligned them, and has cut off the small ones
+    sees_gaps: bool = True  # not in snippets whose detector has a dead time that looks like a refractory period
 
     @cached_property
     def units(self) -> Units:
@@ -98,7 +100,7 @@ class Population:
         unit.count, unit.duration = 0, duration_of(unit)
         remake(unit, self.lens)
         unit.cost = cost_of(unit.rate)
-        centre_on_peak(unit, self.lens, recentre)
+        centre_on_peak(unit, self.lens, recentre and not self.takes_snippets)
         return unit
 
     def split(self, unit: Unit, contest: Contest) -> Unit:
@@ -140,7 +142,7 @@ class Population:
         keys = unit.key, child.key
         self.journal.append(Division(keys, unit.site, unit.components.copy(), notes["time"], contest.shares, offsets))
         for part in unit, child:
-            centre_on_peak(part, self.lens)
+            centre_on_peak(part, self.lens, not self.takes_snippets)
         return child
 
     def united(self, unit: Unit, other: Unit, lag: int) -> tuple[Array, Array, Array]:
@@ -180,7 +182,7 @@ class Population:
         kept.usual_rate = max(kept.usual_rate, gone.usual_rate)
         kept.sways |= gone.sways
         kept.asleep, kept.is_from_model = kept.asleep and gone.asleep, False
-        centre_on_peak(kept, self.lens)
+        centre_on_peak(kept, self.lens, not self.takes_snippets)
         self.journal.append((gone.key, kept.key))
         if max(kept.unit_id, kept.owner_id) < 0 <= gone.unit_id and not kept.adopted:
             self.give_id(kept)

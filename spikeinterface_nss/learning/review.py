@@ -33,7 +33,7 @@ from .motion.sway import alike_but_for_sway, differ_by_a_shift, places_of
 from .overlaps import SETTLED, STRAY_S, is_needed
 from .population import Population
 from .rivals import Rivals, rivals_of
-from .standing import earns_id, is_starved, is_swamped, is_whole, why_no_neuron
+from .standing import earns_id, is_starved, is_swamped, is_whole, why_artefact, why_no_neuron
 from .tails import duration_of, tail_distance
 from .tally import COLLISIONS, forget_confusion, tally_noise
 from .teaching import cost_of, shrinkage_of
@@ -60,14 +60,13 @@ class Reviewer(Population):
     doubt_share: float = 1.0  # of the expected error of carrying, that the units of a saved model have shown
     is_swaying: bool = False  # the tissue, with the heartbeat and breath
     sway_at: float = 0.0  # when to look for the tissue's sway again
-    sees_gaps: bool = True  # not in snippets, whose detector's dead time looks like a refractory period
 
     colour: Array = field(default_factory=lambda: np.eye(LANES))  # the noise's covariance among a channel's features
 
     @property
     def nearest(self) -> float:
         """The least separation of two neurons. Snippets hold too little noise to measure it well."""
-        return NEAREST if self.sees_gaps else NEAREST_SNIPPETS
+        return NEAREST_SNIPPETS if self.takes_snippets else NEAREST
 
     @cached_property
     def whitening(self) -> Array:
@@ -92,7 +91,7 @@ class Reviewer(Population):
         return self._name(unit, settings, last)
 
     def recentre(self, unit: Unit) -> None:
-        if centre_on_peak(unit, self.lens) and self.tails.pop(unit.key, None) is not None:
+        if centre_on_peak(unit, self.lens, not self.takes_snippets) and self.tails.pop(unit.key, None) is not None:
             unit.tail_count = 0
 
     def rivals(self, unit: Unit) -> Rivals:
@@ -133,16 +132,16 @@ class Reviewer(Population):
             if distance < TWINS and tails[0] and unit.twin_id < 0:
                 unit.twin_id = other.unit_id
             if doubtful and not (any(tails) or other.asleep or (unit.adopted and other.adopted)):
-                contest = self._compare(unit, other, lag, distance < CLOSE)
+                contest = self.compare(unit, other, lag, distance < CLOSE)
                 rarity = min(unit.usual_rate, other.usual_rate) / (unit.usual_rate + other.usual_rate)
-                if not contest.is_two(self.nearest, rarity, max(unit.name, other.name) < UNNAMED):
+                if not contest.is_two(NEAREST, rarity, max(unit.name, other.name) < UNNAMED):
                     self.remove(unit) if newborn else self.merge(unit, other, lag)
                     return True
             if other.name != unit.name:
                 unit.separation = min(unit.separation, float(np.hypot(distance**0.5, max(tails))))
         return False
 
-    def _compare(self, unit: Unit, other: Unit, lag: int, in_proportion: bool) -> Contest:
+    def compare(self, unit: Unit, other: Unit, lag: int, in_proportion: bool = False) -> Contest:
         """Two units as one neuron or two; with ``in_proportion``, on spikes in the shares in which they were fired."""
         if other.support > unit.support:  # a young template holds its own spikes' noise, and would part them
             unit, other, lag = other, unit, -lag
@@ -151,7 +150,9 @@ class Reviewer(Population):
             kept = memory.alike_thinned(notes, theirs)
             values, notes, theirs = values[kept], notes[kept], theirs[kept]
         wanders = np.array([max(unit.wander, other.wander)])
-        return Spikes(values, notes, unit.components @ unit.template, self.whitening, wanders).contest(theirs, 2)
+        return Spikes(values, notes, unit.components @ unit.template, self.whitening, wanders, self.sees_gaps).contest(
+            theirs, 2
+        )
 
     def must_go(self, unit: Unit) -> bool:
         """Retirement: the unit has no spikes, is part of a spike, or is two other units' spikes at once."""
@@ -166,23 +167,14 @@ class Reviewer(Population):
 
     def divide(self, unit: Unit) -> None:
         """Split off neurons until the unit, and each of them, is one."""
-        if unit.remembered <= 2 * FEWEST or unit.is_part or not self.units.has_room(unit.site):
+        if unit.is_part or (spikes := self.learn_variation(unit)) is None or not self.units.has_room(unit.site):
             return
-        wanders = (
-            WANDERS[np.abs(np.log(WANDERS / unit.wander)) < 3]
-            if unit.remembered > 4 * FEWEST
-            else np.array([unit.wander])
-        )
-        values = memory.deviations(unit)
-        spikes = Spikes(values, unit.notes, unit.components @ unit.template, self.whitening, wanders)
-        size_variance, unit.width_variance, unit.place_variance = spikes.variation()
-        unit.stiffness = 1 / max(size_variance, 1 / STIFFNESS)
         contest = spikes.best_split()
-        unit.wander = contest.wander
         unit.hidden = contest.hidden_share(self.nearest)
         strays = STRAY_S * self.units.rows["usual_rate"][self.near(unit, RIVAL_UM)].sum()
         if unit.hidden > 0.01 and (
-            contest.rarity < strays or differ_by_a_lag(values, unit.components @ unit.template, contest.second)
+            contest.rarity < strays
+            or differ_by_a_lag(memory.deviations(unit), unit.components @ unit.template, contest.second)
         ):
             unit.hidden = 0
         elif contest.is_two(self.nearest) and contest.rarity > strays and not unit.adopted:
@@ -207,6 +199,33 @@ class Reviewer(Population):
                 self.review(unit, settings, last=True)
         self.join_swaying(settings)
         self.conclude()
+
+    def assess(self, settings: Settings) -> None:
+        """Judge every unit as it stands, and change none."""
+        for unit in self.units:
+            remake(unit, self.lens)
+            self.recentre(unit)
+            self.learn_variation(unit)
+        for unit in self.units:
+            self.reassess(unit, keep=True)
+            if (reason := why_artefact(unit, self.lens, settings, last=True)) is not None:
+                self.take_id(unit, reason)
+            self.judge(unit)
+        self.conclude()
+
+    def learn_variation(self, unit: Unit) -> Spikes | None:
+        """How its spikes vary and drift. Returns them, if they are enough to tell."""
+        if unit.remembered <= 2 * FEWEST:
+            return None
+        wanders = np.array([unit.wander])
+        if unit.remembered > 4 * FEWEST:
+            wanders = WANDERS[np.abs(np.log(WANDERS / unit.wander)) < 3]
+        template = unit.components @ unit.template
+        spikes = Spikes(memory.deviations(unit), unit.notes, template, self.whitening, wanders, self.sees_gaps)
+        size_variance, unit.width_variance, unit.place_variance = spikes.variation()
+        unit.stiffness = 1 / max(size_variance, 1 / STIFFNESS)
+        unit.wander = spikes.wander
+        return spikes
 
     def join_swaying(self, settings: Settings) -> None:
         """Report as one neuron the units that are its templates for different stretches of the tissue's sway."""

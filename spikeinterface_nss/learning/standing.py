@@ -73,13 +73,17 @@ NOISE, YOUNG_NOISE = 0.1, 0.4
 
 def why_no_neuron(unit: Unit, lens: Lens, settings: Settings, last: bool) -> Reason | None:
     """The reason, if it is background or an artefact."""
-    if (settings.peak_sign, unit.peak > 0) in (("neg", True), ("pos", False)):
-        return Reason.WRONG_SIGN
     if not stands_out(unit):
         return Reason.HASH
     false, missed, _ = rates_of(unit.tally)
     if false + missed > MOST_ERRORS[2 if unit.unit_id >= 0 else int(unit.count >= PROOF_SPIKES / 2)]:
         return Reason.HASH
+    return why_artefact(unit, lens, settings, last)
+
+
+def why_artefact(unit: Unit, lens: Lens, settings: Settings, last: bool) -> Reason | None:
+    if (settings.peak_sign, unit.peak > 0) in (("neg", True), ("pos", False)):
+        return Reason.WRONG_SIGN
     if rings(unit.times, CENSORED_S / 2):  # after a merge, it has the times of both
         return Reason.RINGING
     is_young = unit.unit_id < 0 and not last and unit.remembered < WARY_SPIKES

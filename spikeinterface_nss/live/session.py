@@ -14,7 +14,8 @@ from ..storage.messages import verdict_fields
 from ..storage.result import RECORD, SPIKE, Result
 from ..stream.live.realtime.parent import LearnerProcess
 from ..stream.model import Model
-from ..stream.runner import Output, Runner, describe_faults
+from ..stream.output import Output, describe_faults
+from ..stream.runner import Runner
 from .notes import Notes
 from .present import Present
 from .publisher import Publisher

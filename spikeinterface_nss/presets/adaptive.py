@@ -18,6 +18,7 @@ from ..curation.reasons import QUALITIES, Reason
 from ..curation.verdict import Verdict
 from ..frontend.blocks import TICK_S, Block
 from ..frontend.conditioner import TICK, Conditioner, Design, Signal
+from ..learning.gain import find_gain_step
 from ..learning.harvest import Clock
 from ..learning.learner import Learner
 from ..learning.motion.jumps import UNKNOWN
@@ -107,11 +108,17 @@ class Adaptive:
     def study(
         self, signal: Signal, settings: Settings, match: Matcher, live: bool = False
     ) -> Iterator[tuple[int, Evidence | None]]:
-        """The slow path. A block is cut where the probe jumps; this yields each part's ticks once it is learned.
+        """The slow path. A block is cut where the gain steps or the probe jumps; this yields each part's ticks once it is learned.
 
         After each part, it is for the caller to let the learner reflect.
         """
         learner, lead_s = self.learner, len(signal.valid) * TICK_S * (1.5 if live else 0.5)
+        if learner.noise and (step := find_gain_step(signal, learner.noise, learner.bank)):
+            if step.tick:
+                self.learn(part := signal.cut(0, step.tick), evidence := match(part, learner.bank()), settings, 0.0)
+                yield step.tick, evidence
+            signal = signal.cut(step.tick, len(signal.valid))
+            learner.follow_gain(step.factor)
         learner.follow_noise(signal)
         bank = learner.bank() if learner.noise else None
         for _ in range(MOST_JUMPS if settings.motion else 0):
@@ -181,6 +188,8 @@ class Adaptive:
         if bank is not None:
             known = old.noise.faults if old else []
             outcome.bad_channels += [fault for fault in bank.noise.faults if fault not in known]
+            if old and bank.noise.gain != old.noise.gain:
+                outcome.gain_steps.append((sample, bank.noise.gain / old.noise.gain))
             self.labeller.use(self.reflex.catch_up(bank, any(change.kind == "jump" for change in changes), late_ticks))
         for unit, verdict in lesson.verdicts.items():
             before = self.verdicts.get(unit, _NOISE)

@@ -44,7 +44,8 @@ class Outcome:
     bad_channels: list[tuple[int, str]] = field(default_factory=list)  # channel and what is wrong with it
     motion: list[tuple[int, Array]] = field(default_factory=list)  # a sample, and the displacement at the knots
     verdicts: list[tuple[int, int, Verdict]] = field(default_factory=list)  # that changed: sample, unit and verdict
-    mains_hz: int = 0  # 50 or 60, if hum was found
+    mains_hz: int = 0  # 50 or 60, if hum was found; or the frequency of a steady tone
+    gain_steps: list[tuple[int, float]] = field(default_factory=list)  # a sample, and the factor
     inputs: list[tuple[int, Array]] = field(default_factory=list)  # if tapped: each spike's network, and its input
 
 

@@ -22,7 +22,7 @@ def omissions(run: Run) -> list[tuple[str, list[dict[str, Any]]]]:
         for unit in engine.learner.units:
             if (name := int(model.unit_ids(index, unit.name))) in returned:
                 continue
-            quality, reason = unit.verdict[:2]
+            quality, reason = model.doubted(name, unit.verdict)[:2]
             if quality == "mua" and model.settings.min_quality == "good":
                 reason = f"{reason} That is mua, and min_quality is good."
             elif unit.is_from_model:

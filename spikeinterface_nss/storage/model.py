@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._simd import Array
+from ..curation.reasons import BY_CODE, Reason
 from ..frontend.intake import Intake
 from ..frontend.layout import MAX_CHANNELS, Group
 from ..parameters import Settings, check_params, check_rate
@@ -15,7 +16,8 @@ from ..presets.parts import Event
 from . import model_v1, model_v2, model_v3, names
 from .container import FileError, PathLike, find_file, read_archive, write_archive, write_later
 from .engines import read_engine, sections_of
-from .names import attributes_of, columns_of, rows_of, section_of
+from .names import attributes_of, columns_of, records_of, rows_of, section_of
+from .result import SPIKE
 
 FORMAT, VERSION = "nss-model", 4
 FILE_NAME = "model.nss"
@@ -37,6 +39,8 @@ class State:
     intake: Intake = field(default_factory=Intake)
     adopted_ids: Array | None = None  # by that number: the user's id in its place, or -1
     first_new_id: int = 0  # is added to all other numbers
+    doubts: dict[int, Reason] = field(default_factory=dict)  # by id: units that other groups fire with
+    recent_spikes: Array = field(default_factory=lambda: np.zeros(0, SPIKE))  # of a stream, by which that is seen
 
 
 def write_model(path: PathLike, state: State) -> None:
@@ -66,8 +70,10 @@ def content_of(state: State) -> dict[str, Any]:
         "settings": asdict(replace(state.settings, model=None, n_jobs=None, progress_bar=None)),
         "intake": section_of(state.intake, names.INTAKE),
         "groups": [section_of(group, names.GROUP) | known for group, known in zip(state.groups, knowledge)],
+        "doubts": {"id": list(state.doubts), "reason": [reason.code for reason in state.doubts.values()]},
         "stream": section_of(state, names.STREAM)
-        | {"events": columns_of(state.events, names.EVENTS), "groups": streams},
+        | {"events": columns_of(state.events, names.EVENTS), "groups": streams}
+        | {"recent_spikes": columns_of(state.recent_spikes, names.RECENT_SPIKES)},
     }
 
 
@@ -82,6 +88,10 @@ def state_of(content: dict[str, Any]) -> State:
         **attributes_of(content, names.SORTER),
         **attributes_of(stream, names.STREAM),
     )
+    if doubts := content.get("doubts"):
+        state.doubts = {int(unit): BY_CODE[code] for unit, code in zip(doubts["id"], doubts["reason"], strict=True)}
+    if recent := stream.get("recent_spikes"):
+        state.recent_spikes = records_of(recent, names.RECENT_SPIKES, SPIKE)
     check_rate(state.sampling_frequency)
     channels = np.sort(np.concatenate([group.channels for group in state.groups]))
     if state.num_channels > MAX_CHANNELS or not np.array_equal(channels, np.arange(state.num_channels)):

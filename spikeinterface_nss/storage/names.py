@@ -44,10 +44,16 @@ INTAKE: Table = {
     "unsurveyed": Field("unsurveyed", default=None),
     "unsurveyed_taken": Field("surveyed_ahead", default=0),
     "aligns_snippets": Field("aligns_snippets", default=False),
+    "snippet_sign": Field("snippet_sign", default=0),
     "recent_frames": Field("recent", default=None),
     "unaligned": Field("tail", default=None),
 }
-NOISE: Table = {"levels": Field("levels"), "band_levels": Field("smooth_levels"), "whitened_variance": Field("power")}
+NOISE: Table = {
+    "levels": Field("levels"),
+    "band_levels": Field("smooth_levels"),
+    "whitened_variance": Field("power"),
+    "gain": Field("gain", default=1.0),
+}
 WHITENER: Table = {"neighbours": Field("neighbours"), "weights": Field("weights"), "scales": Field("scales")}
 LEARNER: Table = {
     "seconds": Field("clock"),
@@ -168,6 +174,11 @@ EVENTS: Table = {
     "unit_id": Field("unit_id", "i8"),
     "other_id": Field("other_id", "i8"),
 }
+RECENT_SPIKES: Table = {
+    "sample_index": Field("sample_index", "i8"),
+    "unit_id": Field("unit_id", "i8"),
+    "amplitude": Field("amplitude", "f4"),
+}
 CHANGES: Table = {name: field for name, field in EVENTS.items() if name != "sample_index"}
 FILTER: Table = {
     "input": Field("held"),
@@ -181,6 +192,7 @@ HUM: Table = {
     "variances": Field("variances"),
     "limits": Field("limits"),
     "folded": Field("sums"),
+    "tone_base_hz": Field("base_hz", default=0.0),
     "sizes": Field("sizes"),
 }
 HUM_CLOCK: Table = {

@@ -110,6 +110,7 @@ class FirstLook(Loop):
 
     def _study(self, outcome: Outcome) -> None:
         learner, settings = self.engine.learner, self.context.settings
+        gain = learner.noise.gain if learner.noise else 1.0
         for ticks, evidence in self.engine.study(self.block.content(), settings, self._match):
             self.history.count(learner, self.clock)
             self.owes = evidence is not None
@@ -117,6 +118,9 @@ class FirstLook(Loop):
                 self._reflect()
             self.history.record(learner)
             seen, self.clock = self.seen[-1], self.clock + ticks * TICK_S
+            if learner.noise and learner.noise.gain != gain:
+                self.notes[self.segment].gain_steps.append((self.sample_at(seen.start), learner.noise.gain / gain))
+                gain = learner.noise.gain
             if evidence is not None:
                 seen.noisy = seen.start + np.flatnonzero(evidence.ticks == NOISY)
                 seen.receipt = self.spool.put(keep(evidence)) if settings.backend == "host" else None
@@ -206,7 +210,7 @@ class SecondLook(Loop):
         labels = (self.first.spool.get(seen.labels)[0] for seen in blocks if seen.labels)
         outcome.spikes = spikes = np.concatenate([outcome.spikes, *labels])
         outcome.inputs = [item for part in outcomes for item in part.inputs]
-        outcome.events, outcome.motion = notes.events, notes.motion
+        outcome.events, outcome.motion, outcome.gain_steps = notes.events, notes.motion, notes.gain_steps
         outcome.gaps = [gap for part in outcomes for gap in part.gaps] if self.is_chip else notes.gaps
         self.engine.close(self.context, received, outcome if self.is_chip else Outcome())
         calm = ~np.isin(spikes["time"] / self.design.step // TICK, np.concatenate([[], *(s.noisy for s in blocks)]))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._simd import Array
+from ..curation.reasons import QUALITIES, Reason
 from ..curation.verdict import Verdict
 from ..frontend.intake import UNDECLARED, Intake, Sampling
 from ..frontend.layout import find_groups, surveyed_sets
@@ -71,7 +72,15 @@ class Model(State):
         for engine in saved.engines:
             if isinstance(engine, Adaptive):
                 engine.begin_recording(settings)
-        return replace(saved, settings=settings, offsets=None, received=0, origin=0, events=[])
+        return replace(
+            saved,
+            settings=settings,
+            offsets=None,
+            received=0,
+            origin=0,
+            events=[],
+            recent_spikes=saved.recent_spikes[:0],
+        )
 
     @classmethod
     def load(cls, path: PathLike) -> "Model":
@@ -129,29 +138,70 @@ class Model(State):
                 group.channels[unit.peak_channel],
                 unit.snr,
                 unit.isolation,
-                *unit.verdict,
+                *self.doubted(self.unit_id(index, unit.unit), unit.verdict),
             )
             for index, (group, engine) in enumerate(zip(self.groups, self.engines))
             for unit in engine.units(ended)
+            if ended or not self.is_hidden(self.unit_id(index, unit.unit))
         ]
         label = np.array([group.label for group in self.groups]).dtype
         return np.array(sorted(rows), unit_dtype(label))
 
     def present_ids(self) -> list[int]:
         own = (self.unit_ids(index, engine.unit_numbers()) for index, engine in enumerate(self.engines))
-        return np.sort(np.concatenate(list(own))).tolist()
+        return [unit_id for unit_id in np.sort(np.concatenate(list(own))).tolist() if not self.is_hidden(unit_id)]
+
+    def is_adopted(self, unit_id: int) -> bool:
+        return self.adopted_ids is not None and unit_id in self.adopted_ids
+
+    def home_of(self, unit_id: int) -> tuple[int, int]:
+        """The index of a unit's group, and its number there."""
+        number = unit_id - self.first_new_id
+        if self.is_adopted(unit_id):
+            number = int(np.flatnonzero(self.adopted_ids == unit_id)[0])
+        return number % len(self.groups), number // len(self.groups)
 
     def verdict_of(self, unit_id: int) -> Verdict | None:
         """None if it has ended."""
-        adopted = np.flatnonzero([] if self.adopted_ids is None else self.adopted_ids == unit_id)
-        unit, group = divmod(int(adopted[0]) if len(adopted) else unit_id - self.first_new_id, len(self.groups))
-        return engine.verdicts.get(unit) if isinstance(engine := self.engines[group], Adaptive) else Verdict()
+        group, unit = self.home_of(unit_id)
+        engine = self.engines[group]
+        verdict = engine.verdicts.get(unit) if isinstance(engine, Adaptive) else Verdict()
+        return verdict and self.doubted(unit_id, verdict)
+
+    def set_doubt(self, unit_id: int, reason: Reason | None) -> None:
+        """Note what the other groups have shown of a unit."""
+        if reason is None:
+            self.doubts.pop(unit_id, None)
+        else:
+            self.doubts[unit_id] = reason
+
+    def doubted(self, unit_id: int, verdict: Verdict) -> Verdict:
+        """The ``verdict`` of a unit's own group, or a lower one if other groups fire with it."""
+        if QUALITIES.index(self._best_quality(unit_id)) >= QUALITIES.index(verdict.quality):
+            return verdict
+        return verdict._replace(quality=self._best_quality(unit_id), reason=self.doubts[unit_id].sentence)
+
+    def is_hidden(self, unit_id: int) -> bool:
+        """Whether a unit that its own group shows is under ``min_quality`` all the same."""
+        return QUALITIES.index(self._best_quality(unit_id)) < QUALITIES.index(self.settings.min_quality)
+
+    def _best_quality(self, unit_id: int) -> str:
+        if unit_id not in self.doubts:
+            return "good"
+        return "mua" if self.doubts[unit_id] is Reason.SUSPECT else "noise"
+
+    def _shown(self, unit_ids: Array) -> Array:
+        return np.where([self.is_hidden(unit_id) for unit_id in unit_ids.tolist()], -1, unit_ids)
 
     def networks(self) -> list[list[FrozenNetwork]]:
         """Each group's networks, in terms of the recording's channels and the sorting's unit ids."""
         return [
             [
-                replace(net, unit_ids=self.unit_ids(index, net.unit_ids), channels=context.group.channels[net.channels])
+                replace(
+                    net,
+                    unit_ids=self._shown(self.unit_ids(index, net.unit_ids)),
+                    channels=context.group.channels[net.channels],
+                )
                 for net in engine.networks(context)
             ]
             for index, (engine, context) in enumerate(zip(self.engines, self.contexts()))

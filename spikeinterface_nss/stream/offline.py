@@ -16,7 +16,9 @@ from ..presets.adaptive import Adaptive
 from ..presets.labeller import Labeller
 from ..presets.parts import Event
 from ..storage.result import EVENT, RECORD, SPIKE, Result, gap_dtype
+from . import across
 from .channel_map import doubt_map
+from .clipping import clipped_in_recording
 from .diagnosis import explain, explain_unexplained
 from .excerpts import Reader
 from .joining import join_offline
@@ -25,9 +27,10 @@ from .looks import FirstLook, SecondLook
 from .loop import Loop
 from .model import Model
 from .online import EVENTS_KEPT
+from .output import Output, warn_of
 from .progress import Bar
 from .resuming import Keeper, Place, source_of
-from .runner import Output, Runner, warn_of
+from .runner import Runner
 from .unexplained import note_unexplained
 
 #: A second look at a recording this long leaves out the units to which it gives fewer spikes than this.
@@ -83,6 +86,8 @@ def _feed(model: Model, read: Reader, num_samples: list[int], tap: bool, keeper:
     runner = Runner(model)
     runner.loops = _loops(model, tap, keeper)
     count = 1 + isinstance(runner.loops[0], FirstLook | SecondLook)
+    if count > 1:
+        runner.across = None  # the whole recording is checked at the end
     with closing(Bar(1 + (count - 1) * SECOND_SHARE, bool(settings.progress_bar))) as bar:
         if not place.look:
             _look(runner, read, num_samples, keeper, bar.show)
@@ -105,6 +110,8 @@ def _feed(model: Model, read: Reader, num_samples: list[int], tap: bool, keeper:
                 gone, into = model.unit_ids(index, pair).tolist()
                 spikes["unit_id"][spikes["unit_id"] == gone] = into
                 output.events.append(Event("merge", sum(num_samples) - 1, gone, into))
+        if across.is_needed(model):
+            across.check_recording(model, spikes)
         _, rows, counts = np.unique(spikes["unit_id"], return_inverse=True, return_counts=True)
         kept = np.isin(spikes["unit_id"], model.units()["unit_id"])  # the others are of too low a quality
         kept &= counts[rows] >= (FEWEST_SPIKES if seconds > LONG_S and settings.min_quality != "noise" else 1)
@@ -118,6 +125,7 @@ def sort_recording(
     model: Model, read: Reader, num_samples: list[int], channel_names: Sequence[Any], folder: Path | None = None
 ) -> Result:
     output = feed_recording(model, read, num_samples, folder=folder)
+    output.clipped = clipped_in_recording(read, num_samples, model.sampling_frequency)
     messages = warn_of(output, channel_names)
     result = _result_of(model, num_samples, output, messages)
     counts = note_unexplained(model, result, read, bool(output.mains_hz))

@@ -12,7 +12,8 @@ from ..storage.container import PathLike
 from ..storage.names import VERDICTS
 from ..storage.result import SPIKE
 from .model import Model
-from .runner import Output, Runner, warn_of
+from .output import Output, warn_of
+from .runner import Runner
 from .warmup import TETRODE, get_ready
 
 EVENTS_KEPT = 4096
@@ -109,7 +110,7 @@ class OnlineSorter:
         if output.events:
             model = self._runner.model
             model.events = (model.events + output.events)[-EVENTS_KEPT:]
-        if output.bad_channels or output.mains_hz or output.warnings:
+        if output.has_faults:
             warn_of(output)
         if not output.spikes:
             return np.empty(0, PUBLIC_SPIKE)

@@ -28,7 +28,7 @@ from .excerpts import Reader, spread
 from .looks import FirstLook, SecondLook, Seen
 from .loop import Loop
 from .model import Model
-from .runner import Output
+from .output import Output
 from .spool import Receipt, Spool
 
 SOURCE_FILE, SOURCE_VERSION, CHECKPOINT_FILE, SPOOL_FILE = "source.json", 1, "checkpoint.npz", "features.tmp"

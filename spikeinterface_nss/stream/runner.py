@@ -1,9 +1,8 @@
 """Hands each chunk to every group's loop, and joins what comes back."""
 
-import warnings
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+import sys
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,59 +10,26 @@ import numpy as np
 
 from .._simd import Array
 from .._threads import ahead, share
-from ..curation.verdict import Verdict
 from ..frontend.conditioner import Signal
 from ..frontend.dropouts import mended
 from ..presets.parts import Event, Outcome
 from ..storage.container import PathLike
 from ..storage.result import SPIKE
+from . import across
+from .clipping import StreamWatch
 from .gain import admitted
 from .joining import Survey
 from .live.gang import Gang
 from .live.realtime.parent import SILENCE_S, LearnerProcess
 from .live.schedule import Frozen
 from .model import Model
+from .output import Output
 
 PIECE_VALUES = 1 << 21  # a long chunk is taken in pieces, which bounds memory and the wait for Ctrl-C
 THREADED_VALUES = 1 << 15  # a smaller piece takes less time than waking a thread
 #: A recording at hand is taken in batches of at most this size. A second thread reads and filters AHEAD of them.
 BATCH_VALUES, BATCH_SAMPLES, AHEAD = 1 << 23, 1 << 17, 6
 EDGE_S = 5e-3  # the filters need this long at each end of a stream, which is not worth calling a gap
-
-
-@dataclass
-class Output:
-    """In terms of the recording's samples and channels, and the sorting's unit ids."""
-
-    spikes: list[Array] = field(default_factory=list)
-    events: list[Event] = field(default_factory=list)
-    gaps: list[tuple[int, int, int]] = field(default_factory=list)  # group, start, stop
-    bad_channels: list[tuple[int, str]] = field(default_factory=list)
-    motion: list[tuple[int, int, Array]] = field(default_factory=list)  # sample, group, displacement at its knots
-    verdicts: list[tuple[int, int, Verdict]] = field(default_factory=list)  # that changed: sample, unit, verdict
-    mains_hz: set[int] = field(default_factory=set)
-    warnings: list[str] = field(default_factory=list)  # of contacts that were joined, and of the learner
-    inputs: list[tuple[int, int, Array]] = field(default_factory=list)  # if tapped: group, network, input
-
-    def all_spikes(self) -> Array:
-        return self.spikes[0] if len(self.spikes) == 1 else np.concatenate([np.zeros(0, SPIKE), *self.spikes])
-
-
-def describe_faults(output: Output, names: Sequence[Any] | None = None) -> list[str]:
-    """A sentence for contacts that were joined, for each bad channel, by its name or else its index, and for hum."""
-    faults = [
-        f"Channel {channel if names is None else names[channel]} is {fault}; the other channels were sorted without it."
-        for channel, fault in dict.fromkeys((channel, fault) for channel, fault in output.bad_channels)
-    ]
-    hum = "Mains hum at {} Hz was found, and cancelled with its harmonics. Check the rig's grounding."
-    return output.warnings + faults + [hum.format(hz) for hz in sorted(output.mains_hz)]
-
-
-def warn_of(output: Output, names: Sequence[Any] | None = None) -> list[str]:
-    messages = describe_faults(output, names)
-    for message in messages:
-        warnings.warn(message, stacklevel=3)
-    return messages
 
 
 class Filtered(NamedTuple):
@@ -76,6 +42,7 @@ class Runner:
         """With a ``learner``, the model learns in that process."""
         self.model, self.threads, self.learner, self.patience_s = model, model.settings.num_threads, learner, np.inf
         self._survey = Survey(model)
+        self._clipping = StreamWatch(model.sampling_frequency, model.num_channels)
         self._arrange()
 
     def _arrange(self) -> None:
@@ -88,6 +55,7 @@ class Runner:
         if self.learner:
             self.learner.take_on(model)
         self._columns = [_columns(group.channels) for group in model.groups]
+        self.across = across.StreamCheck(model) if across.is_needed(model) else None
         self.piece = max(1, PIECE_VALUES // max(len(group.channels) for group in model.groups))
 
     def wait_up_to(self, seconds: float) -> None:
@@ -112,22 +80,41 @@ class Runner:
 
     def feed(self, samples: Array, output: Output) -> None:
         """Take a chunk of a stream."""
-        for start in range(0, len(samples), self.piece):
-            piece = self._admit(samples[start : start + self.piece], output, ahead=True)
-            if not self._ganged:
-                threads = self.threads if piece.size >= THREADED_VALUES else 1
-                self._label(self._filter(piece, threads), threads, output)
-                continue
-            gang = self._gang = self._gang or Gang(self._ganged, self.model.num_channels, self.model.origin)
-            gang.feed(piece, found := list[Array]())
-            for spikes in found if self.model.adopted_ids is not None else ():
-                spikes["unit_id"] = self.model.ids_of(spikes["unit_id"])
-            output.spikes += found
-            if gang.outcomes:
-                self._join(gang.outcomes, self.model.received, output)
-                gang.outcomes.clear()
+        output.clipped += self._clipping.take(samples)
+        while len(samples):
+            count, known = min(self.piece, self._until_check(self.model.received)), len(output.spikes)
+            self._feed_piece(self._admit(samples[:count], output, ahead=True), output)
+            self._curate(output, known, self.model.received)
+            samples = samples[count:]
         if self.learner and self.learner.news:
             output.warnings += self.learner.take_news()
+
+    def _until_check(self, received: int) -> int:
+        """Samples until the units are next checked across the groups."""
+        return self.across.period - received % self.across.period if self.across else sys.maxsize
+
+    def _curate(self, output: Output, known: int, received: int | None = None) -> None:
+        """Across the groups: the spikes of ``output`` beyond its first ``known`` arrays, from so many samples."""
+        if not self.across:
+            return
+        if len(output.spikes) > known:
+            self.across.let_through(output, known)
+        if received and received % self.across.period == 0:
+            self.across.check(received - 1, output)
+
+    def _feed_piece(self, piece: Array, output: Output) -> None:
+        if not self._ganged:
+            threads = self.threads if piece.size >= THREADED_VALUES else 1
+            self._label(self._filter(piece, threads), threads, output)
+            return
+        gang = self._gang = self._gang or Gang(self._ganged, self.model.num_channels, self.model.origin)
+        gang.feed(piece, found := list[Array]())
+        for spikes in found if self.model.adopted_ids is not None else ():
+            spikes["unit_id"] = self.model.ids_of(spikes["unit_id"])
+        output.spikes += found
+        if gang.outcomes:
+            self._join(gang.outcomes, self.model.received, output)
+            gang.outcomes.clear()
 
     def save(self, path: PathLike) -> None:
         """Write the whole state, once the learner has caught up."""
@@ -170,10 +157,12 @@ class Runner:
             return span[1], self._filter(samples, max(self.threads // 2, 1))
 
         def leg(first: int, last: int) -> Iterator[tuple[int, int]]:
-            for start in range(first, last, step):
-                yield start, min(start + step, last)
+            while first < last:
+                stop = min(first + min(step, self._until_check(self.model.origin + first)), last)
+                yield first, stop
                 if pause():
                     return
+                first = stop
 
         needed = (stretch for loop in self.loops for stretch in loop.stretches(length))
         for first, last in _united([*needed, (length, length)]):
@@ -182,7 +171,9 @@ class Runner:
             while done < last:
                 with closing(ahead(batch, leg(done, last), AHEAD * (self.threads > 1))) as batches:
                     for done, filtered in batches:  # noqa: B020
+                        known = len(output.spikes)
                         self._label(filtered, self.threads, output)
+                        self._curate(output, known, filtered.received)
                         yield done, False
                 yield done, True
 
@@ -195,9 +186,11 @@ class Runner:
     def flush(self, output: Output) -> None:
         model = self.model
         rest = self._admit(np.zeros((0, model.num_channels), np.float32), output, last=True)
+        known = len(output.spikes)
         self._release(output)
         self._label(self._filter(rest, 1), 1, output)
         self._join(dict(enumerate(share(lambda loop: loop.flush(), self.loops, self.threads))), model.received, output)
+        self._curate(output, known)
         model.origin, model.offsets, model.intake.recent = model.received, None, None
 
     def _admit(self, samples: Array, output: Output, last: bool = False, ahead: bool = False) -> Array:
@@ -243,7 +236,10 @@ class Runner:
             ):  # or the groups may change
                 output.motion.append((model.origin + min(sample, length - 1), index, displacement))
             for sample, unit, verdict in outcome.verdicts:
-                output.verdicts.append((model.origin + sample, model.unit_id(index, unit), verdict))
+                unit_id = model.unit_id(index, unit)
+                output.verdicts.append((model.origin + sample, unit_id, model.doubted(unit_id, verdict)))
+            for sample, factor in outcome.gain_steps:
+                output.gain_steps.append(((model.origin + sample) / model.sampling_frequency, factor))
             for start, stop in outcome.gaps:
                 if stop > edge and start < length - edge:
                     output.gaps.append((index, model.origin + start, model.origin + min(stop, length)))

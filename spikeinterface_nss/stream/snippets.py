@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._simd import Array
+from ..frontend.ends import sign_of
 from ..parameters import Settings
 from ..presets.adaptive import Adaptive
 from ..storage.container import PathLike
@@ -71,7 +72,9 @@ def sort_waveforms(
             model.intake.aligns_snippets |= (
                 engine.learner.noise is None and snippets.shape[1] < WHOLE_S * sampling_frequency
             )
-            labels[order] = sort_snippets(engine, *given, model.intake.aligns_snippets)
+            if engine.learner.noise is None:
+                model.intake.snippet_sign = sign_of(given[0])
+            labels[order] = sort_snippets(engine, *given, model.intake.aligns_snippets, model.intake.snippet_sign)
     if save_model is not None:
         model.save(save_model)
     return model.unit_ids(0, labels)

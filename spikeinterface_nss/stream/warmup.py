@@ -9,7 +9,8 @@ from ..frontend.intake import Sampling
 from ..parameters import Settings
 from .live.realtime.parent import LearnerProcess
 from .model import Model
-from .runner import Output, Runner
+from .output import Output
+from .runner import Runner
 
 RATE, SECONDS, JUMP_S, JUMP_UM = 12_000, 10, 7.7, 20.0
 TETRODE = np.array([[0, 0], [20, 0], [0, 20], [20, 20]])

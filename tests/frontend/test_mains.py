@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from spikeinterface_nss.frontend.filters import RATE
-from spikeinterface_nss.frontend.mains import Mains, find_frequency, without_hum
+from spikeinterface_nss.frontend.mains import Mains, find_interference, without_hum
 
 TIMES = np.arange(8 * round(RATE)) / RATE
 NOISE = np.random.default_rng(0).standard_normal((3, len(TIMES))).astype("float32")
@@ -59,5 +59,5 @@ def test_chunks_make_no_difference_and_gaps_stay_empty():
 
 def test_a_short_stretch_shows_its_frequency_and_its_noise():
     samples = (NOISE + hum(59.9))[:, :3600]
-    assert find_frequency(samples) == pytest.approx(59.9, abs=0.02) and not find_frequency(0 * samples)
+    assert find_interference(samples).hz == pytest.approx(59.9, abs=0.02) and not find_interference(0 * samples)
     assert without_hum(samples).std() == pytest.approx(1, abs=0.2)

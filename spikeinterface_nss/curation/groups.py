@@ -1,0 +1,80 @@
+"""A neuron is local. What fires at one instant on several groups of channels came through the wiring or the air."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._simd import Array, kernel
+from .reasons import Reason
+
+#: Spikes this close come at one instant. Neurons that one stimulus drives jitter by more.
+INSTANT_S = 1.2e-4
+#: Spikes within this lag show how many chance would put there.
+FLANK_S = 3e-3
+#: A unit with fewer spikes is not judged.
+FEWEST_SPIKES = 10
+#: Another group fires with a unit if it does so at this share of the unit's spikes.
+SHARE = 0.45
+#: A unit fades from group to group if what fires with it has under this share of its size.
+FADED = 0.6
+#: Two spikes have the same size if they differ by less than this share.
+SAME_SIZE = 0.02
+#: If this share of two units' common spikes do, the groups hold one signal twice, noise and all. Both are kept.
+TWICE_SHARE = 0.7
+
+
+class Spikes(NamedTuple):
+    """Of all groups, in order of time."""
+
+    times: Array  # seconds
+    units: Array  # from 0
+    amplitudes: Array  # in noise levels
+
+
+def reasons_across(spikes: Spikes, groups: Array, are_distant: Array) -> dict[int, Reason | None]:
+    """For each unit that has enough spikes, the reason to doubt it, or None.
+
+    ``groups`` holds each unit's. Two groups ``are_distant`` if no neuron and no one leaking wire can explain a spike
+    of like size on both.
+    """
+    counts = np.bincount(spikes.units, minlength=len(groups))
+    together, log_ratios, equal = _coincidences(spikes, groups, len(are_distant))
+    fires_with = (together > SHARE * counts[:, None]) & (equal < TWICE_SHARE * together)
+    reasons: dict[int, Reason | None] = dict.fromkeys(np.flatnonzero(counts >= FEWEST_SPIKES).tolist())
+    for unit in np.flatnonzero(fires_with.any(axis=1) & (counts >= FEWEST_SPIKES)).tolist():
+        others = np.flatnonzero(fires_with[unit])
+        ratios = np.exp(log_ratios[unit, others])
+        unfaded = others[ratios > FADED]
+        if len(unfaded) > 1:
+            reasons[unit] = Reason.SHARED
+        elif (ratios > 1).any():
+            reasons[unit] = Reason.COPY
+        elif are_distant[groups[unit], unfaded].any():
+            reasons[unit] = Reason.SUSPECT
+    return reasons
+
+
+@kernel
+def _coincidences(spikes: Spikes, groups: Array, group_count: int) -> tuple[Array, Array, Array]:
+    """Each is (units, groups): the unit's spikes that meet one of the group's, beyond chance; the mean log of the
+    other's size over its own; and how many have the same size."""
+    times, units, amplitudes = spikes
+    shape = len(groups), group_count
+    met, flanking, logs, equal = np.zeros(shape), np.zeros(shape), np.zeros(shape), np.zeros(shape)
+    for first in range(len(times)):
+        for second in range(first + 1, len(times)):
+            lag = times[second] - times[first]
+            if lag > FLANK_S:
+                break
+            if groups[units[first]] == groups[units[second]]:
+                continue
+            for own, other in ((first, second), (second, first)):
+                place = units[own], groups[units[other]]
+                if lag > INSTANT_S:
+                    flanking[place] += 1
+                    continue
+                log_ratio = np.log(max(amplitudes[other], 0.1) / max(amplitudes[own], 0.1))
+                met[place] += 1
+                logs[place] += log_ratio
+                equal[place] += abs(log_ratio) < SAME_SIZE
+    return met - flanking * (INSTANT_S / (FLANK_S - INSTANT_S)), logs / (met + 1e-9), equal

@@ -1,0 +1,41 @@
+"""Finds channels whose signal reaches the end of the amplifier's range."""
+
+import numpy as np
+
+from .._simd import Array
+
+#: A channel clips if it comes to the very same extreme value this many separate times.
+FEWEST_TIMES = 5
+#: It must also hold that value this many times as often as the next one. In a natural tail, the last is the rarest.
+PILE_UP = 4.0
+
+
+def clipped_channels(stretches: list[Array]) -> list[int]:
+    """In some raw ``stretches`` (samples, channels). Frames that are extreme on all channels are gaps."""
+    lows = np.fmin.reduce([np.fmin.reduce(stretch) for stretch in stretches])
+    highs = np.fmax.reduce([np.fmax.reduce(stretch) for stretch in stretches])
+    clipped = set()
+    for limits in lows, highs:
+        times, held = np.zeros((2, len(limits)), np.int64)
+        for stretch in stretches:
+            is_extreme = stretch == limits
+            frames = np.flatnonzero(is_extreme[:, limits != lows + highs - limits].any(axis=1))
+            is_extreme = is_extreme[frames]
+            begins = is_extreme.copy()
+            begins[1:] &= ~is_extreme[:-1] | (np.diff(frames) > 1)[:, None]
+            times += begins[stretch[frames].any(axis=1)].sum(axis=0)  # a frame of zeros was lost
+            held += is_extreme.sum(axis=0)
+        for channel in np.flatnonzero(times >= FEWEST_TIMES).tolist():
+            if _piles_up(
+                np.concatenate([stretch[:, channel] for stretch in stretches]), limits[channel], held[channel]
+            ):
+                clipped.add(channel)
+    return sorted(clipped)
+
+
+def _piles_up(samples: Array, limit: float, held: int) -> bool:
+    others = samples[(samples != limit) & np.isfinite(samples)]
+    if not len(others):
+        return False
+    nearest = others[np.abs(others.astype(np.float64) - limit).argmin()]
+    return bool(held >= PILE_UP * np.count_nonzero(others == nearest))

@@ -1,0 +1,1 @@
+"""The adaptive preset on snippets that are already cut."""

@@ -1,0 +1,154 @@
+"""First units for snippets, which hold no quiet signal. Their noise is what they vary by within their clusters.
+
+So the clusters and the noise are fitted together. A snippet of cluster k is
+
+    x = a μₖ + ε
+
+as in ``mixture``, where the amplitude ``a`` has the cluster's own spread, and the noise ε is Student's t. Here its
+covariance is unknown, and all clusters share it. The fit starts from too many clusters, and merges the nearest.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._simd import Array
+from ..learning.mixture import FREEDOM
+
+#: Principal components in which the snippets are compared. More hold only noise, along which clusters would split.
+COMPONENTS = 16
+#: Clusters to start from.
+MOST_CLUSTERS = 24
+#: Snippets for each of them, if there are too few for so many.
+START_SIZE = 40
+#: A cluster with fewer snippets is given up.
+FEWEST = 10
+#: Standard deviations between two clusters. A threshold cuts off small spikes, so nearer ones are often one neuron's.
+NEAREST = 3.4
+#: A cluster's amplitudes are expected to have this variance.
+USUAL_SIZE_VARIANCE = 0.01
+#: That expectation counts as this many snippets.
+PRIOR_SNIPPETS = 30
+#: Rounds of expectation and maximisation after each split or merge.
+ROUNDS = 2
+#: And before and after all the merges.
+SETTLING_ROUNDS = 12
+#: Rounds that part the noise from the amplitudes, in each of those.
+NOISE_ROUNDS = 3
+#: To find a cluster to split, each component is divided by its spread to this power, so that small ones count too.
+EVENING = 0.7
+
+
+class Mixture(NamedTuple):
+    chances: Array  # (snippets, clusters)
+    trust: Array  # (snippets, clusters): the weight that Student's t gives a snippet
+    means: Array  # (clusters, components), whitened
+    spreads: Array  # (clusters,): the variance along each mean, beyond the noise's
+
+
+def clusters_of(snippets: Array) -> Array:
+    """The cluster of each of ``snippets`` (snippets, values), from 0."""
+    points = _principal_components(snippets.astype(np.float64))
+    ones = np.ones((len(points), 1))
+    if len(points) < 2 * FEWEST + points.shape[1]:
+        return np.zeros(len(points), np.int64)
+    mixture = _fit(points, ones, ones, 1, sized=False)
+    for _ in range(min(MOST_CLUSTERS, max(len(points) // START_SIZE, 4)) - 1):
+        mixture = _fit(points, *_split_widest(points, mixture), ROUNDS, sized=False)
+    mixture = _fit(points, mixture.chances, mixture.trust, SETTLING_ROUNDS)
+    while len(mixture.means) > 1:
+        distances = _distances(mixture)
+        kept, gone = np.unravel_index(distances.argmin(), distances.shape)
+        if distances[kept, gone] > NEAREST:
+            break
+        mixture.chances[:, kept] += mixture.chances[:, gone]
+        mixture.trust[:, kept] = np.maximum(mixture.trust[:, kept], mixture.trust[:, gone])
+        mixture = _fit(points, np.delete(mixture.chances, gone, 1), np.delete(mixture.trust, gone, 1), ROUNDS)
+    chances = _fit(points, mixture.chances, mixture.trust, SETTLING_ROUNDS).chances
+    return np.unique(chances.argmax(axis=1), return_inverse=True)[1]
+
+
+def _principal_components(snippets: Array) -> Array:
+    """About 0, and not about the mean, so that a change of size stays a change of length."""
+    powers, axes = np.linalg.eigh(_scatter(snippets, np.ones(len(snippets))))
+    count = min(COMPONENTS, np.count_nonzero(powers > 1e-7 * powers[-1]))
+    return np.einsum("sv,vc->sc", snippets, axes[:, : -count - 1 : -1]) / np.sqrt(powers[-1] / len(snippets))
+
+
+def _scatter(rows: Array, weights: Array) -> Array:
+    return np.einsum("sc,sd->cd", rows * weights[:, None], rows)
+
+
+def _split_widest(points: Array, mixture: Mixture) -> tuple[Array, Array]:
+    """Chances and trust, with the cluster that scatters most along one axis cut in two across it."""
+    scaled = points / points.std(axis=0) ** EVENING
+    labels = mixture.chances.argmax(axis=1)
+    widest = -1.0
+    for cluster in np.unique(labels):
+        own = scaled[labels == cluster]
+        centre = own.mean(axis=0)
+        scatters, axes = np.linalg.eigh(_scatter(own - centre, np.ones(len(own))))
+        if scatters[-1] > widest:
+            widest, chosen, beyond = scatters[-1], cluster, (scaled - centre) @ axes[:, -1] > 0
+    chances = np.column_stack([mixture.chances, mixture.chances[:, chosen] * beyond])
+    chances[:, chosen] *= ~beyond
+    return chances, np.column_stack([mixture.trust, mixture.trust[:, chosen]])
+
+
+def _fit(points: Array, chances: Array, trust: Array, rounds: int, sized: bool = True) -> Mixture:
+    """Unless ``sized``, amplitudes do not vary, which keeps rough clusters from swallowing each other."""
+    for _ in range(rounds):
+        counts = chances.sum(axis=0)
+        kept = counts >= min(FEWEST, counts.max())
+        weights, counts = (chances * trust)[:, kept], counts[kept]
+        means = np.einsum("sk,sc->kc", weights, points) / weights.sum(axis=0)[:, None]
+        scatter = _scatter(points, weights.sum(axis=1)) - _scatter(means, weights.sum(axis=0))
+        noise, spreads = scatter / len(points), np.zeros(len(means))
+        for _ in range(NOISE_ROUNDS * sized):
+            spreads, explained = _sizes(points, weights, counts, means, _whitening(noise))
+            noise = (scatter - explained) / len(points)
+        whitening = _whitening(noise)
+        means = means @ whitening
+        chances, trust = _expect(np.einsum("sc,cd->sd", points, whitening), means, spreads, counts)
+    return Mixture(chances, trust, means, spreads)
+
+
+def _whitening(covariance: Array) -> Array:
+    ridge = 1e-6 * covariance.trace() + 1e-12
+    return np.linalg.inv(np.linalg.cholesky(covariance + ridge * np.eye(len(covariance)))).T
+
+
+def _sizes(points: Array, weights: Array, counts: Array, means: Array, whitening: Array) -> tuple[Array, Array]:
+    """Each cluster's variance along its mean, in noise variances; and the scatter that its amplitudes explain."""
+    duals = means @ whitening @ whitening.T
+    energies = np.einsum("kc,kc->k", duals, means) + 1e-9
+    sizes = np.einsum("sc,kc->sk", points, duals / energies[:, None]) - 1
+    excess = (np.einsum("sk,sk->k", weights, sizes**2) - counts / energies).clip(0)
+    variances = (excess + PRIOR_SNIPPETS * USUAL_SIZE_VARIANCE) / (counts + PRIOR_SNIPPETS)
+    spreads = variances * energies
+    likeliest = sizes * spreads / (1 + spreads)
+    pulls = weights * likeliest
+    crossed = np.einsum("sk,sc->kc", pulls, points) - pulls.sum(axis=0)[:, None] * means
+    powers = np.einsum("sk,sk->k", pulls, likeliest) + counts * variances / (1 + spreads)
+    return spreads, crossed.T @ means + means.T @ crossed - _scatter(means, powers)
+
+
+def _expect(white: Array, means: Array, spreads: Array, counts: Array) -> tuple[Array, Array]:
+    lengths = np.linalg.norm(means, axis=1) + 1e-9
+    along = np.einsum("sc,kc->sk", white, means / lengths[:, None])
+    across = np.einsum("sc,sc->s", white, white)[:, None] - along**2
+    squares = across + (along - lengths) ** 2 / (1 + spreads)
+    freedom = FREEDOM + white.shape[1]
+    logs = np.log(counts) - np.log1p(spreads) / 2 - freedom / 2 * np.log1p(squares / FREEDOM)
+    chances = np.exp(logs - logs.max(axis=1, keepdims=True))
+    return chances / chances.sum(axis=1, keepdims=True), freedom / (FREEDOM + squares)
+
+
+def _distances(mixture: Mixture) -> Array:
+    """(clusters, clusters): Mahalanobis's, in the mean of each two covariances; infinite from a cluster to itself."""
+    means = mixture.means
+    axes = means / (np.linalg.norm(means, axis=1, keepdims=True) + 1e-9)
+    covariances = np.eye(means.shape[1]) + mixture.spreads[:, None, None] * axes[:, :, None] * axes[:, None]
+    gaps = means[:, None] - means
+    solved = np.linalg.solve((covariances[:, None] + covariances) / 2, gaps[..., None])[..., 0]
+    return np.sqrt(np.einsum("ijc,ijc->ij", gaps, solved)) + np.diag(np.full(len(means), np.inf))

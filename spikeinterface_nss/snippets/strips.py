@@ -1,0 +1,56 @@
+"""Snippets are laid in a strip, with gaps between, so that the matcher can scan them as it does a recording."""
+
+import numpy as np
+
+from .._simd import Array
+from ..frontend.conditioner import TICK, Signal
+from ..frontend.noise import Noise
+from ..frontend.whitening import RATE, whiten
+from ..matching.bank import Bank
+from ..matching.naming import name, name_aligned
+from ..matching.scanner import KEPT, match_alone
+from ..matching.shapes import BEFORE, PHASES
+from ..network.classifier import dynamics_of
+from ..parameters import Settings
+
+#: Columns for each snippet: a tick of lead for the whitener, LENGTH of signal, and a gap.
+SLOT = 96
+#: The column of a snippet's peak.
+PEAK = TICK + BEFORE
+#: A match that lies more samples than this from the peak is another spike in the same snippet.
+OFF_PEAK = 6
+
+
+def time_of(times: Array, columns: Array) -> Array:
+    return times[np.minimum(columns.astype(np.int64) // SLOT, len(times) - 1)] + (columns % SLOT - PEAK) / RATE
+
+
+def strip_of(snippets: Array) -> Signal:
+    count, length, channels = snippets.shape
+    signal = Signal.blank(channels, (count * SLOT + 2 * KEPT) // TICK)
+    signal.body[:, : count * SLOT].reshape(channels, count, SLOT)[..., :length] = snippets.transpose(2, 0, 1)
+    signal.valid[: count * SLOT // TICK].reshape(count, -1)[:, 1 : length // TICK] = True
+    return signal
+
+
+def whitened(snippets: Array, noise: Noise) -> Array:
+    """(snippets, channels, LENGTH), aligned as they were given."""
+    filters = noise.whitener.on(np.arange(snippets.shape[2]))
+    return np.stack([whiten(filters, snippet.T)[:, TICK:] for snippet in snippets])
+
+
+def label(snippets: Array, bank: Bank | None, settings: Settings, is_old_model: bool) -> Array:
+    """The unit of each, or -1. An old model may have units too weak to match, which the network alone then names."""
+    labels = np.full(len(snippets), -1)
+    if bank is None or not len(bank.entries):
+        return labels
+    dynamics = dynamics_of(settings.neuron, settings.bit_width)
+    if is_old_model and ((bank.entries["isolation"] == 0) & (bank.entries["unit_id"] >= 0)).any():
+        labels = name_aligned(bank, whitened(snippets, bank.noise), dynamics)
+    named = name(match_alone(strip_of(snippets), bank, trail=False), dynamics)
+    slots, columns = np.divmod(named.matches["place"] // PHASES + BEFORE, SLOT)
+    near = np.flatnonzero(np.abs(columns - PEAK) <= OFF_PEAK)
+    sizes = bank.entries["snr"][named.labels["entry"][near]]
+    near = near[np.argsort(sizes, kind="stable")]  # of two in one snippet, the larger is its own
+    labels[slots[near]] = named.labels["unit"][near]
+    return labels
