@@ -8,6 +8,7 @@ import numpy as np
 from .._simd import LANES, Array, above, fill, fma, kernel, largest, load, lowest_bit, rescale, store
 from ..frontend.conditioner import TICK
 from ..matching.loudness import NOISY
+from ..matching.naming import VETO_ENERGY, VETO_SHARE
 from ..matching.pursuit import add_spike
 from ..matching.scanner import CLEAN, KEPT, Evidence, cut
 from ..matching.shapes import BEFORE, LENGTH, PHASES, REACH, interpolate
@@ -73,7 +74,7 @@ def harvest(evidence: Evidence, threshold: float, time_of: Clock, parts: Array, 
     spikes["channel"] = bank.entries["peak_channel"][matches["unit"]]
     spikes["energy"] = own = matches["amplitude"] ** 2 * energies
     rested, fitting = matches["mean"] > RESTED, matches["misfit"] < FOREIGN[0] + FOREIGN[1] * own
-    doubt = matches["misfit"] / (DOUBTFUL[0] + DOUBTFUL[1] * own)
+    doubt = matches["misfit"] / (DOUBTFUL[0] + DOUBTFUL[1] * own + 2 * bank.entries["variation"][matches["unit"]])
     # The learner looks through a part, so that the spike that it belongs to can come to hold it.
     seen_through = parts[matches["unit"]] | (
         spikelets := _are_spikelets(spikes, np.ones(len(spikes), np.bool_), REFRACTORY)
@@ -103,9 +104,10 @@ def harvest(evidence: Evidence, threshold: float, time_of: Clock, parts: Array, 
     put_back(table, trail, matches[doubtful], 1.0)
 
     sizes = matches["amplitude"] + matches["stiffness"] / energies * (matches["amplitude"] - matches["mean"])
+    is_reported = matches["misfit"] < VETO_ENERGY + VETO_SHARE * own
     notes = np.empty(len(matches), SPIKE)
     notes["time"], notes["weight"] = time_of(matches["place"] / PHASES + BEFORE), teaching / np.maximum(doubt, 1)
-    notes["counts"], notes["calm"] = ~spikelets | (sizes > SPIKELET_SIZE), evidence.ticks[ticks] != NOISY
+    notes["counts"], notes["calm"] = is_reported & (~spikelets | (sizes > SPIKELET_SIZE)), (evidence.ticks[ticks] != NOISY) & (doubt < 1)
     notes["shadowed"] = shadowed
     notes["sure"] = (sizes > SURE_SIZE * matches["mean"]) | (sizes**2 * energies > SURE_ENERGY)
     return Harvest(notes, tails, _unexplained(evidence, spikes[~suspect & ~doubtful], usable, threshold, time_of))

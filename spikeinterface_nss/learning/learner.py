@@ -162,10 +162,18 @@ class Learner(Reviewer):
             self.join_swaying(settings)
         self.conclude()
 
+    def split_due(self) -> None:
+        """As ``reflect``, but with no other move."""
+        for unit in self._due(live=False):
+            unit.reviewed_count, unit.reviewed_at = unit.count, self.clock
+            if not unit.asleep:
+                self.divide(unit)
+        self.conclude()
+
     def bank(self) -> Bank:
         assert self.noise is not None
         rows, entries, tails = self.units.rows[self.units.slots], np.zeros(len(self.units), ENTRY), {}
-        for name in "site", "cost", "peak_channel", "isolation", "stiffness", "shrinkage":
+        for name in "site", "cost", "peak_channel", "isolation", "stiffness", "shrinkage", "variation":
             entries[name] = rows[name]
         entries["unit_id"], entries["snr"] = np.maximum(rows["unit_id"], rows["owner_id"]), np.abs(rows["peak"])
         for key, tail in sorted(self.tails.items()):

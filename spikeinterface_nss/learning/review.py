@@ -40,7 +40,7 @@ from .teaching import cost_of, shrinkage_of
 from .templates import SURE_SHARE, centre_on_peak, remake
 from .units import UNNAMED, Unit
 
-NEAREST, NEAREST_SNIPPETS = 1.35, 2.2  # standard deviations between two neurons; nearer ones cannot be told apart
+NEAREST, NEAREST_SNIPPETS = 1.35, 3.0  # standard deviations between two neurons; nearer ones cannot be told apart
 RIVAL_UM = 75.0  # between peak channels; units further apart are never mistaken for each other
 #: Templates within this squared distance, and this share of their energy, may be one neuron's.
 DOUBTFUL, DOUBTFUL_SHARE = 16.0, 0.06
@@ -160,6 +160,9 @@ class Reviewer(Population):
             return False
         if is_starved(unit, self.clock) or is_swamped(unit) or not is_whole(unit):
             return True
+        return self._is_overlap(unit)
+
+    def _is_overlap(self, unit: Unit) -> bool:
         if unit.is_part or (unit.reason != Reason.ON_TRIAL and unit.count > SECURE_SPIKES and not self._is_rare(unit)):
             return False
         others = [other for other in self.units.at(self.near(unit, RIVAL_UM)) if not (other.asleep or other.is_part)]
@@ -210,6 +213,10 @@ class Reviewer(Population):
             self.reassess(unit, keep=True)
             if (reason := why_artefact(unit, self.lens, settings, last=True)) is not None:
                 self.take_id(unit, reason)
+            elif self._is_overlap(unit):
+                self.take_id(unit, Reason.PART)
+            elif unit.unit_id < 0:
+                self.give_id(unit)
             self.judge(unit)
         self.conclude()
 
@@ -263,6 +270,7 @@ class Reviewer(Population):
         """Bring up to date what the bank needs."""
         rows, slots, column = self.units.rows, self.units.slots, self.units.column
         rows["cost"][slots] = cost_of(column("rate"))
+        rows["variation"][slots] = (column("width_variance") + column("place_variance")) * column("energy")
         rows["shrinkage"][slots] = shrinkage_of(column("sizes"))
         margins = np.sqrt((column("energy") - column("error")).clip(0)) - np.sqrt(2 * cost_of(column("usual_rate")))
         rows["isolation"][slots] = erf(np.minimum(column("separation") / 2, margins).clip(0) / np.sqrt(2))

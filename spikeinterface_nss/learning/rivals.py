@@ -13,6 +13,8 @@ RIVALS = 4
 #: Templates further apart than these noise variances, plus this share of the smaller's energy, are never confused.
 FAR, FAR_SHARE = 50.0, 0.2
 NOISE_VARIANCE = 1.15  # between two templates; distant neurons make it more than 1
+#: A unit's own variation is taken to lie along this many axes, of which the way to a rival is one.
+VARYING_AXES = 3
 #: A match is nobody's if it lacks more than this of its cost, or is under this share of its expected size.
 BENEFIT, SMALLEST = 0.5, 0.3
 
@@ -137,7 +139,7 @@ def choose(
     count = len(matches)
     chances, moved = np.zeros((count, RIVALS)), np.empty_like(waveforms)
     found = Choices(np.full(count, -1), np.zeros(count, np.int64), np.ones(count), chances, moved)
-    priors = np.ascontiguousarray(np.column_stack([entries[name] for name in ("site", "cost", "stiffness")]), float)
+    priors = np.ascontiguousarray(np.column_stack([entries[name] for name in ("site", "cost", "stiffness", "variation")]), float)
     draws = np.zeros(0) if draws is None else np.ascontiguousarray(draws)
     _choose(matches, waveforms, np.ascontiguousarray(homes), rivals, templates, priors, sites.channels, draws, found)
     return found
@@ -170,13 +172,14 @@ def _choose(
     products = np.empty(RIVALS)
     for i in range(len(matches)):
         entry, chances, count, best, worth = matches[i].unit, out.chances[i], 0, 0, False
+        variance = NOISE_VARIANCE + priors[max(rivals.rows[entry, 0], 0), 3] / VARYING_AXES if len(priors) else 1.0
         while count < RIVALS and rivals.rows[entry, count] >= 0:
             at, prior = (entry * RIVALS + count) * size, priors[rivals.rows[entry, count]]
             mean, stiffness = (1.0, prior[2]) if count else (1.0 * matches[i].mean, 1.0 * matches[i].stiffness)
             products[count] = dot(waveforms, i * size, framed, at, size)
             gain = (products[count] + stiffness * mean) ** 2 / (energies[entry, count, 0] + stiffness)
             gain += dot(waveforms, i * size, slopes, at, size) ** 2 / energies[entry, count, 1] - stiffness * mean**2
-            chances[count] = gain / (2 * NOISE_VARIANCE) - prior[1]
+            chances[count] = gain / (2 * variance) - prior[1]
             worth |= gain / 2 > prior[1] - BENEFIT and products[count] > SMALLEST * mean**2 * energies[entry, count, 0]
             best, count = count if chances[count] > chances[best] else best, count + 1
         if not worth:

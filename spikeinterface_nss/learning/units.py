@@ -74,6 +74,7 @@ _FIELDS: dict[str, tuple[Any, Any]] = {
     "shrinkage": ("f8", 0),
     "width_variance": ("f8", 0),  # of its spikes beyond the noise's, as a share of its energy: as they widen
     "place_variance": ("f8", 0),  # and as their pattern over the channels changes
+    "variation": ("f8", 0),  # the energy by which those two make a spike differ from its template
     "separation": ("f8", np.inf),  # from its nearest rival, in noise levels
     "isolation": ("f8", 0),
     "hidden": ("f8", 0),  # the share of its spikes that are expected to be of a neuron that is not yet split off

@@ -15,7 +15,8 @@ from .wiring import Wiring, wire
 #: ``unit_id`` is -1 for a template that only explains background. A spike's amplitude has the prior N(m, 1 / k):
 #: at a time t after the entry's own last spike, m = 1 − ``shrinkage`` × exp(−t / 15 ms), and
 #: 1 / k = 1 / ``stiffness`` + ((1 − m) / 2)². Amplitudes under 0.55 m² are refused. ``shrinkage`` is from 0 to under 1,
-#: and a ``stiffness`` of 0 stands for STIFFNESS.
+#: and a ``stiffness`` of 0 stands for STIFFNESS. ``variation`` is the energy by which a spike usually differs from the
+#: template in width and place.
 ENTRY = np.dtype(
     [
         ("unit_id", "i8"),
@@ -26,6 +27,7 @@ ENTRY = np.dtype(
         ("isolation", "f8"),
         ("stiffness", "f4"),
         ("shrinkage", "f4"),
+        ("variation", "f4"),
     ]
 )
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._simd import Array, inner, let_go, prompt_kernel, take_back
+from .._simd import LANES, Array, inner, let_go, prompt_kernel, take_back
 from .._threads import share
 from ..frontend.conditioner import TICK
 from ..network.classifier import Classifiers, Stage, classify, show
@@ -13,7 +13,7 @@ from ..network.lca import Dynamics
 from .bank import Bank
 from .scanner import BEHIND, Evidence
 from .shapes import BEFORE, PHASES, STIFFNESS
-from .table import LOWEST_AMPLITUDE
+from .table import CORE_CHANNELS, LOWEST_AMPLITUDE
 from .wiring import CONSTANT
 
 #: A match is dropped if it leaves more energy than this, plus this share of its own: it is something else.
@@ -22,7 +22,12 @@ BATCH = 256  # spikes that one thread names at a time
 BRIEF_SPIKES = 64  # take under 0.3 ms
 #: ``time`` is the trough's, in working samples; ``amplitude`` is in noise levels; ``cost`` counts the network's own
 #: spikes. ``entry`` is the winner's row in the bank, or -1 if the match is not to be reported.
-LABEL = np.dtype([("time", "f8"), ("unit", "i8"), ("amplitude", "f4"), ("cost", "i4"), ("entry", "i8")])
+#: ``misfit`` is the energy that the spike leaves beyond what its unit's usually do, in standard deviations.
+LABEL = np.dtype(
+    [("time", "f8"), ("unit", "i8"), ("amplitude", "f4"), ("cost", "i4"), ("misfit", "f4"), ("entry", "i8")], align=True
+)
+#: No template is truer than this share of its energy.
+TEMPLATE_ERROR = 0.01
 
 
 class Named(NamedTuple):
@@ -63,6 +68,8 @@ def name_match(namer: Namer, matches: Array, waveforms: Array, row: int, label: 
     label.time = max(match.place / PHASES, match.tick * TICK - BEHIND) + BEFORE
     pull = match.stiffness / energy  # of the prior, which is taken out again
     label.amplitude = (match.amplitude + pull * (match.amplitude - match.mean)) * namer.entries[match.unit].snr
+    usual = namer.entries[match.unit].variation + TEMPLATE_ERROR * match.amplitude**2 * energy
+    label.misfit = (match.misfit - usual) / (math.sqrt(2 * LANES * min(waveforms.shape[1], CORE_CHANNELS)) + usual)
     label.unit, fits = namer.entries[entry].unit_id, VETO_ENERGY + VETO_SHARE * match.amplitude**2 * energy
     label.entry = entry if winner >= 0 and label.unit >= 0 and match.misfit < fits else -1
 

@@ -271,7 +271,7 @@ def _peel_all(table: Table, desk: Desk, woken: int, window: Window) -> int:
 @inlined
 def _fits_poorly(table: Table, desk: Desk, row: int, window: Window) -> bool:
     _, unit, place, _ = get(desk.spikes, row)
-    limit = POOR_FIT[0] * window.level + POOR_FIT[1] * table.figures[unit].energy
+    limit = POOR_FIT[0] * window.level + POOR_FIT[1] * table.figures[unit].energy + 2 * table.figures[unit].variation
     return misfit(table, desk.residual, unit, place, window.noise) > limit
 
 

@@ -23,6 +23,7 @@ FIGURES = np.dtype(
         ("energy", "f4"),
         ("stiffness", "f4"),
         ("shrinkage", "f4"),
+        ("variation", "f4"),
         ("glance", "f4"),  # what a glance shows of a spike, for each unit of its product with the template
         ("screen", "f4"),  # likewise
         ("width", "i4"),  # rows from here on are empty
@@ -59,6 +60,7 @@ class Table(NamedTuple):
         figures, rows = np.zeros(count, FIGURES), np.arange(count)[:, None]
         figures["energy"] = energies = by_row.sum(axis=1) + np.float32(1e-6)
         figures["cost"], figures["shrinkage"] = entries["cost"], entries["shrinkage"]
+        figures["variation"] = entries["variation"]
         figures["stiffness"] = np.where(entries["stiffness"] > 0, entries["stiffness"], STIFFNESS)
         figures["width"] = width - (by_row[:, ::-1] > 0).argmax(axis=1)
         shares = np.cumsum(by_row, axis=1) / energies[:, None]

@@ -11,7 +11,8 @@ from ..frontend.layout import Group
 from ..parameters import Settings
 
 #: A spike as an engine gives it. ``time`` is in input samples, and rises; ``cost`` counts the network's own spikes.
-FOUND = np.dtype([("time", "f8"), ("unit", "i8"), ("amplitude", "f4"), ("cost", "i4")])
+#: ``misfit`` is as in a LABEL, or 0 where the network alone has found the spike.
+FOUND = np.dtype([("time", "f8"), ("unit", "i8"), ("amplitude", "f4"), ("cost", "i4"), ("misfit", "f4")])
 #: A group's chores, such as a change of bank, take 0.3 ms each. Groups do them so many at a time, so many ticks apart.
 TOGETHER, APART_TICKS, MOST_STAGGER = 4, 37, 900
 _NO_SPIKES = np.zeros(0, FOUND)

@@ -25,6 +25,8 @@ START_SIZE = 40
 FEWEST = 10
 #: Standard deviations between two clusters. A threshold cuts off small spikes, so nearer ones are often one neuron's.
 NEAREST = 3.4
+#: Samples by which one neuron's snippets may be out of step, as a standard deviation.
+JITTER = 0.3
 #: A cluster's amplitudes are expected to have this variance.
 USUAL_SIZE_VARIANCE = 0.01
 #: That expectation counts as this many snippets.
@@ -44,20 +46,24 @@ class Mixture(NamedTuple):
     trust: Array  # (snippets, clusters): the weight that Student's t gives a snippet
     means: Array  # (clusters, components), whitened
     spreads: Array  # (clusters,): the variance along each mean, beyond the noise's
+    whitening: Array  # (components, components)
 
 
 def clusters_of(snippets: Array) -> Array:
-    """The cluster of each of ``snippets`` (snippets, values), from 0."""
-    points = _principal_components(snippets.astype(np.float64))
+    """The cluster of each of ``snippets`` (snippets, samples, channels), from 0."""
+    values = snippets.reshape(len(snippets), -1).astype(np.float64)
+    axes = _principal_axes(values)
+    points = np.einsum("sv,vc->sc", values, axes)
     ones = np.ones((len(points), 1))
-    if len(points) < 2 * FEWEST + points.shape[1]:
+    if len(points) < 2 * FEWEST + points.shape[1] or snippets.shape[1] < 2 or not points.size:
         return np.zeros(len(points), np.int64)
+    slopes = np.einsum("sv,vc->sc", np.gradient(snippets, axis=1).reshape(values.shape), axes)
     mixture = _fit(points, ones, ones, 1, sized=False)
     for _ in range(min(MOST_CLUSTERS, max(len(points) // START_SIZE, 4)) - 1):
         mixture = _fit(points, *_split_widest(points, mixture), ROUNDS, sized=False)
     mixture = _fit(points, mixture.chances, mixture.trust, SETTLING_ROUNDS)
     while len(mixture.means) > 1:
-        distances = _distances(mixture)
+        distances = _distances(mixture, slopes)
         kept, gone = np.unravel_index(distances.argmin(), distances.shape)
         if distances[kept, gone] > NEAREST:
             break
@@ -68,11 +74,11 @@ def clusters_of(snippets: Array) -> Array:
     return np.unique(chances.argmax(axis=1), return_inverse=True)[1]
 
 
-def _principal_components(snippets: Array) -> Array:
+def _principal_axes(snippets: Array) -> Array:
     """About 0, and not about the mean, so that a change of size stays a change of length."""
     powers, axes = np.linalg.eigh(_scatter(snippets, np.ones(len(snippets))))
     count = min(COMPONENTS, np.count_nonzero(powers > 1e-7 * powers[-1]))
-    return np.einsum("sv,vc->sc", snippets, axes[:, : -count - 1 : -1]) / np.sqrt(powers[-1] / len(snippets))
+    return axes[:, : -count - 1 : -1] / np.sqrt(powers[-1] / len(snippets) + 1e-30)
 
 
 def _scatter(rows: Array, weights: Array) -> Array:
@@ -110,7 +116,7 @@ def _fit(points: Array, chances: Array, trust: Array, rounds: int, sized: bool =
         whitening = _whitening(noise)
         means = means @ whitening
         chances, trust = _expect(np.einsum("sc,cd->sd", points, whitening), means, spreads, counts)
-    return Mixture(chances, trust, means, spreads)
+    return Mixture(chances, trust, means, spreads, whitening)
 
 
 def _whitening(covariance: Array) -> Array:
@@ -144,11 +150,17 @@ def _expect(white: Array, means: Array, spreads: Array, counts: Array) -> tuple[
     return chances / chances.sum(axis=1, keepdims=True), freedom / (FREEDOM + squares)
 
 
-def _distances(mixture: Mixture) -> Array:
-    """(clusters, clusters): Mahalanobis's, in the mean of each two covariances; infinite from a cluster to itself."""
+def _distances(mixture: Mixture, slopes: Array) -> Array:
+    """(clusters, clusters): Mahalanobis's, in the mean of each two covariances; infinite from a cluster to itself.
+
+    A change of timing counts little. It lies along the mean of the snippets' ``slopes`` in time.
+    """
+    weights = mixture.chances / (mixture.chances.sum(axis=0) + 1e-9)
+    jitters = JITTER * np.einsum("sk,sc->kc", weights, slopes) @ mixture.whitening
     means = mixture.means
     axes = means / (np.linalg.norm(means, axis=1, keepdims=True) + 1e-9)
     covariances = np.eye(means.shape[1]) + mixture.spreads[:, None, None] * axes[:, :, None] * axes[:, None]
+    covariances += jitters[:, :, None] * jitters[:, None]
     gaps = means[:, None] - means
     solved = np.linalg.solve((covariances[:, None] + covariances) / 2, gaps[..., None])[..., 0]
     return np.sqrt(np.einsum("ijc,ijc->ij", gaps, solved)) + np.diag(np.full(len(means), np.inf))

@@ -8,6 +8,7 @@ from .._simd import Array
 from ..learning.learner import Learner
 from ..learning.pool import Pool
 from ..learning.units import Unit
+from ..matching.shapes import best_lags
 from .strips import whitened
 
 #: Snippets of a cluster, from the whole recording, on which it is compared with another.
@@ -34,11 +35,11 @@ def joined_across_drift(learner: Learner, snippets: Array, times: Array, cluster
     rows_of = {unit_of(rows): rows for rows in clusters}
     pairs = list(combinations(rows_of, 2))
     while pairs:
-        pairs.sort(key=lambda pair: -_difference(*pair, trial))
+        pairs.sort(key=lambda pair: -_align(*pair, trial)[1])
         first, second = pairs.pop()
-        if _difference(first, second, trial) > MOST_DRIFT:
+        if _align(first, second, trial)[1] > MOST_DRIFT:
             break
-        if not trial.compare(first, second, 0).is_two(NEAREST, rarity=0.5):
+        if not trial.compare(first, second, _align(first, second, trial)[0]).is_two(NEAREST, rarity=0.5):
             rows = np.union1d(rows_of.pop(first), rows_of.pop(second))
             trial.remove(first)
             trial.remove(second)
@@ -67,6 +68,7 @@ def _found(learner: Learner, snippets: Array, times: Array) -> Unit:
     return learner.found(site, Pool.of(waveforms.take(learner.sites.channels[site], axis=1), times))
 
 
-def _difference(first: Unit, second: Unit, learner: Learner) -> float:
-    other = learner.sites.moved(second.template, second.site, first.site)
-    return float(np.square(first.template - other).sum() / max(first.energy, second.energy))
+def _align(first: Unit, second: Unit, learner: Learner) -> tuple[int, float]:
+    """The advance that lines the first up with the second; and what they then differ by, as a share of the energy."""
+    lags, fits = best_lags(first.template, learner.sites.moved(second.template, second.site, first.site)[None])
+    return int(lags[0]), float((first.energy + second.energy - 2 * fits[0]) / max(first.energy, second.energy))

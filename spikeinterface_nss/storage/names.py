@@ -103,6 +103,7 @@ UNITS: Table = {
     "shrinkage": Field("shrinkage", "f8"),
     "width_variance": Field("width_variance", "f8", 0.0),
     "place_variance": Field("place_variance", "f8", 0.0),
+    "variation": Field("variation", "f8", 0.0),
     "separation": Field("separation", "f8"),
     "isolation": Field("isolation", "f8"),
     "hidden_share": Field("hidden", "f8"),
@@ -233,6 +234,7 @@ BANK: Table = {
     "isolation": Field("isolation", "f8"),
     "stiffness": Field("stiffness", "f4", 0),
     "shrinkage": Field("shrinkage", "f4", 0),
+    "variation": Field("variation", "f4", 0),
 }
 ENDED: Table = {
     "id": Field("unit", "i8"),

@@ -36,6 +36,7 @@ DENSE_BLOCK_S = 5.0  # on a probe, where units drift faster
 BLOCK_CHANNEL_S = 1200.0  # which bounds their memory on large probes
 MOST_SHORTFALL = 0.03  # of the mean unit's spikes; a block that is expected to lack more is matched again
 FORMING_SHARE = 0.04  # of the units, that have just been given an id
+STRAY_MISFIT = 4.0  # a spike that fits worse lies in a burst of noise that was too short to be seen, or on another
 SETTLING_TICKS = 30  # that the filters need, where they start in mid-signal
 
 
@@ -214,6 +215,7 @@ class SecondLook(Loop):
         outcome.gaps = [gap for part in outcomes for gap in part.gaps] if self.is_chip else notes.gaps
         self.engine.close(self.context, received, outcome if self.is_chip else Outcome())
         calm = ~np.isin(spikes["time"] / self.design.step // TICK, np.concatenate([[], *(s.noisy for s in blocks)]))
+        calm &= spikes["misfit"] < STRAY_MISFIT
         self.trains.append(np.c_[spikes["unit"], self.start_s + spikes["time"] / self.context.sampling_frequency, calm])
         for seen in blocks:
             seen.outcome = None

@@ -78,7 +78,7 @@ def _fit_noise(given: Laid, learner: Learner) -> list[Array]:
     rows = np.arange(0, len(given.snippets), -(-len(given.snippets) // MOST_CLUSTERED))
     first, last = np.clip(CLUSTERED_COLUMNS, given.first, given.last)
     snippets = given.snippets[rows]
-    clusters = clusters_of(snippets[:, first : last + 1].reshape(len(rows), -1))
+    clusters = clusters_of(snippets[:, first : last + 1])
     learner.use_noise(noise_within(snippets, clusters, (given.first, given.last), learner.sites.nearest))
     return [rows[clusters == cluster] for cluster in np.unique(clusters)]
 
@@ -106,7 +106,9 @@ def _learn(
         strip = strip_of(snippets[block])
         engine.learn(strip, match_alone(strip, learner.bank()), settings, 0.0, partial(time_of, times[block]))
         history.count(learner, since)
-        if not clusters:
+        if clusters:
+            learner.split_due()
+        else:
             learner.reflect(settings)
         history.record(learner)
     if settings.causal:
