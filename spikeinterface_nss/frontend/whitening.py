@@ -26,7 +26,7 @@ from .filters import RATE  # noqa: F401
 LAGS = 7  # the present sample and the six before it
 #: Artefacts, in noise levels; the largest neurons reach about 150. On one or two channels: beyond half of LONE. On
 #: more: beyond LONE on any, SHARED on all, or twice EVEN on all and within EVENNESS; on over eight, EVEN on all.
-EVEN_ARTEFACT, EVENNESS, SHARED_ARTEFACT, LONE_ARTEFACT = 20.0, 0.75, 90.0, 360.0
+EVEN_ARTEFACT, EVENNESS, SHARED_ARTEFACT, LONE_ARTEFACT = 20.0, 0.92, 130.0, 360.0
 RINGING = 4.0  # an artefact lasts while the channels' mean height is above this
 RECOVERY_TICKS = 2
 late0, late1, late2, late3, late4, late5, late6 = map(delayed_half, range(LAGS))

@@ -25,6 +25,8 @@ LEAST_SIZE_SPREAD = 0.05
 USUAL_SIZE_SPREAD = 0.08
 #: A unit's variation is drawn towards none, as if by this many spikes.
 PRIOR_SPIKES = 20
+#: At this fatigue, a neuron has lost half the size that it will.
+HALF_TIRED = 3.0
 #: The squared distance that is expected of a new mean, in noise variances.
 PRIOR = 4.0
 #: This share of the template's energy is added to that.
@@ -118,6 +120,17 @@ def points_of(values: Array, notes: Array, energy: float, wander: float, dimensi
     return Points(values, steps, np.exp(gaps / -SHARE_S), dimensions, prior, least_spread, spread)
 
 
+def _take_out_fatigue(values: Array, fatigue: Array) -> float:
+    """Correct each spike's size and width for how much its neuron had just fired. Returns the sizes' variance by that."""
+    tiredness = fatigue / (fatigue + HALF_TIRED)
+    tiredness -= tiredness.mean()
+    slopes = np.einsum("s,sd->d", tiredness, values[:, : WIDTH.stop]) / (np.square(tiredness).sum() + 0.1)
+    if slopes[0] >= 0:
+        return 0.0
+    values[:, : WIDTH.stop] -= np.outer(tiredness, slopes)
+    return float(slopes[0] ** 2 * np.square(tiredness).mean())
+
+
 class Spikes:
     """Deviations (spikes, components, LANES) from a template, in order of time, made ready for the model."""
 
@@ -136,6 +149,7 @@ class Spikes:
         dimensions = int(axes.any(axis=0).sum())
         values = multiply(deviations.reshape(len(notes), -1), axes)
 
+        self.tiring = _take_out_fatigue(values, notes["fatigue"])
         trials = [points_of(values, notes, self.energy, wander, dimensions) for wander in wanders]
         fits = [fit(points, np.zeros(len(notes)), 1, 2) for points in trials]
         best = int(np.argmax([score for score, _, _ in fits]))
@@ -157,7 +171,7 @@ class Spikes:
         count = len(self.notes)
         excess = (self.variances[self.free] - self.noise - HASH_VARIANCE) / self.energy * count / (count + PRIOR_SPIKES)
         size, width, place = (max(float(excess[part].sum()), 0.0) for part in (SIZE, WIDTH, PLACE))
-        return size, width, place
+        return size + self.tiring / self.energy, width, place
 
     def contest(self, second: Array, rounds: int) -> Contest:
         """Fit two neurons, starting from each spike's chance to be the ``second``'s."""

@@ -107,7 +107,10 @@ def harvest(evidence: Evidence, threshold: float, time_of: Clock, parts: Array, 
     is_reported = matches["misfit"] < VETO_ENERGY + VETO_SHARE * own
     notes = np.empty(len(matches), SPIKE)
     notes["time"], notes["weight"] = time_of(matches["place"] / PHASES + BEFORE), teaching / np.maximum(doubt, 1)
-    notes["counts"], notes["calm"] = is_reported & (~spikelets | (sizes > SPIKELET_SIZE)), (evidence.ticks[ticks] != NOISY) & (doubt < 1)
+    notes["counts"], notes["calm"] = (
+        is_reported & (~spikelets | (sizes > SPIKELET_SIZE)),
+        (evidence.ticks[ticks] != NOISY) & (doubt < 1),
+    )
     notes["shadowed"] = shadowed
     notes["sure"] = (sizes > SURE_SIZE * matches["mean"]) | (sizes**2 * energies > SURE_ENERGY)
     return Harvest(notes, tails, _unexplained(evidence, spikes[~suspect & ~doubtful], usable, threshold, time_of))

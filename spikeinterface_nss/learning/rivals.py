@@ -139,7 +139,9 @@ def choose(
     count = len(matches)
     chances, moved = np.zeros((count, RIVALS)), np.empty_like(waveforms)
     found = Choices(np.full(count, -1), np.zeros(count, np.int64), np.ones(count), chances, moved)
-    priors = np.ascontiguousarray(np.column_stack([entries[name] for name in ("site", "cost", "stiffness", "variation")]), float)
+    priors = np.ascontiguousarray(
+        np.column_stack([entries[name] for name in ("site", "cost", "stiffness", "variation")]), float
+    )
     draws = np.zeros(0) if draws is None else np.ascontiguousarray(draws)
     _choose(matches, waveforms, np.ascontiguousarray(homes), rivals, templates, priors, sites.channels, draws, found)
     return found

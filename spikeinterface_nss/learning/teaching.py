@@ -22,6 +22,7 @@ SIZE_MEMORY, FEWEST_SIZES = 1000.0, 30.0  # spikes: that the sizes are a mean of
 CLEAR = 3.0  # standard errors by which shrinkage must show; chance must not loosen the prior of a steady unit
 LEAST_SHRINKAGE = 0.1  # less lies within the prior's own spread
 MOST_SHRINKAGE = 0.6  # beyond this, a unit would take its smaller neighbours' spikes
+FATIGUE_S = 0.2  # a spike counts towards fatigue for about this long, which spans a burst of a cultured network
 LATE_SPIKES = 48  # over which the late columns' variation is followed
 
 
@@ -50,6 +51,7 @@ def teach(arrays: Arrays, slots: Array, spikes: Array, sizes: Array, waveforms: 
         interval = spike.time - max(last[slot], firing[unit.fired - 1] if unit.fired else -np.inf)
         if spike.counts:
             last[slot] = spike.time
+            unit.fatigue = (unit.fatigue + 1) * math.exp(-max(interval, 0.0) / FATIGUE_S)
             if spike.calm:
                 unit.tally.spikes += 1
                 if bin_of(interval) >= 0:
@@ -71,7 +73,9 @@ def teach(arrays: Arrays, slots: Array, spikes: Array, sizes: Array, waveforms: 
             )
             add_scaled(waveforms, i * size, arrays.templates, slot * size, size, lost)
             remember(arrays, slot, waveforms, i, spike.time, basis, room)
-            arrays.notes[slot, unit.remembered - 1].shadowed, unit.count = spike.shadowed, unit.count + 1
+            note = arrays.notes[slot, unit.remembered - 1]
+            note.shadowed, note.fatigue = spike.shadowed, unit.fatigue
+            unit.count += 1
             if unit.remembered <= LATE_SPIKES or unit.count % 8 == 0 or unit.duration < LENGTH:
                 excess = _late_excess(
                     waveforms[i], arrays.templates[slot], arrays.means[slot, 0], sizes[i], unit.duration

@@ -27,7 +27,11 @@ SIZES = np.dtype([(name, "f8") for name in ("n", "x", "xx", "y", "xy", "yy")])
 ANCHOR = np.dtype([("site", "i8"), *((name, "f8") for name in ("shift", "time", "weight", "spread"))])
 #: ``slack`` is a change that the mean may have made just before this spike, as a share of its energy.
 #: ``thinned`` counts the times that it might have been let go. A ``shadowed`` one lay in a larger one's wake.
-NOTE = np.dtype([("time", "f8"), ("shift", "f4"), ("slack", "f4"), ("thinned", "f4"), ("shadowed", "?")], align=True)
+#: ``fatigue`` is the unit's when the spike came.
+NOTE = np.dtype(
+    [("time", "f8"), *((name, "f4") for name in ("shift", "slack", "thinned", "fatigue")), ("shadowed", "?")],
+    align=True,
+)
 _FIELDS: dict[str, tuple[Any, Any]] = {
     # Who it is. ``key`` is private, and -1 in a free row; ``unit_id`` is given once the unit has proved itself.
     "key": ("i8", -1),
@@ -61,6 +65,7 @@ _FIELDS: dict[str, tuple[Any, Any]] = {
     "rate": ("f8", 1),  # Hz, of late
     "usual_rate": ("f8", 1),  # while it is awake
     "awake_s": ("f8", 1),  # that this rests on
+    "fatigue": ("f8", 0),  # a fading count of its recent spikes
     "sizes": (SIZES, 0),
     "tally": (TALLY, 0),
     "anchored": ("i8", 0),  # rows in use: of its anchors, its features and its firing

@@ -95,6 +95,7 @@ UNITS: Table = {
     "num_spikes": Field("count", "i8"),
     "rate_hz": Field("rate", "f8"),
     "usual_rate_hz": Field("usual_rate", "f8"),
+    "fatigue": Field("fatigue", "f8", 0.0),
     "awake_s": Field("awake_s", "f8"),
     "reviewed_spikes": Field("reviewed_count", "i8"),
     "reviewed_s": Field("reviewed_at", "f8"),
@@ -124,6 +125,7 @@ FEATURES: Table = {
     "shift_um": Field("shift", "f4"),
     "slack": Field("slack", "f4", 0),
     "thinned": Field("thinned", "f4", 0),
+    "fatigue": Field("fatigue", "f4", 0),
     "shadowed": Field("shadowed", "?", False),
 }
 SIZES: Table = {
