@@ -8,6 +8,7 @@ from .._simd import Array
 from ..curation.reasons import QUALITIES, Reason
 from . import memory
 from .contest import FEWEST, Spikes
+from .judging import give_verdict, reassess
 from .learner import Learner
 from .units import PROVEN_SPIKES, UNNAMED, Unit
 
@@ -96,7 +97,7 @@ def adopt(learner: Learner, templates: list[list[Unit]], are_noise: list[bool]) 
             if unit is not units[0]:
                 unit.unit_id, unit.former_id, unit.owner_id = -1, -1, index
     for unit in (unit for units in templates for unit in units if unit.name < UNNAMED):
-        learner.reassess(unit, keep=len(learner.templates_of(unit)) == 1)
-        learner.judge(unit)
+        reassess(learner, unit, keep_tally=len(learner.templates_of(unit)) == 1)
+        give_verdict(learner, unit)
     learner.changes, learner.journal = [], []
     learner.conclude()

@@ -12,9 +12,8 @@ from scipy.special import expit
 
 from .._simd import LANES, Array, gram, padded, products, zeros
 from ..curation.refractory import pairs, timing_odds
-from ..matching.shapes import best_lags
 from .axes import PLACE, SIZE, WIDTH, axes_of, free_axes
-from .features import TO_SAMPLES, multiply
+from .features import multiply
 from .mixture import SHARE_S, Points, fit, path, sharpened
 from .motion.carrying import ERROR_UM, FAR_ERROR
 from .units import USUAL_WANDER
@@ -54,8 +53,6 @@ SIDE_BY_SIDE = 0.7
 DIP_SPREADS = 4.3
 #: No spread is under this share of the energy.
 LEAST_VARIANCE = 3e-4
-#: Standard deviations from the rarer group's mean to where it wins. With less, it would lose most of its spikes.
-LEAST_MARGIN = -0.2
 #: Two units stay apart at this much less gain than a split needs.
 KEPT_GAIN = 10.0
 #: They also stay apart at log odds that are lower by this.
@@ -76,11 +73,6 @@ class Contest(NamedTuple):
     wander: float  # that suits one neuron best
     timing: float = 0.0  # the part of the gain that comes from the refractory period
     dip: float = 0.0  # their distance, over that at which there is a dip between them
-    distance: float = np.inf  # between the two, in noise levels
-
-    @property
-    def rarity(self) -> float:
-        return _rarity(self.second, self.shares)
 
     def odds(self, nearest: float) -> float:
         """The log odds that the groups are two neurons, and not one that varies, if the ``nearest`` two are even."""
@@ -94,12 +86,9 @@ class Contest(NamedTuple):
         rarer = min(self.second.mean(), 1 - self.second.mean())
         return float(rarer * expit(self.gain / 4) * expit(self.odds(nearest)))
 
-    def is_two(self, nearest: float, rarity: float | None = None, are_units: bool = False) -> bool:
+    def is_two(self, nearest: float, are_units: bool = False) -> bool:
         """Whether two neurons score better, and can be told apart. If they ``are_units`` with ids, less will do."""
-        if self.gain + are_units * KEPT_GAIN <= 0 or self.odds(nearest) + are_units * KEPT_ODDS <= 0:
-            return False
-        share = min(max(rarity or self.rarity, 1e-6), 0.5)
-        return self.distance / 2 - math.log(1 / share - 1) / self.distance + are_units * 0.2 > LEAST_MARGIN
+        return self.gain + are_units * KEPT_GAIN > 0 and self.odds(nearest) + are_units * KEPT_ODDS > 0
 
 
 def _rarity(second: Array, shares: Array) -> float:
@@ -192,8 +181,7 @@ class Spikes:
             times = self.notes["time"]
             timing = timing_odds(*pairs(times[second < 0.5], times[second >= 0.5])[:2])
         gain = score - self.score - UNIT_COST + timing
-        distance = math.sqrt(np.einsum("s,sd->", rarer, np.square(gaps)) / rarer.sum())
-        return Contest(gain, separation, second, shares, self.wander, timing, dip, distance)
+        return Contest(gain, separation, second, shares, self.wander, timing, dip)
 
     def _separation(self, gaps: Array, gap_weights: Array, residuals: Array, weights: Array) -> float:
         """The root mean square of the ``gaps`` between two means, in units of what one neuron may vary by."""
@@ -249,15 +237,6 @@ class Spikes:
         changes = np.square(self.around - self.before)[FEWEST:-FEWEST].sum(axis=1)
         starts.append(np.arange(count) >= FEWEST + changes.argmax())
         return starts
-
-
-def differ_by_a_lag(deviations: Array, template: Array, second: Array) -> bool:
-    """Whether two groups are one waveform that was cut at two times."""
-    weights = np.array([1 - second, second], np.float32)
-    means = np.einsum("ks,scf->kcf", weights / weights.sum(axis=1, keepdims=True), deviations)
-    first, other = multiply(means, TO_SAMPLES) + template
-    apart = np.square(first - other).sum() - means[0].size * (1 / weights.sum(axis=1)).sum()
-    return bool(2 * (best_lags(first, other[None])[1][0] - (first * other).sum()) > apart / 2)
 
 
 def paths_of(deviations: Array, notes: Array, energy: float, contest: Contest) -> list[Array]:

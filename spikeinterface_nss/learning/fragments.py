@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._simd import Array, kernel
+from .._simd import Array
 from ..curation.refractory import FLANK_S, pairs, timing_odds
 from ..matching.shapes import Sites, best_lags
 from .identity import course_distance
@@ -14,23 +14,12 @@ SAME_COURSE = 0.25  # of the energy; a neuron's spike changes this much in shape
 #: speaks for one neuron, the odds against may reach the second, which allows one close pair.
 FRAGMENT_ODDS, TURN_ODDS = 10.0, 6.0
 WARY = 2  # times that each close pair counts, since a unit that is half another's neuron has few of them
-#: Two units that take turns have under this share of at least so many pairs; or under the third, if they fade over.
-TURN_SHARE, TURN_PAIRS, FADING_SHARE = 0.25, 30.0, 0.6
+#: Two units that take turns have under this share of at least so many pairs.
+TURN_SHARE, TURN_PAIRS = 0.25, 30.0
 MOVED_UM = 5.0  # without this much motion, neurons that are awake at different times are different neurons
-ALIKE = 0.15  # of the energy
 LIKELY_ODDS = 4.5  # for one neuron, which will do where two templates are within SAME_COURSE and are tested once
 IN_WAKE = 0.6  # of its spikes; then a template is bent that far by what the larger neuron's spike leaves
 SAME_SHAPE, SAME_PATTERN = 0.06, 0.999  # of the energy, and a cosine: no two neurons are so alike on several channels
-
-
-@kernel
-def odds_against(times: Array, rows: Array, firing: Array, others: Array) -> Array:
-    """For each of the slots ``others``: the log odds, by timing alone, that ``times`` are not its neuron's."""
-    odds = np.empty(len(others))
-    for i in range(len(others)):
-        close, expected, _ = pairs(times, firing[others[i], : rows[others[i]].fired])
-        odds[i] = timing_odds(WARY * close, expected)
-    return odds
 
 
 class Couple:
@@ -59,10 +48,6 @@ class Couple:
         same = len(mine) > 2 and mine @ theirs > SAME_PATTERN * np.linalg.norm(mine) * np.linalg.norm(theirs)
         in_wake = max(unit.notes["shadowed"].mean() for unit in self.units) > IN_WAKE
         return bool(self.odds < -LIKELY_ODDS or in_wake or (same and distance < SAME_SHAPE and self.odds < 0))
-
-    def fade_over(self) -> bool:
-        """Whether they are alike, and each is rarer while the other fires."""
-        return self.share < FADING_SHARE and self._distance() < ALIKE
 
     def _distance(self) -> float:
         fit = max(float(best_lags(self.shapes[0], self.shapes[1][None])[1][0]), 0.0)

@@ -14,7 +14,6 @@ from .memory import on_channels
 from .motion.carrying import ERROR_UM, FAR_ERROR, ROUGH_ERROR, carried, site_after
 from .motion.following import SITE_STEP_UM
 from .population import MINOR_PART, Division
-from .rivals import rivals_of
 from .teaching import RATE_S, RATE_SPIKES, cost_of
 from .templates import ANCHOR_UM, NOISY_VALUES
 from .units import USUAL_WANDER, Unit
@@ -22,8 +21,6 @@ from .units import USUAL_WANDER, Unit
 BUNDLE_SNAPSHOTS, PROBE_SNAPSHOTS = 128, 24  # of each unit; when they run out, the most crowded in time goes
 NEW_SHARE = 0.25  # of the spikes that a template rests on, that must be new for another snapshot
 AGEING = 3.0  # times its wander, since a neuron that drifts keeps its direction
-#: Where a unit was nearer to a commoner one than this times their log odds, squared, few of its matches were its own.
-SWAMPED = 1.2
 SHARED_UM = 5.0  # how two neurons differ is known only for about this far from where they were split
 
 
@@ -196,10 +193,6 @@ class Hindsight:
         tails = {row: tail for row, tail in last.tails.items() if entries["site"][row] == sites[row]}
         entries["site"], steps[np.abs(steps) < STALE_UM] = sites, 0
         templates = carried(lens.carrier, templates, homes, sites, steps) if steps.any() else templates
-        rivals = rivals_of(templates, sites, templates, sites, np.arange(len(sites)), last.sites)
-        rates = np.append(self.rates[block], 0.0)
-        odds = np.log((rates[rivals.rows] + 1e-9) / (rates[:-1, None] + 1e-9))
-        templates[(rivals.distances < SWAMPED * odds).any(axis=1)] = 0
         return Bank(lens.noise, last.sites, entries, templates, tails)
 
 

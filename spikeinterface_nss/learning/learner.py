@@ -13,11 +13,13 @@ from ..matching.bank import ENTRY, Bank
 from ..matching.scanner import LEFT_OUT, Evidence
 from ..matching.shapes import LENGTH
 from ..parameters import Settings
-from . import colour
+from . import background, colour
 from .births import find_founders
 from .features import TO_FEATURES, features_of
 from .harvest import Clock, harvest, runs_of
 from .identity import PROBATION_SPIKES, gauge_doubt
+from .joining import join_swaying
+from .judging import give_verdict
 from .lens import Lens
 from .motion import following
 from .motion.jumps import UNKNOWN, Jump, find_jump
@@ -26,7 +28,6 @@ from .pool import Pool
 from .population import Change
 from .review import Reviewer
 from .rivals import Choices, choose, rivals_of
-from .standing import is_worth_a_trial
 from .tails import ENOUGH, LARGE, MEMORY, Tail
 from .tally import tally_confusion
 from .teaching import AWAKE, follow_rates, gather, take_means, teach
@@ -85,7 +86,9 @@ class Learner(Reviewer):
                 whole = new.converted(np.hstack([unit.template, tail.mean]), unit.site, old)
                 self.tails[unit.key] = replace(tail, mean=np.ascontiguousarray(whole[:, LENGTH:]))
             renoise(unit, old, new)
-            self.recentre(unit) if not old.noise.fits(noise.levels) else None
+            if not old.noise.fits(noise.levels):
+                self.recentre(unit)
+                give_verdict(self, unit)
         self.pools = self.pools if old.noise.fits(noise.levels) else {}
 
     def advance(self, signal: Signal, time_of: Clock | None = None) -> Clock:
@@ -143,6 +146,7 @@ class Learner(Reviewer):
         heard = units.slots[np.isin(units.slots, rivals.rows)]  # a unit that is newer than the bank had no chance
         self.counts = dict(zip(units.rows["key"][heard].tolist(), counts[heard].tolist()))
         follow_rates(units, heard, counts[heard], max(self.clock - start, 1e-3))
+        background.charge(units.rows, heard, self.clock - start)
         if track:
             following.place(track, units, self.lens, track.expected(self.clock + lead_s))
         self._refresh()
@@ -158,8 +162,8 @@ class Learner(Reviewer):
         for site, new in self.fresh.items():
             self._seed(site, *new) if site in self.pools else None
         self.fresh = {}
-        if self.clock >= self.sway_at:
-            self.join_swaying(settings)
+        if settings.motion and self.clock >= self.sway_at:
+            join_swaying(self)
         self.conclude()
 
     def split_due(self) -> None:
@@ -196,6 +200,9 @@ class Learner(Reviewer):
             rivals[spikes["counts"]],
             chances[spikes["counts"]],
         )
+        counted = spikes["counts"]
+        lengths = sizes[counted] * np.sqrt(rows["energy"][slots[counted]])
+        background.add_to_scores(rows, rivals[counted], chances[counted], lengths)
         counts = np.bincount(slots[spikes["counts"] & spikes["sure"]], minlength=len(rows))
         taught, places = np.unique(slots, return_inverse=True)
         means, weights, times = gather(places, spikes, waveforms, len(taught))
@@ -233,7 +240,9 @@ class Learner(Reviewer):
         growth, most = BUNDLE_GROWTH if is_bundle else PROBE_GROWTH, PROMPT_SPIKES if live and is_bundle else np.inf
         needed = (growth * np.minimum(column("reviewed_count") + FEWEST_NEW, BUNDLE_MEMORY)).clip(FEWEST_NEW, most)
         needed *= np.where((column("quality") == 0) & (column("reason") != Reason.ON_TRIAL), NOISE_PATIENCE, 1)
-        due = np.flatnonzero((new >= needed) | (waited > REVIEW_S))
+        due = np.flatnonzero(
+            (new >= needed) | (waited > REVIEW_S) | ((column("score") < 0) & (column("unit_id") < 0) & (waited > 10))
+        )
         if live:
             due = np.sort(due[np.argsort(-waited[due], kind="stable")[:LIVE_REVIEWS]])
         return self.units.at(self.units.slots[due])
@@ -260,18 +269,21 @@ class Learner(Reviewer):
     def _seed(self, site: int, new: int, shift: float) -> None:
         groups, self.pools[site] = find_founders(self.pools[site], new, self.lens.noise.power)
         for founders in groups:
-            if self.units.has_room(site) and self._may_be_new(site, founders):
-                self._admit(self.found(site, founders, shift))
+            if self.units.has_room(site) and (score := self._score_if_new(site, founders)) > 0:
+                unit = self.found(site, founders, shift)
+                unit.score = score
+                self._admit(unit)
 
-    def _may_be_new(self, site: int, founders: Pool) -> bool:
-        """Not if they are hash, an awake unit's outliers, or a neighbour's that a split will find with more spikes."""
+    def _score_if_new(self, site: int, founders: Pool) -> float:
+        """None is gained by an awake unit's outliers, or by a neighbour's that a split will find with more spikes."""
         units, count, mean = self.units, len(founders.times), founders.waveforms.mean(axis=0)
         energy, error = shrink(mean, self.lens.noise.power / count, LENGTH, mean)
-        if not is_worth_a_trial(energy - error, count, count / founders.seconds(self.clock)):
-            return False
+        score = background.score_at_birth(energy - error, count, count / founders.seconds(self.clock))
+        if score <= 0:
+            return score
         awake = units.slots[~units.column("asleep")]
         rivals = rivals_of(mean[None], np.array([site]), units.arrays.templates, units.rows["site"], awake, self.sites)
-        return bool(rivals.distances[0, 0] - error >= KNOWN + KNOWN_SHARE * energy)
+        return score if rivals.distances[0, 0] - error >= KNOWN + KNOWN_SHARE * energy else 0.0
 
     def _admit(self, unit: Unit) -> None:
         """Birth: the founders stay a unit if they are no old one's, and score better as a neuron of their own."""

@@ -21,16 +21,9 @@ STRAY_S = 2e-4  # a spike is badly peeled about as often as another falls within
 #: Two spikes within these places may be one neuron's, if they come more often than chance has them at any of so many
 #: lags, as log odds. Further apart, they are two neurons', however often one follows the other.
 TOGETHER, LAGS_ODDS = 3 * PHASES, 2.5
-#: Under the rate of its neighbours' bad overlaps, up to this and a third of it beyond, a unit is taken for those unless
-#: this share of its energy is more.
-#: They are the overlaps that the matcher fails on, so it cannot be asked to explain them well.
-RARE_HZ, BEYOND_SHARE = 0.14, 0.15
 MAJOR_SHARE, FREQUENT = 0.1, 5.0  # of its energy, in a match that counts; and times the rate of bad overlaps
 MOST_OTHERS = 12  # the likeliest to overlap it
 LEAST_USE, USE_SHARE = 1.5, 0.001  # by which it must raise their log-probability: a constant, and its energy's share
-#: A unit that fires at under RARE of the rate of one that can stand in for it may be only that one's outliers, or its
-#: overlaps with another. It has to be of this much more use.
-RARE, RARE_USE, RARE_SHARE = 0.005, 7.0, 0.012
 
 
 def is_needed(unit: Unit, others: list[Unit], sites: Sites) -> bool:
@@ -49,28 +42,17 @@ def is_needed(unit: Unit, others: list[Unit], sites: Sites) -> bool:
         rates = rows["usual_rate"][chosen := np.argsort(-alike, kind="stable")[:MOST_OTHERS]]
         left, owners, found, places = _explain_each(waveforms, shapes[chosen], costs := cost_of(rates))
         several = np.bincount(owners, minlength=count) > 1
-        stand_ins = (
-            np.bincount(
-                owners,
-                (unit.usual_rate < np.maximum(RARE, STRAY_S * (rows["usual_rate"].sum() - rates)) * rates)[found],
-                count,
-            )
-            > 0
-        )
         paid, spans = np.bincount(owners, costs[found], count), np.zeros(count)
         np.maximum.at(spans, owners[1:], np.diff(places) * (np.diff(owners) == 0))
         paid = np.where(several, np.where(spans > TOGETHER, cost, np.maximum(cost, paid - LAGS_ODDS)), paid)
         use += (left - energy(waveforms)) / 2 + paid
-        use -= stand_ins * RARE_USE + (several | stand_ins) * RARE_SHARE * unit.energy
         bad_hz = STRAY_S * rates.max() * rows["usual_rate"].sum()
-        if unit.usual_rate < max(min(RARE_HZ, bad_hz), bad_hz / 3):
-            return bool(np.sort(use)[count // 2] > BEYOND_SHARE * unit.energy + LEAST_USE)
         # One other unit's spike is for a contest to decide; and several at once come far more rarely than this unit.
         major = energy(shapes[chosen])[found] > MAJOR_SHARE * unit.energy
         spans[:] = 0
         np.maximum.at(spans, owners[major][1:], np.diff(places[major]) * (np.diff(owners[major]) == 0))
         at_once = ~several | ((spans <= TOGETHER) & (unit.usual_rate > FREQUENT * bad_hz))
-        use[at_once & ~stand_ins & (np.bincount(owners, minlength=count) > 0)] = np.inf
+        use[at_once & (np.bincount(owners, minlength=count) > 0)] = np.inf
     return bool(
         np.sort(use)[count // 2]
         > LEAST_USE * (-1 if unit.unit_id >= 0 and unit.count > SETTLED else 1) + USE_SHARE * unit.energy

@@ -17,12 +17,19 @@ from .features import TO_FEATURES
 from .harvest import SPIKE
 from .lens import Lens
 from .pool import Pool
-from .tails import Tail, duration_of
+from .rivals import Rivals, rivals_of
+from .tails import Tail, duration_of, tail_distance
 from .tally import forget_confusion, tally_confusion
 from .teaching import cost_of, take_means, teach
 from .templates import centre_on_peak, remake
 from .units import Unit, Units
 
+#: Units whose peak channels lie further apart are never mistaken for each other.
+RIVAL_UM = 75.0
+#: At a smaller squared distance, a unit may be the other's tail, which only their true proportions show.
+CLOSE = 12.0
+#: A tail is not carried as the tissue moves, so beyond this it tells nothing.
+STEADY_UM = 5.0
 SPLIT_WEIGHT = 32.0  # spikes, at most, that a half's template counts for: beyond its features, it is still the whole's
 MINOR_PART = 0.1  # a split of less than this share leaves the unit's verdict valid
 
@@ -56,6 +63,7 @@ class Population:
     next_id: int = 0
     takes_snippets: bool = False  # their detector has aligned them, and has cut off the small ones
     sees_gaps: bool = True  # not in snippets whose detector has a dead time that looks like a refractory period
+    sway_at: float = 0.0  # when to look for the tissue's sway again
 
     @cached_property
     def units(self) -> Units:
@@ -80,6 +88,20 @@ class Population:
         if len(self.sites.channels) == 1:
             return slots
         return slots[self.lens.distances(unit.peak_channel)[self.units.rows["peak_channel"][slots]] <= radius_um]
+
+    def rivals(self, unit: Unit) -> Rivals:
+        arrays = unit.arrays
+        near = self.near(unit, RIVAL_UM)
+        homes = np.array([unit.site])
+        return rivals_of(unit.template[None], homes, arrays.templates, arrays.rows["site"], near, self.sites)
+
+    def tail_distances(self, unit: Unit, other: Unit) -> tuple[float, float]:
+        """In noise levels: how far each has a tail that the other lacks."""
+        if np.ptp(unit.notes["shift"]) > STEADY_UM:
+            return 0.0, 0.0
+        mine, theirs = self.tails.get(unit.key), self.tails.get(other.key)
+        first = tail_distance(mine, theirs, other.tail_count > 0, unit.energy)
+        return first, tail_distance(theirs, mine, unit.tail_count > 0, other.energy)
 
     def templates_of(self, unit: Unit) -> list[Unit]:
         """All that are reported under its name."""
@@ -180,6 +202,7 @@ class Population:
             )
         kept.rate, kept.count = kept.rate + gone.rate, kept.count + gone.count
         kept.usual_rate = max(kept.usual_rate, gone.usual_rate)
+        kept.score = max(kept.score, gone.score)
         kept.sways |= gone.sways
         kept.asleep, kept.is_from_model = kept.asleep and gone.asleep, False
         centre_on_peak(kept, self.lens, not self.takes_snippets)

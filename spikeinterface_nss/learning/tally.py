@@ -1,14 +1,12 @@
 """Counts how often each unit's spikes are expected to be confused, for its verdict."""
 
 import numpy as np
-from scipy.special import ndtr
 
 from .._simd import Array
 from ..curation.verdict import CONFUSION
+from .background import errors_by_noise
 
 COLLISIONS = 0.005  # share of spikes that overlaps take from any unit, and give to it
-NOISE_SPREAD = 1.3  # of a match's size, in noise levels; distant neurons make it wider than 1
-HASH_HZ, HASH_SCALE = 60.0, 0.75  # distant neurons give matches at this rate, less by e for each of these noise levels
 
 
 def tally_confusion(rows: Array, names: Array, rivals: Array, chances: Array) -> None:
@@ -28,12 +26,9 @@ def tally_confusion(rows: Array, names: Array, rivals: Array, chances: Array) ->
 
 def tally_noise(rows: Array, seen: Array, counts: Array) -> None:
     """Add what so many spikes of the units in the rows ``seen`` gain from hash, and lose to their thresholds."""
-    units, tally = rows[["energy", "error", "cost", "usual_rate"]][seen], rows["tally"]
-    sizes = np.sqrt(np.maximum(units["energy"] - units["error"], 1.0))
-    thresholds = np.maximum(np.sqrt(2 * units["cost"]), sizes / 2)
-    hash_hz = HASH_HZ * np.exp(-thresholds / HASH_SCALE)
-    tally["intruders"][seen] += counts * np.minimum(hash_hz / np.maximum(units["usual_rate"], 1e-3), 1.0)
-    tally["lost_to_noise"][seen] += counts * ndtr((thresholds - sizes) / np.hypot(NOISE_SPREAD, sizes / 10))
+    false, missed = errors_by_noise(rows[["energy", "error", "cost", "usual_rate"]][seen])
+    rows["tally"]["intruders"][seen] += counts * false
+    rows["tally"]["lost_to_noise"][seen] += counts * missed
 
 
 def forget_confusion(tally: Array) -> None:

@@ -9,6 +9,7 @@ from .._simd import LANES, Array
 from ..curation.reasons import QUALITIES, REASONS, Reason
 from ..curation.verdict import TALLY, Verdict
 from ..matching.shapes import LENGTH, ONE_SITE_CHANNELS, STIFFNESS, Sites
+from .background import MOST_SCORE
 from .footprint import COMPONENTS
 
 MOST_AT_SITE, MOST_UNITS = 32, 2048  # which bound time and memory, whatever the signal
@@ -61,6 +62,7 @@ _FIELDS: dict[str, tuple[Any, Any]] = {
     "made_count": ("i8", 0),
     "tail_count": ("i8", 0),  # its count at which to look for a tail again
     # Its firing.
+    "score": ("f8", MOST_SCORE),  # what it adds to the log-probability of recent spikes
     "count": ("i8", 0),  # spikes that have taught it
     "rate": ("f8", 1),  # Hz, of late
     "usual_rate": ("f8", 1),  # while it is awake

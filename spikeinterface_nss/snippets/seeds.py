@@ -39,7 +39,7 @@ def joined_across_drift(learner: Learner, snippets: Array, times: Array, cluster
         first, second = pairs.pop()
         if _align(first, second, trial)[1] > MOST_DRIFT:
             break
-        if not trial.compare(first, second, _align(first, second, trial)[0]).is_two(NEAREST, rarity=0.5):
+        if not trial.compare(first, second, _align(first, second, trial)[0]).is_two(NEAREST):
             rows = np.union1d(rows_of.pop(first), rows_of.pop(second))
             trial.remove(first)
             trial.remove(second)

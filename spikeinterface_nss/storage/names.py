@@ -63,7 +63,6 @@ LEARNER: Table = {
     "usual_misfit": Field("usual_misfit", default=np.inf),
     "noise_colour": Field("colour", default=np.eye(16)),
     "jumped_at_s": Field("jumped_at", default=-np.inf),
-    "sways": Field("is_swaying", default=False),
     "sway_due_s": Field("sway_at", default=0.0),
     "carrying_share": Field("doubt_share", default=1.0),
 }
@@ -92,6 +91,7 @@ UNITS: Table = {
     "template_shift_um": Field("made_shift", "f8"),
     "template_count": Field("made_count", "i8"),
     "tail_due": Field("tail_count", "i8"),
+    "score": Field("score", "f8", 20.0),
     "num_spikes": Field("count", "i8"),
     "rate_hz": Field("rate", "f8"),
     "usual_rate_hz": Field("usual_rate", "f8"),

@@ -13,12 +13,12 @@ import numpy as np
 
 from .._simd import Array
 from .._threads import share
-from ..curation.bursts import rings
-from ..curation.reasons import Reason
 from ..curation.verdict import recounted
 from ..frontend.blocks import TICK_S, Block
 from ..frontend.conditioner import TICK, Signal
 from ..learning.history import Hindsight, History
+from ..learning.joining import join_fragments
+from ..learning.judging import drop_bursts, drop_parts, give_verdict
 from ..learning.relabelling import Kept, heirs_of, keep, relabelled, shortfalls
 from ..learning.tails import lack_tail
 from ..matching.bank import Bank
@@ -229,8 +229,8 @@ class SecondLook(Loop):
         names, starts = np.unique(spikes[:, 0].astype(np.int64), return_index=True)
         trains = dict(zip(names.tolist(), np.split(np.ascontiguousarray(spikes[:, 1]), starts[1:])))
         path = [span.displacement for span in self.first.history.spans if span.displacement is not None]
-        engine.learner.drop_remainders(trains)
-        self.joined = engine.learner.join_fragments(trains, float(np.ptp(path, axis=0).max()) if path else 0.0)
+        drop_parts(engine.learner, trains)
+        self.joined = join_fragments(engine.learner, trains, float(np.ptp(path, axis=0).max()) if path else 0.0)
         in_bouts = spikes[spikes[:, 2] == 0, 1]
         for unit in engine.learner.units:
             if (whole := trains.get(unit.name)) is not None:
@@ -238,9 +238,8 @@ class SecondLook(Loop):
                 calm = whole[~np.isin(whole, in_bouts)]
                 times = calm if len(calm) > len(whole) / 2 else whole
                 unit.tally = recounted(unit.tally, times, len(whole))
-                engine.learner.judge(unit)
-                if unit.unit_id >= 0 and (rings(whole) or engine.learner.is_flurry(unit, trains)):
-                    engine.learner.take_id(unit, Reason.RINGING)
+                give_verdict(engine.learner, unit, of_present=False)
+                drop_bursts(engine.learner, unit, trains)
         engine.labeller = Labeller.at_rest(len(self.context.group.channels))
         engine.apply(engine.sum_up(self.context.settings), 0, 0, Outcome())
 
