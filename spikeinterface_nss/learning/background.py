@@ -1,7 +1,8 @@
 """The background competes for each spike. A unit is born, and lives, while it explains its spikes better.
 
 A unit's score is the log-probability of the spikes with it, less that without it. Without it, a spike is a rival's, or
-the background's: the hash of distant neurons, whose matches grow rarer with their size.
+the background's: the hash of distant neurons, whose matches grow rarer with their size; and the strays of its
+neighbours, whose overlaps are now and then peeled badly.
 """
 
 import math
@@ -17,6 +18,10 @@ HASH_HZ = 60.0
 HASH_SCALE = 0.75
 #: The standard deviation of a match's size, in noise levels. Distant neurons make it wider than 1.
 NOISE_SPREAD = 1.3
+#: A spike is badly peeled about as often as another falls within this of it.
+STRAY_S = 2e-4
+#: The share of a unit's strays that look like any one other template.
+LIKE_STRAYS = 0.3
 #: What a spike gains is bounded, because overlaps and artefacts are commoner than the hash's tail says.
 MOST_GAIN = 8.0
 #: A unit that only shares its rivals' spikes gains about this from each, so each costs this.
@@ -28,18 +33,19 @@ MOST_SCORE = 20.0
 
 
 @kernel
-def log_odds(size: float, template_size: float, rate_hz: float) -> float:
+def log_odds(size: float, template_size: float, rate_hz: float, stray_hz: float) -> float:
     """Of a unit against the background, for a match of this ``size``. Both sizes are in noise levels."""
     spread = math.hypot(NOISE_SPREAD, template_size / 10)
     deviation = min(size - template_size, 0.0) / spread  # a larger spike is no likelier to be hash
     own = math.log(rate_hz / (math.sqrt(2 * math.pi) * spread) + 1e-12) - deviation**2 / 2
-    return own - math.log(HASH_HZ / HASH_SCALE) + size / HASH_SCALE
+    hash_odds = math.exp(min(math.log(HASH_HZ / HASH_SCALE) - size / HASH_SCALE - own, 30.0))
+    return -math.log(hash_odds + stray_hz / (rate_hz + 1e-9) + 1e-12)
 
 
-def score_at_birth(energy: float, count: int, rate_hz: float) -> float:
+def score_at_birth(energy: float, count: int, rate_hz: float, stray_hz: float = 0.0) -> float:
     """Of ``count`` events whose mean has this ``energy`` beyond its noise."""
     size = math.sqrt(max(energy, 0.0))
-    gain = min(np.logaddexp(0.0, log_odds(size, size, rate_hz)), MOST_GAIN)
+    gain = min(np.logaddexp(0.0, log_odds(size, size, rate_hz, stray_hz)), MOST_GAIN)
     return min(count * (float(gain) - SPIKE_COST), MOST_SCORE)
 
 
@@ -51,8 +57,8 @@ def add_to_scores(rows: Array, rivals: Array, chances: Array, sizes: Array) -> N
         for rank in range(chances.shape[1]):
             best = rank if chances[spike, rank] > chances[spike, best] else best
         winner = rows[rivals[spike, best]]
-        odds = log_odds(sizes[spike], math.sqrt(max(winner.energy - winner.error, 1.0)), winner.usual_rate)
-        is_a_neurons = 1 / (1 + math.exp(-min(odds, 30.0)))
+        odds = log_odds(sizes[spike], math.sqrt(max(winner.energy - winner.error, 1.0)), winner.usual_rate, winner.stray_hz)
+        is_a_neurons = 1 / (1 + math.exp(-odds))
         for rank in range(chances.shape[1]):
             if rivals[spike, rank] >= 0:
                 chance = chances[spike, rank] * is_a_neurons

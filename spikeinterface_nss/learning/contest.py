@@ -144,6 +144,7 @@ class Spikes:
         best = int(np.argmax([score for score, _, _ in fits]))
         self.wander = float(wanders[best])
         self.points = trials[best]
+        self.tight = self.points._replace(spread=min(self.points.spread, 1 + 2 * USUAL_SIZE_SPREAD**2 * self.energy))
         self.score = fits[best][0]
         self.before, self.around = fits[best][1][0]
 
@@ -165,7 +166,7 @@ class Spikes:
     def contest(self, second: Array, rounds: int) -> Contest:
         """Fit two neurons, starting from each spike's chance to be the ``second``'s."""
         second = second.astype(np.float64)
-        score, means, shares = fit(self.points, second, 2, rounds)
+        score, means, shares = fit(self.tight, second, 2, rounds)
         rarer = second if second.sum() < len(second) / 2 else 1 - second
         if rarer.sum() < FEWEST - 0.5:
             return Contest(-np.inf, 0.0, second, shares, self.wander)
@@ -204,7 +205,7 @@ class Spikes:
     def best_split(self) -> Contest:
         """The best of a few starts: a wide direction, a knot of outliers, and a sudden change."""
         starts = [start.astype(np.float64) for start in self._starts()]
-        scores = [fit(self.points, start, 2, 1)[0] - self.score for start in starts]
+        scores = [fit(self.tight, start, 2, 1)[0] - self.score for start in starts]
         second = starts[int(np.argmax(scores))]
         if max(scores) < HOPELESS * UNIT_COST:
             return Contest(-np.inf, 0.0, second, second, self.wander)

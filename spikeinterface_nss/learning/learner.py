@@ -32,7 +32,7 @@ from .tails import ENOUGH, LARGE, MEMORY, Tail
 from .tally import tally_confusion
 from .teaching import AWAKE, follow_rates, gather, take_means, teach
 from .templates import estimate, renoise, shrink
-from .units import BUNDLE_MEMORY, Unit
+from .units import BUNDLE_MEMORY, PROVEN_SPIKES, Unit
 
 BUNDLE_POOL, PROBE_POOL = 256, 48  # unexplained events kept at a site; one on a probe has few neurons of its own
 FIRST_REFIT_S, REFIT_S = 6.0, 120.0  # the noise is fitted again this often, and whenever its level changes
@@ -240,9 +240,8 @@ class Learner(Reviewer):
         growth, most = BUNDLE_GROWTH if is_bundle else PROBE_GROWTH, PROMPT_SPIKES if live and is_bundle else np.inf
         needed = (growth * np.minimum(column("reviewed_count") + FEWEST_NEW, BUNDLE_MEMORY)).clip(FEWEST_NEW, most)
         needed *= np.where((column("quality") == 0) & (column("reason") != Reason.ON_TRIAL), NOISE_PATIENCE, 1)
-        due = np.flatnonzero(
-            (new >= needed) | (waited > REVIEW_S) | ((column("score") < 0) & (column("unit_id") < 0) & (waited > 10))
-        )
+        is_spent = (column("score") < 0) & (column("unit_id") < 0) & ~column("asleep") & (column("reviewed_count") < PROVEN_SPIKES)
+        due = np.flatnonzero((new >= needed) | (waited > REVIEW_S) | is_spent)
         if live:
             due = np.sort(due[np.argsort(-waited[due], kind="stable")[:LIVE_REVIEWS]])
         return self.units.at(self.units.slots[due])
@@ -269,21 +268,18 @@ class Learner(Reviewer):
     def _seed(self, site: int, new: int, shift: float) -> None:
         groups, self.pools[site] = find_founders(self.pools[site], new, self.lens.noise.power)
         for founders in groups:
-            if self.units.has_room(site) and (score := self._score_if_new(site, founders)) > 0:
-                unit = self.found(site, founders, shift)
-                unit.score = score
-                self._admit(unit)
+            if self.units.has_room(site) and self._may_be_new(site, founders):
+                self._admit(self.found(site, founders, shift))
 
-    def _score_if_new(self, site: int, founders: Pool) -> float:
-        """None is gained by an awake unit's outliers, or by a neighbour's that a split will find with more spikes."""
+    def _may_be_new(self, site: int, founders: Pool) -> bool:
+        """Not if they are hash, an awake unit's outliers, or a neighbour's that a split will find with more spikes."""
         units, count, mean = self.units, len(founders.times), founders.waveforms.mean(axis=0)
         energy, error = shrink(mean, self.lens.noise.power / count, LENGTH, mean)
-        score = background.score_at_birth(energy - error, count, count / founders.seconds(self.clock))
-        if score <= 0:
-            return score
+        if background.score_at_birth(energy - error, count, count / founders.seconds(self.clock)) <= 0:
+            return False
         awake = units.slots[~units.column("asleep")]
         rivals = rivals_of(mean[None], np.array([site]), units.arrays.templates, units.rows["site"], awake, self.sites)
-        return score if rivals.distances[0, 0] - error >= KNOWN + KNOWN_SHARE * energy else 0.0
+        return bool(rivals.distances[0, 0] - error >= KNOWN + KNOWN_SHARE * energy)
 
     def _admit(self, unit: Unit) -> None:
         """Birth: the founders stay a unit if they are no old one's, and score better as a neuron of their own."""

@@ -10,6 +10,7 @@ from ..matching.bank import ENTRY, Bank
 from ..matching.scanner import KEPT, match_alone
 from ..matching.shapes import BEFORE, LENGTH, PHASES, STIFFNESS, Sites, energy
 from . import memory
+from .background import STRAY_S
 from .harvest import put_back
 from .tails import LATE
 from .teaching import cost_of
@@ -17,7 +18,6 @@ from .units import Unit
 
 WITNESSES, SLOT, START = 12, 64, 2 * TICK  # spikes on which a unit is judged; columns for each, and where it is laid
 SETTLED = 100  # spikes; then it gets the benefit of the doubt, since the test is noisy and is repeated
-STRAY_S = 2e-4  # a spike is badly peeled about as often as another falls within this of it
 #: Two spikes within these places may be one neuron's, if they come more often than chance has them at any of so many
 #: lags, as log odds. Further apart, they are two neurons', however often one follows the other.
 TOGETHER, LAGS_ODDS = 3 * PHASES, 2.5

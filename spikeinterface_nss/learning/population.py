@@ -12,6 +12,7 @@ from ..curation.verdict import Verdict
 from ..frontend.noise import Noise
 from ..matching.shapes import Sites, advance
 from . import memory
+from .background import LIKE_STRAYS, STRAY_S
 from .contest import Contest, paths_of
 from .features import TO_FEATURES
 from .harvest import SPIKE
@@ -20,7 +21,7 @@ from .pool import Pool
 from .rivals import Rivals, rivals_of
 from .tails import Tail, duration_of, tail_distance
 from .tally import forget_confusion, tally_confusion
-from .teaching import cost_of, take_means, teach
+from .teaching import cost_of, fatigue_at, take_means, teach
 from .templates import centre_on_peak, remake
 from .units import Unit, Units
 
@@ -94,6 +95,12 @@ class Population:
         near = self.near(unit, RIVAL_UM)
         homes = np.array([unit.site])
         return rivals_of(unit.template[None], homes, arrays.templates, arrays.rows["site"], near, self.sites)
+
+    def stray_hz(self, unit: Unit) -> float:
+        """The rate at which its commoner rivals' spikes are badly peeled, and may pass for another unit's."""
+        rates, rivals = self.units.rows["usual_rate"], self.rivals(unit).rows[0]
+        commonest = rates[rivals[rivals >= 0]].max(initial=0.0)
+        return float(LIKE_STRAYS * STRAY_S * rates[self.near(unit, RIVAL_UM)].sum() * commonest * (commonest > unit.usual_rate))
 
     def tail_distances(self, unit: Unit, other: Unit) -> tuple[float, float]:
         """In noise levels: how far each has a tail that the other lacks."""
@@ -177,6 +184,8 @@ class Population:
         values = np.concatenate([memory.deviations(unit), theirs + memory.centre_of(unit, template - unit.template)])
         notes = np.concatenate([unit.notes, other.notes])
         notes["shift"][unit.remembered :] += unit.shift - other.shift
+        notes["fatigue"][: unit.remembered] += fatigue_at(unit.notes["time"], other.notes)
+        notes["fatigue"][unit.remembered :] += fatigue_at(other.notes["time"], unit.notes)
         order = np.argsort(notes["time"], kind="stable")
         return values[order], notes[order], order >= unit.remembered
 

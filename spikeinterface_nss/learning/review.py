@@ -11,6 +11,7 @@ from ..curation.reasons import Reason
 from ..matching.shapes import BEFORE, STIFFNESS
 from ..parameters import Settings
 from . import memory
+from .background import score_at_birth
 from .colour import whitening_of
 from .contest import FEWEST, WANDERS, Contest, Spikes
 from .identity import CARRIED_SHARE, MOST_CHANGE, find_forebear
@@ -59,15 +60,16 @@ class Reviewer(Population):
     def review(self, unit: Unit, settings: Settings, last: bool = False) -> None:
         if unit not in self.units:
             return None
-        unit.reviewed_count, unit.reviewed_at = unit.count, self.clock
         if unit.asleep:
+            unit.reviewed_count, unit.reviewed_at = unit.count, self.clock
             return give_verdict(self, unit)
         if unit.count > unit.made_count or duration_of(unit) != unit.duration:
             unit.duration = duration_of(unit)
             remake(unit, self.lens)
         self.recentre(unit)
         if self.inherit(unit) or self.merge_with_rival(unit):
-            return None
+            return None  # and it stays due
+        unit.reviewed_count, unit.reviewed_at = unit.count, self.clock
         if self.must_go(unit):
             return self.remove(unit)
         if not last:
@@ -139,6 +141,9 @@ class Reviewer(Population):
         middle = float(np.square(unit.template[:, MIDDLE]).sum())
         if unit.peak == 0 or unit.energy < FAINT_ENERGY or middle < MIDDLE_SHARE * unit.energy:
             return True
+        unit.stray_hz = self.stray_hz(unit)
+        if unit.born == self.clock:
+            unit.score = score_at_birth(unit.size, unit.remembered, unit.usual_rate, unit.stray_hz)
         return bool(unit.score < 0 and not (unit.unit_id < 0 and unit.is_proven)) or self._is_overlap(unit)
 
     def _is_overlap(self, unit: Unit) -> bool:

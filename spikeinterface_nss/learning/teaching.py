@@ -122,6 +122,13 @@ def take_means(arrays: Arrays, slots: Array, means: Array, counts: Array, shifts
         take_mean(arrays, slots[i], means, i, counts[i], shifts[i], times[i])
 
 
+def fatigue_at(times: Array, notes: Array) -> Array:
+    """At these ``times``, of the unit that has these ``notes``."""
+    before = notes["time"].searchsorted(times) - 1
+    since = np.where(before >= 0, times - notes["time"][before], np.inf)
+    return (notes["fatigue"][before] + 1) * np.exp(-since.clip(0) / FATIGUE_S)
+
+
 def follow_rates(units: Units, slots: Array, counts: Array, seconds: float) -> None:
     """After ``seconds`` in which the ``slots`` had so many spikes. A unit that falls silent sleeps."""
     rows = units.rows

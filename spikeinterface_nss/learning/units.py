@@ -63,6 +63,7 @@ _FIELDS: dict[str, tuple[Any, Any]] = {
     "tail_count": ("i8", 0),  # its count at which to look for a tail again
     # Its firing.
     "score": ("f8", MOST_SCORE),  # what it adds to the log-probability of recent spikes
+    "stray_hz": ("f8", 0),  # of its neighbours, that pass for its own
     "count": ("i8", 0),  # spikes that have taught it
     "rate": ("f8", 1),  # Hz, of late
     "usual_rate": ("f8", 1),  # while it is awake

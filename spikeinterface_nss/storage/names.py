@@ -92,6 +92,7 @@ UNITS: Table = {
     "template_count": Field("made_count", "i8"),
     "tail_due": Field("tail_count", "i8"),
     "score": Field("score", "f8", 20.0),
+    "stray_hz": Field("stray_hz", "f8", 0.0),
     "num_spikes": Field("count", "i8"),
     "rate_hz": Field("rate", "f8"),
     "usual_rate_hz": Field("usual_rate", "f8"),
