@@ -1,10 +1,14 @@
 """Whether some new spikes come from a neuron that has been silent, or was last seen in another recording."""
 
+import math
+
 import numpy as np
 
 from .._simd import Array
+from ..curation.refractory import CENSORED_S
 from ..matching.shapes import BEFORE, best_lags, energy
 from .lens import Lens
+from .motion.carrying import carrying_error
 from .units import Unit
 
 PROBATION_SPIKES = 10  # of a unit that wakes are judged together, before they may teach it
@@ -18,6 +22,10 @@ MOST_CHANCE = 0.12  # of the energy: a template that is noisier still is no evid
 STEEPNESS = 3.0  # twice the tolerance gives odds of 1 in 8
 SILENT, MISSED_SPIKES = 0.15, 6.0  # it has under this share of the spikes that it was due, of at least this many
 UNSURE = 0.4  # in place of the first, for a unit that sleeps or has been carried far
+#: A neuron that was carried far has shared its spikes with a new unit if together they have no more than this of its own.
+SHARED_RATE = 1.25
+#: A unit's last spikes, by which it is told where it was.
+PLACED_SPIKES = 60
 #: A narrow spike may change its pattern past all prediction as the probe moves, and keep its course in time. So with
 #: this share of its energy in doubt, the pattern may count for only this much. With less, neighbours swap their ids.
 CARRIED_SHARE, PATTERN_WEIGHT = 0.015, 0.72
@@ -41,11 +49,15 @@ def gauge_doubt(pairs: list[tuple[Unit, Unit]], lens: Lens) -> float | None:
     return float(np.clip(GAUGE_SLACK * np.median(ratios), LEAST_DOUBT, 1)) if len(ratios) >= GAUGE_UNITS else None
 
 
-def confidence(new: Unit, old: Unit, lens: Lens, doubt_share: float) -> tuple[float, int]:
-    """The chance that ``new`` is the neuron of ``old``; and the advance that lines it up."""
+def confidence(new: Unit, old: Unit, lens: Lens, doubt_share: float, carried: float = 0.0) -> tuple[float, int]:
+    """The chance that ``new`` is the neuron of ``old``; and the advance that lines it up.
+
+    ``carried`` is the share of its energy by which the tissue's motion may have changed it.
+    """
     distance, lag, known = _distance(new, old, lens)
     silence_s = np.inf if old.is_from_model else new.notes["time"][0] - old.notes["time"][-1]
     doubt = (old.doubt * (doubt_share if old.is_from_model else 1.0) + new.doubt) / old.energy
+    doubt = max(doubt, carried)
     if doubt > CARRIED_SHARE:
         distance = min(distance, PATTERN_WEIGHT * distance + course_distance(new.template, known))
     expected = min(CHANGE + CHANGE_EACH_S * max(silence_s, 0.0), MOST_CHANGE) + doubt
@@ -68,20 +80,36 @@ def find_forebear(
     """Of the units silent since ``unit`` began, the one whose neuron it most likely is; how likely; and their lag."""
     times = unit.notes["time"]
     since = min(unit.born, float(times[len(times) // 8]))
-    earlier = [
-        other for other in others if other.key < unit.key and other.is_proven and _is_silent(other, since, clock)
-    ]
+    earlier, found = [], []
+    for other in others:
+        if other.key < unit.key and other.is_proven and other.notes["time"][0] <= since:
+            carried = _carried_since(other, since)
+            if _has_made_way(other, unit, since, clock, carried):
+                earlier.append(other)
+                found.append(confidence(unit, other, lens, doubt_share, carried))
     if not earlier:
         return None
-    found = [confidence(unit, other, lens, doubt_share) for other in earlier]
     best = max(range(len(found)), key=lambda index: found[index][0])
     return (earlier[best], *found[best]) if found[best][0] > 0.5 else None
 
 
-def _is_silent(unit: Unit, since: float, clock: float) -> bool:
-    times, expected = unit.notes["time"], unit.usual_rate * (clock - since)
-    if times[0] > since:
-        return False
-    if unit.asleep or unit.doubt > CARRIED_SHARE * unit.energy:  # then its matches are not known to be its own
-        return bool(len(times) - times.searchsorted(since) <= UNSURE * expected)
-    return bool(expected > MISSED_SPIKES and len(times) - times.searchsorted(since) <= SILENT * expected)
+def _carried_since(unit: Unit, since: float) -> float:
+    """The error of carrying it to here, from where it mostly was before. A few wrong spikes may have hidden that."""
+    if unit.is_from_model:
+        return 0.0
+    before = unit.notes["shift"][: unit.notes["time"].searchsorted(since, "right")][-PLACED_SPIKES:]
+    return carrying_error(unit.shift - float(np.sort(before)[len(before) // 2]))
+
+
+def _has_made_way(old: Unit, new: Unit, since: float, clock: float, carried: float) -> bool:
+    """Whether the old unit has lacked spikes since the new one began."""
+    expected = old.usual_rate * (clock - since)
+    count = old.remembered - old.notes["time"].searchsorted(since)
+    if max(carried, old.doubt / old.energy) > CARRIED_SHARE:
+        times = np.union1d(old.times, new.times)
+        both = np.count_nonzero(np.diff(times[times >= since]) > CENSORED_S)  # the new one may be made of its matches
+        if both <= SHARED_RATE * expected + math.sqrt(expected):
+            return True
+    elif not old.asleep:
+        return bool(expected > MISSED_SPIKES and count <= SILENT * expected)
+    return bool(count <= UNSURE * expected)  # its matches are not known to be its own

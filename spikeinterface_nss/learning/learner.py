@@ -57,7 +57,6 @@ class Learner(Reviewer):
     refit_at: float = 0.0
     track: Track | None = None  # of the tissue, on a probe that can show its motion
     usual_misfit: float = np.inf  # of large spikes, whose rise is the sign of a jump
-    jumped_at: float = -np.inf
     counts: dict[int, int] = field(default_factory=dict)  # of the last block's spikes, by key
 
     def follow_noise(self, signal: Signal) -> None:

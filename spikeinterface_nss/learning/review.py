@@ -40,6 +40,8 @@ MIDDLE = slice(BEFORE - 5, BEFORE + 10)
 MIDDLE_SHARE = 0.35
 #: A template of less energy could match nothing.
 FAINT_ENERGY = 14.0
+#: For this long after a jump of the probe, any new unit may be an old one that was carried badly.
+UNSETTLED_S = 30.0
 #: A unit with an id and this many spikes is no overlap of two others.
 SECURE_SPIKES = 16
 
@@ -92,7 +94,7 @@ class Reviewer(Population):
             | (rows["rate"] < 0.9 * rows["usual_rate"])
             | (rows["doubt"] > CARRIED_SHARE * rows["energy"])
         )
-        quiet = self.units.at(near[quiet])
+        quiet = self.units.at(near[quiet | (unit.unit_id < 0 and self.clock < self.jumped_at + UNSETTLED_S)])
         if not (found := find_forebear(unit, quiet, self.lens, self.clock, self.doubt_share)):
             return None
         forebear, confidence, lag = found
