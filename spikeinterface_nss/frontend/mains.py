@@ -36,6 +36,8 @@ NEIGHBOURS = 9  # harmonics over which noise is averaged
 TONE_LAGS = (207, 213, 249)
 #: A tone's power lies within this of its frequency, over a listen.
 TONE_WIDTH_HZ = 3.0
+#: It keeps its size, within a factor of two, through so many parts of a listen.
+STEADY_PARTS = 6
 #: A tone is taken for a harmonic of a frequency near this one.
 TONE_BASE_HZ = 55.0
 #: Under this, a lone line at a harmonic of the mains is taken for the mains.
@@ -107,7 +109,14 @@ def _strongest_tone(samples: Array) -> tuple[float, float]:
             share = float(lines[overtones].clip(0).sum() / (power.sum() + 1e-30))
             if not found or share > MORE_LINES * found[-1][0]:
                 found.append((share, peak / harmonic * RATE / size))
-    return found[-1] if found else (0.0, 0.0)
+    return found[-1] if found and _is_steady(samples, peak / size) else (0.0, 0.0)
+
+
+def _is_steady(samples: Array, cycles: float) -> bool:
+    """Whether a line of so many ``cycles`` in a sample is there all the time, as a ripple of the brain's is not."""
+    turned = samples * np.exp(-2j * np.pi * cycles * np.arange(len(samples)))
+    sizes = np.abs([part.mean() for part in np.array_split(turned, STEADY_PARTS)])
+    return bool(sizes.min() > sizes.max() / 2)
 
 
 @prompt_kernel

@@ -75,16 +75,19 @@ def course_distance(a: Array, b: Array) -> float:
 
 
 def find_forebear(
-    unit: Unit, others: list[Unit], lens: Lens, clock: float, doubt_share: float
+    unit: Unit, others: list[Unit], lens: Lens, clock: float, doubt_share: float, has_jumped: bool
 ) -> tuple[Unit, float, int] | None:
-    """Of the units silent since ``unit`` began, the one whose neuron it most likely is; how likely; and their lag."""
+    """Of the units silent since ``unit`` began, the one whose neuron it most likely is; how likely; and their lag.
+
+    If the probe ``has_jumped`` just before, a unit that was carried badly may still catch some of its neuron's spikes.
+    """
     times = unit.notes["time"]
     since = min(unit.born, float(times[len(times) // 8]))
     earlier, found = [], []
     for other in others:
         if other.key < unit.key and other.is_proven and other.notes["time"][0] <= since:
-            carried = _carried_since(other, since)
-            if _has_made_way(other, unit, since, clock, carried):
+            carried = _carried_since(other, since) if has_jumped else 0.0
+            if _is_silent(other, since, clock) or (carried > CARRIED_SHARE and _shares_with(other, unit, since, clock)):
                 earlier.append(other)
                 found.append(confidence(unit, other, lens, doubt_share, carried))
     if not earlier:
@@ -101,15 +104,17 @@ def _carried_since(unit: Unit, since: float) -> float:
     return carrying_error(unit.shift - float(np.sort(before)[len(before) // 2]))
 
 
-def _has_made_way(old: Unit, new: Unit, since: float, clock: float, carried: float) -> bool:
-    """Whether the old unit has lacked spikes since the new one began."""
+def _shares_with(old: Unit, new: Unit, since: float, clock: float) -> bool:
+    """Whether the two together have had no more spikes than the old one was due."""
     expected = old.usual_rate * (clock - since)
-    count = old.remembered - old.notes["time"].searchsorted(since)
-    if max(carried, old.doubt / old.energy) > CARRIED_SHARE:
-        times = np.union1d(old.times, new.times)
-        both = np.count_nonzero(np.diff(times[times >= since]) > CENSORED_S)  # the new one may be made of its matches
-        if both <= SHARED_RATE * expected + math.sqrt(expected):
-            return True
-    elif not old.asleep:
-        return bool(expected > MISSED_SPIKES and count <= SILENT * expected)
-    return bool(count <= UNSURE * expected)  # its matches are not known to be its own
+    times = np.union1d(old.times, new.times)
+    both = np.count_nonzero(np.diff(times[times >= since]) > CENSORED_S)  # the new one may be made of its matches
+    return bool(both <= SHARED_RATE * expected + math.sqrt(expected))
+
+
+def _is_silent(unit: Unit, since: float, clock: float) -> bool:
+    expected = unit.usual_rate * (clock - since)
+    count = unit.remembered - unit.notes["time"].searchsorted(since)
+    if unit.asleep or unit.doubt > CARRIED_SHARE * unit.energy:  # then its matches are not known to be its own
+        return bool(count <= UNSURE * expected)
+    return bool(expected > MISSED_SPIKES and count <= SILENT * expected)

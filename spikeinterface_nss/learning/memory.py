@@ -5,13 +5,13 @@ import numpy as np
 from .._simd import LANES, Array, fill, fma, inner, item, load, store
 from ..matching.shapes import LENGTH, Sites, advance
 from .features import TO_SAMPLES, features_of, multiply, multiply_rows, waveforms_of
-from .footprint import COMPONENTS, change_covariance, components_of, variance_held
+from .footprint import change_covariance, components_of, variance_held
 from .units import Arrays, Unit
 
 STEPS = 4.0  # features are int16, in this many steps to a noise level; rounding adds 0.5% to the noise
 LET_GO = 0.25  # of a full memory
-#: A unit gets new components when its own hold less than this share of what they would. Each change loses a little.
-STALE_COMPONENTS = 0.93
+#: A unit keeps its components while they hold this share of what they could. Each change loses a little.
+ENOUGH_SHARE = 0.93
 
 
 @inner
@@ -111,10 +111,10 @@ def reframed(unit: Unit, sites: Sites, site: int, components: Array, lag: int) -
 
 def components_for(unit: Unit, sites: Sites, site: int) -> Array:
     """Those that cover the unit's footprint on a ``site``. Its own are kept while they still do."""
-    if unit.components.shape[1] <= COMPONENTS:
-        return unit.components
     template = sites.moved(unit.template, unit.site, site)
+    kept = unit.components if site == unit.site else np.eye(*unit.components.shape, dtype=np.float32)
+    if len(kept) == len(template) or np.square(kept @ template).sum() >= ENOUGH_SHARE * np.square(template).sum():
+        return kept
     covariance = change_covariance(template, sites.locations[sites.channels[site]])
     best = components_of(covariance)
-    is_stale = variance_held(unit.components, covariance) < STALE_COMPONENTS * variance_held(best, covariance)
-    return best if is_stale or site != unit.site else unit.components
+    return best if variance_held(kept, covariance) < ENOUGH_SHARE * variance_held(best, covariance) else kept

@@ -94,8 +94,9 @@ class Reviewer(Population):
             | (rows["rate"] < 0.9 * rows["usual_rate"])
             | (rows["doubt"] > CARRIED_SHARE * rows["energy"])
         )
-        quiet = self.units.at(near[quiet | (unit.unit_id < 0 and self.clock < self.jumped_at + UNSETTLED_S)])
-        if not (found := find_forebear(unit, quiet, self.lens, self.clock, self.doubt_share)):
+        has_jumped = unit.name >= UNNAMED and self.clock - UNSETTLED_S < self.jumped_at <= unit.born
+        quiet = self.units.at(near[quiet | has_jumped])
+        if not (found := find_forebear(unit, quiet, self.lens, self.clock, self.doubt_share, has_jumped)):
             return None
         forebear, confidence, lag = found
         forebear.match_confidence = confidence if forebear.is_from_model else forebear.match_confidence
