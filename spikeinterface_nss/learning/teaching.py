@@ -58,7 +58,7 @@ def teach(arrays: Arrays, slots: Array, spikes: Array, sizes: Array, waveforms: 
                     unit.tally.intervals[bin_of(interval)] += 1
                 unit.tally.intruders += 0 <= interval <= CENSORED_S  # one of the two is certainly false
                 unit.tally.by_chance += max(unit.rate, unit.usual_rate) * BIN_S
-            if interval > SOONEST_S and not unit.asleep:
+            if interval > SOONEST_S and spike.calm and not unit.asleep:
                 _note_size(unit.sizes, math.exp(-interval / RECOVERY_S), sizes[i])
         if spike.counts and spike.sure and interval > 0:
             if unit.fired == FIRING_KEPT:
