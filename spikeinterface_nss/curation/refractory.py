@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._simd import Array, inner, kernel
+from .._simd import Array, inner, kernel, lean_kernel
 
 #: One template never matches twice within this, so shorter intervals are not counted.
 CENSORED_S = 1.0e-3
@@ -12,6 +12,10 @@ CENSORED_S = 1.0e-3
 BIN_S = 0.25e-3
 #: The count of bins. The longest period that can be learned is 3 ms.
 BINS = 8
+#: Those that the usual period spans, which is 2.5 ms.
+USUAL_BINS = 6
+#: Standard deviations over chance, by which the pairs of spikes in that period show bursts.
+BURST_DEVIATIONS = 3.0
 #: Violations that each period is charged in advance. Among clean periods, the longest then wins.
 PRIOR_VIOLATIONS = 2.0
 #: A unit's rate is taken over this many spikes, so that silences do not hide what chance would give.
@@ -24,7 +28,7 @@ FLANK_S = 0.25
 VIOLATION_SHARE = 0.05
 
 
-@kernel
+@lean_kernel
 def refractory_bins(counts: Array) -> int:
     """How many of the first bins lie within the period: as many as give the lowest rate of violations."""
     best, lowest, violations = 1, np.inf, PRIOR_VIOLATIONS
@@ -55,9 +59,9 @@ def count_intervals(times: Array) -> tuple[Array, float]:
 
 @kernel
 def pairs(first: Array, second: Array) -> tuple[float, float, int]:
-    """Of two rising trains: the pairs within the refractory period that they would have as one neuron; how many
-    chance would put there; and the pairs within FLANK_S."""
-    counts, flanking, start = np.zeros(BINS), 0, 0
+    """Of two rising trains: the pairs within the refractory period, how many chance would put there, and all pairs
+    within FLANK_S. The period is the usual one, unless bursts fill it with more pairs than chance does."""
+    counts, flanking, start = np.zeros(USUAL_BINS), 0, 0
     for time in first:
         while start < len(second) and second[start] < time - FLANK_S:
             start += 1
@@ -66,13 +70,20 @@ def pairs(first: Array, second: Array) -> tuple[float, float, int]:
                 break
             flanking += 1
             lag = abs(second[other] - time)
-            if SAME_SPIKE_S < lag < CENSORED_S + BINS * BIN_S:
-                counts[max(bin_of(lag), 0)] += 1
-    bins = refractory_bins(counts)
+            if SAME_SPIKE_S < lag < CENSORED_S + USUAL_BINS * BIN_S:
+                counts[min(max(bin_of(lag), 0), USUAL_BINS - 1)] += 1
+    close, expected = _within(counts, USUAL_BINS, flanking)
+    if close > expected + BURST_DEVIATIONS * math.sqrt(expected + 1):
+        close, expected = _within(counts, refractory_bins(counts), flanking)
+    return close, expected, flanking
+
+
+@inner
+def _within(counts: Array, bins: int, flanking: int) -> tuple[float, float]:
     close = 0.0
     for index in range(bins):
         close += counts[index]
-    return close, flanking * (CENSORED_S + bins * BIN_S - SAME_SPIKE_S) / FLANK_S, flanking
+    return close, flanking * (CENSORED_S + bins * BIN_S - SAME_SPIKE_S) / FLANK_S
 
 
 @kernel

@@ -42,14 +42,14 @@ TALLY = np.dtype(
 CONFUSION = "assessed", "intruders", "lost_to_rivals", "lost_to_noise"
 
 
-def recounted(tally: Array, times: Array, spikes: int) -> Array:
-    """For a unit that has been given so many ``spikes`` in the end, of which those at ``times`` are to be judged."""
+def recounted(tally: Array, times: Array, whole: Array) -> Array:
+    """For a unit that has been given spikes at the times ``whole`` in the end. Those at ``times`` are to be judged."""
     new = np.zeros((), TALLY)
     new["spikes"] = len(times)
     new["intervals"], new["by_chance"] = count_intervals(times)
     for name in CONFUSION:
-        new[name] = tally[name] * min(spikes / max(tally["assessed"], 1.0), 1.0)
-    twice = np.count_nonzero(np.diff(times) <= CENSORED_S) / len(times)  # one of each two is certainly false
+        new[name] = tally[name] * min(len(whole) / max(tally["assessed"], 1.0), 1.0)
+    twice = np.count_nonzero(np.diff(whole) <= CENSORED_S) / len(whole)  # one of each two is certainly false
     new["intruders"] = max(new["intruders"], twice * new["assessed"])
     return new
 

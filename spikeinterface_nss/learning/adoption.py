@@ -72,7 +72,11 @@ def _split_off(learner: Learner, unit: Unit, labels: Array, most: int) -> Unit |
     if not learner.units.has_room(unit.site) or min(np.sum(labels == most), np.sum(labels != most)) < 2 * FEWEST:
         return None
     spikes = Spikes(
-        memory.deviations(unit), unit.notes, unit.components @ unit.template, learner.whitening, np.array([unit.wander])
+        memory.deviations(unit),
+        unit.notes,
+        unit.components @ unit.template,
+        np.array([unit.wander]),
+        learner.conditions,
     )
     if (others := (labels >= 0) & (labels != most)).sum() >= 2 * FEWEST:
         return learner.split(unit, spikes.contest(others, 0))

@@ -57,7 +57,9 @@ def add_to_scores(rows: Array, rivals: Array, chances: Array, sizes: Array) -> N
         for rank in range(chances.shape[1]):
             best = rank if chances[spike, rank] > chances[spike, best] else best
         winner = rows[rivals[spike, best]]
-        odds = log_odds(sizes[spike], math.sqrt(max(winner.energy - winner.error, 1.0)), winner.usual_rate, winner.stray_hz)
+        odds = log_odds(
+            sizes[spike], math.sqrt(max(winner.energy - winner.error, 1.0)), winner.usual_rate, winner.stray_hz
+        )
         is_a_neurons = 1 / (1 + math.exp(-odds))
         for rank in range(chances.shape[1]):
             if rivals[spike, rank] >= 0:

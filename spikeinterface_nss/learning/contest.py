@@ -40,9 +40,9 @@ FEWEST = 6
 #: One neuron may vary by this share of its energy along any axis, without showing it within its halves.
 SHAPE_VARIANCE = 0.012
 #: It may vary by this share more as the tissue moves.
-MOVING_VARIANCE = 0.02
+MOVING_VARIANCE = 0.025
 #: It may vary by these noise variances more if it always fires in a larger neuron's wake.
-WAKE_VARIANCE = 8.0
+WAKE_VARIANCE = 12.0
 #: Along a free axis, what two groups vary by within themselves counts this many times against their distance.
 EXCESS_WEIGHT = 7.0
 #: Distant neurons and stray spikes add this many noise variances to that, which do not count.
@@ -63,6 +63,13 @@ STEEPNESS = 12.0
 MOST_TIMING_ODDS = 4.0
 #: The log odds from spike times that are such a proof.
 CLEAR_TIMING = 20.0
+
+
+class Conditions(NamedTuple):
+    """Of a group's recording."""
+
+    whitening: Array  # (LANES, LANES): of the noise among a channel's features
+    are_timed: bool = True  # the spikes' intervals can show a refractory period
 
 
 class Contest(NamedTuple):
@@ -124,17 +131,14 @@ class Spikes:
     """Deviations (spikes, components, LANES) from a template, in order of time, made ready for the model."""
 
     def __init__(
-        self, deviations: Array, notes: Array, template: Array, whitening: Array, wanders: Array, timed: bool = True
+        self, deviations: Array, notes: Array, template: Array, wanders: Array, conditions: Conditions
     ) -> None:
-        """Of the ``wanders``, the one that suits one neuron best is taken.
-
-        Unless the spikes are ``timed``, their intervals say nothing of a refractory period.
-        """
+        """Of the ``wanders``, the one that suits one neuron best is taken."""
         self.notes = notes
-        self.timed = timed
+        self.conditions = conditions
         self.energy = float(np.square(template).sum())
         self.free = free_axes(template)
-        axes = axes_of(template, whitening)
+        axes = axes_of(template, conditions.whitening)
         dimensions = int(axes.any(axis=0).sum())
         values = multiply(deviations.reshape(len(notes), -1), axes)
 
@@ -178,7 +182,7 @@ class Spikes:
         if _rarity(second, shares) < SIDE_BY_SIDE:
             dip = self._dip(gaps, rarer / rarer.sum(), residuals, weights)
         timing = 0.0
-        if self.timed:
+        if self.conditions.are_timed:
             times = self.notes["time"]
             timing = timing_odds(*pairs(times[second < 0.5], times[second >= 0.5])[:2])
         gain = score - self.score - UNIT_COST + timing

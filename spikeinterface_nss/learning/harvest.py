@@ -29,6 +29,7 @@ SUSPECT = 0.4  # of the first of those: two crowded matches that leave less are 
 RESTED = 0.9  # a spike that is expected to be smaller than this is also wider, and does not teach
 SPIKELET_SIZE = 0.75  # of its template; a smaller match right after a large spike is not counted as a spike
 REFRACTORY = 30  # samples
+EPISODE = 180  # samples for which an artefact, such as a ripple, may go on beside what is matched of it
 TAIL_SPIKES = 16  # of each unit in a block
 BOX, NEAR_CHANNELS = 6, 4  # events are peaks of the energy in this many samples, on one channel or on a few
 SEED_SHARE = 0.8  # of ``detect_threshold``: such a peak is as rare in noise as this many standard deviations
@@ -54,17 +55,23 @@ SPIKE = np.dtype(
 )
 
 
+class Kinds(NamedTuple):
+    """Of the bank's entries."""
+
+    parts: Array  # which are parts of other spikes
+    artefacts: Array  # which are artefacts; a spike that lies on one teaches nothing
+    tailed: Array  # whose tails are wanted
+
+
 class Harvest(NamedTuple):
     spikes: Array  # SPIKE
     tails: dict[int, Array]  # by entry of the bank: (spikes, width, LONGEST_TAIL), what follows a few of them
     unexplained: dict[int, Pool]  # by site
 
 
-def harvest(evidence: Evidence, threshold: float, time_of: Clock, parts: Array, tailed: Array) -> Harvest:
-    """``evidence`` must have a trail, which is used up.
-
-    ``parts`` marks the entries that are parts of other spikes, and ``tailed`` those whose tails are wanted.
-    """
+def harvest(evidence: Evidence, threshold: float, time_of: Clock, kinds: Kinds) -> Harvest:
+    """``evidence`` must have a trail, which is used up."""
+    parts, artefacts, tailed = kinds
     bank, matches, trail = evidence.bank, evidence.matches.copy(), evidence.trail
     matches["place"] -= evidence.start * TICK * PHASES
     evidence = evidence._replace(matches=matches)
@@ -87,8 +94,10 @@ def harvest(evidence: Evidence, threshold: float, time_of: Clock, parts: Array, 
     # The rise in noise, or the artefact, that marks a tick may have begun a little earlier.
     clean, ticks = evidence.ticks == CLEAN, (spikes["sample"] // TICK).clip(0, len(evidence.ticks) - 1)
     usable = np.concatenate([clean[1:] & clean[:-1], [False]])
+    on_artefact = _are_beside(spikes["sample"], matches["unit"], artefacts[matches["unit"]], table.touching)
     teaching = (
         ~crowded
+        & ~on_artefact
         & (~spikelets | (matches["amplitude"] > SPIKELET_SIZE))
         & fitting
         & rested
@@ -100,7 +109,7 @@ def harvest(evidence: Evidence, threshold: float, time_of: Clock, parts: Array, 
     peeled = ~(in_tails | suspect | seen_through)
     tails = _tails(evidence, wanted & ~_are_followed(spikes["sample"], matches["unit"], peeled, table.touching))
     put_back(table, trail, behind, -1.0)
-    doubtful = ~crowded & ~seen_through & (doubt > 1) & (rested | ~fitting)
+    doubtful = ~crowded & ~seen_through & ~on_artefact & (doubt > 1) & (rested | ~fitting)
     put_back(table, trail, matches[doubtful], 1.0)
 
     sizes = matches["amplitude"] + matches["stiffness"] / energies * (matches["amplitude"] - matches["mean"])
@@ -109,7 +118,7 @@ def harvest(evidence: Evidence, threshold: float, time_of: Clock, parts: Array, 
     notes["time"], notes["weight"] = time_of(matches["place"] / PHASES + BEFORE), teaching / np.maximum(doubt, 1)
     notes["counts"], notes["calm"] = (
         is_reported & (~spikelets | (sizes > SPIKELET_SIZE)),
-        (evidence.ticks[ticks] != NOISY) & (doubt < 1),
+        (evidence.ticks[ticks] != NOISY) & (doubt < 1) & ~on_artefact,
     )
     notes["shadowed"] = shadowed
     notes["sure"] = (sizes > SURE_SIZE * matches["mean"]) | (sizes**2 * energies > SURE_ENERGY)
@@ -129,13 +138,24 @@ def _unexplained(evidence: Evidence, fitted: Array, usable: Array, threshold: fl
     return {site: found[run] for site, run in runs.items()}
 
 
-def _are_followed(samples: Array, units: Array, peeled: Array, touching: Array) -> Array:
+def _are_followed(samples: Array, units: Array, peeled: Array, touching: Array, reach: int = LENGTH) -> Array:
     """Which spikes have a neighbour's in their tail. One that usually lies there has learned that tail as its own."""
     followed, step = np.zeros(len(samples), np.bool_), 1
-    while (near := samples[step:] - samples[:-step] < LENGTH).any():
+    while (near := samples[step:] - samples[:-step] < reach).any():
         followed[:-step] |= near & peeled[step:] & (touching[units[:-step], units[step:]] > 0)
         step += 1
     return followed
+
+
+def _are_beside(samples: Array, units: Array, marked: Array, touching: Array) -> Array:
+    """Which other spikes lie near a ``marked`` one: within its episode, or if most would, right on it."""
+    near = marked
+    for reach in (EPISODE, LENGTH) if marked.any() else ():
+        backward = _are_followed(-samples[::-1], units[::-1], marked[::-1], touching, reach)[::-1]
+        near = (_are_followed(samples, units, marked, touching, reach) | backward) & ~marked
+        if 2 * near.sum() <= np.count_nonzero(~marked):
+            break
+    return near
 
 
 def _are_usable(evidence: Evidence, events: Array, usable: Array) -> Array:

@@ -1,12 +1,12 @@
 """Reports several units as one neuron. Each keeps its template, because one could not hold all of the neuron's spikes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from .._simd import Array
 from ..curation.refractory import pairs, timing_odds
-from .fragments import MOVED_UM, NEAR_UM, TURN_ODDS, Couple
+from .fragments import MOVED_UM, NEAR_UM, Couple
 from .judging import give_verdict, reassess
 from .motion.sway import alike_but_for_sway, places_of
 from .population import CLOSE, Population
@@ -14,17 +14,20 @@ from .units import Unit
 
 #: Tissue that has not swayed is looked at again after this long, or when the run has doubled.
 SWAY_S = 60.0
+#: Log odds from their spike times, at which two sets of templates are two neurons'. It allows one close pair.
+APART_ODDS = 3.5
 
 
-def join_swaying(population: Population) -> None:
-    """Those that are a neuron's templates for different stretches of the tissue's sway."""
+def join_swaying(population: Population, also: Sequence[tuple[Unit, Unit]] = ()) -> None:
+    """Those that are a neuron's templates for different stretches of the tissue's sway; and then the pairs ``also``."""
     if population.takes_snippets or not population.noise or not population.lens.carrier.inward.size:
         return
     units = [unit for unit in population.units if max(unit.unit_id, unit.owner_id) >= 0 and not unit.asleep]
     places = places_of(units, population.lens)
     population.sway_at = population.clock + (min(population.clock, SWAY_S) if places is None else 0.0)
+    alike = [] if places is None else alike_but_for_sway(units, places, population.lens)
     joined: list[Unit] = []
-    for pair in () if places is None else alike_but_for_sway(units, places, population.lens):
+    for pair in (*alike, *also):
         first, second = (min(population.templates_of(unit), key=lambda own: own.seniority) for unit in pair)
         if first is second or (first.adopted and second.adopted) or min(first.unit_id, second.unit_id) < 0:
             continue
@@ -38,19 +41,32 @@ def join_swaying(population: Population) -> None:
         give_verdict(population, unit)
 
 
+def join_swaying_anew(population: Population) -> None:
+    """At the end of a recording. An early join rested on few spikes, and may have linked two neurons."""
+    owners = {unit.unit_id: unit for unit in population.units}
+    joined = [unit for unit in population.units if unit.sways and unit.owner_id >= 0 and not unit.adopted]
+    before = [(unit, owners[unit.owner_id]) for unit in joined if unit.owner_id in owners]
+    first_new, told = population.next_id, len(population.changes)
+    for unit, _ in before:
+        population.give_id(unit)
+    join_swaying(population, before)
+    passing = set(range(first_new, population.next_id)) - set(population.units.column("unit_id").tolist())
+    population.changes[told:] = [change for change in population.changes[told:] if change.unit_id not in passing]
+
+
 def release_if_other(population: Population, unit: Unit) -> None:
     """A second template is on its own again once its spike times show another neuron."""
-    if unit.owner_id < 0 or unit.adopted or unit.sways:
+    if unit.owner_id < 0 or unit.adopted:
         return
     others = [other for other in population.templates_of(unit) if other is not unit]
     if not others or _fire_apart([unit], others):
-        unit.owner_id = -1
+        unit.owner_id, unit.sways = -1, False
 
 
 def _fire_apart(first: list[Unit], second: list[Unit]) -> bool:
     trains = (np.sort(np.concatenate([unit.times for unit in units])) for units in (first, second))
     close, expected, _ = pairs(*trains)
-    return bool(timing_odds(close, expected) >= TURN_ODDS)
+    return bool(timing_odds(close, expected) >= APART_ODDS)
 
 
 def join_fragments(population: Population, trains: dict[int, Array], moved_um: float) -> dict[int, int]:
@@ -62,6 +78,7 @@ def join_fragments(population: Population, trains: dict[int, Array], moved_um: f
             trains[kept] = np.sort(np.concatenate([trains[kept], trains.pop(gone)]))
             joined[gone] = kept
             population.report_with(*couple.units)
+            reassess(population, couple.units[1])
     return joined
 
 

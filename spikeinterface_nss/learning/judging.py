@@ -137,9 +137,9 @@ def drop_parts(population: Population, trains: dict[int, Array]) -> None:
             population.take_id(unit, Reason.PART)
 
 
-def drop_bursts(population: Population, unit: Unit, trains: dict[int, Array]) -> None:
-    """Likewise."""
-    if unit.unit_id >= 0 and (rings(trains[unit.name]) or _is_flurry(population, unit, trains)):
+def drop_bursts(population: Population, unit: Unit, times: Array, trains: dict[int, Array]) -> None:
+    """Likewise, for a unit that is judged on its spikes at ``times``."""
+    if unit.unit_id >= 0 and (rings(times) or _is_flurry(population, unit, trains)):
         population.take_id(unit, Reason.RINGING)
 
 

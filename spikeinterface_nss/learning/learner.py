@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._simd import Array
-from ..curation.reasons import Reason
+from ..curation.reasons import ARTEFACTS, Reason
 from ..frontend.conditioner import TICK, Signal
 from ..frontend.noise import FEWEST_SAMPLES, Noise, fit_noise, measure_levels, valid_columns
 from ..frontend.whitening import RATE
@@ -16,7 +16,7 @@ from ..parameters import Settings
 from . import background, colour
 from .births import find_founders
 from .features import TO_FEATURES, features_of
-from .harvest import Clock, harvest, runs_of
+from .harvest import Clock, Kinds, harvest, runs_of
 from .identity import PROBATION_SPIKES, gauge_doubt
 from .joining import join_swaying
 from .judging import give_verdict
@@ -133,7 +133,8 @@ class Learner(Reviewer):
         rivals = rivals_of(bank.templates, homes, units.arrays.templates, units.rows["site"], units.slots, self.sites)
         heirs = units.rows[rivals.rows[:, 0]]
         tailed = self._want_tails(heirs) & (heirs["site"] == homes) & (rivals.lags[:, 0] == 0) & continuous
-        found = harvest(evidence, settings.detect_threshold, time_of, heirs["reason"] == Reason.PART, tailed)
+        kinds = Kinds(heirs["reason"] == Reason.PART, np.isin(heirs["reason"], ARTEFACTS), tailed)
+        found = harvest(evidence, settings.detect_threshold, time_of, kinds)
         if continuous:
             self.colour = colour.followed(self.colour, evidence)
             self.whitening = colour.whitening_of(self.colour)
@@ -239,7 +240,12 @@ class Learner(Reviewer):
         growth, most = BUNDLE_GROWTH if is_bundle else PROBE_GROWTH, PROMPT_SPIKES if live and is_bundle else np.inf
         needed = (growth * np.minimum(column("reviewed_count") + FEWEST_NEW, BUNDLE_MEMORY)).clip(FEWEST_NEW, most)
         needed *= np.where((column("quality") == 0) & (column("reason") != Reason.ON_TRIAL), NOISE_PATIENCE, 1)
-        is_spent = (column("score") < 0) & (column("unit_id") < 0) & ~column("asleep") & (column("reviewed_count") < PROVEN_SPIKES)
+        is_spent = (
+            (column("score") < 0)
+            & (column("unit_id") < 0)
+            & ~column("asleep")
+            & (column("reviewed_count") < PROVEN_SPIKES)
+        )
         due = np.flatnonzero((new >= needed) | (waited > REVIEW_S) | is_spent)
         if live:
             due = np.sort(due[np.argsort(-waited[due], kind="stable")[:LIVE_REVIEWS]])

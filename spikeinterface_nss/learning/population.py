@@ -101,7 +101,9 @@ class Population:
         """The rate at which its commoner rivals' spikes are badly peeled, and may pass for another unit's."""
         rates, rivals = self.units.rows["usual_rate"], self.rivals(unit).rows[0]
         commonest = rates[rivals[rivals >= 0]].max(initial=0.0)
-        return float(LIKE_STRAYS * STRAY_S * rates[self.near(unit, RIVAL_UM)].sum() * commonest * (commonest > unit.usual_rate))
+        return float(
+            LIKE_STRAYS * STRAY_S * rates[self.near(unit, RIVAL_UM)].sum() * commonest * (commonest > unit.usual_rate)
+        )
 
     def tail_distances(self, unit: Unit, other: Unit) -> tuple[float, float]:
         """In noise levels: how far each has a tail that the other lacks."""

@@ -13,9 +13,9 @@ from ..parameters import Settings
 from . import memory
 from .background import score_at_birth
 from .colour import whitening_of
-from .contest import FEWEST, WANDERS, Contest, Spikes
+from .contest import FEWEST, WANDERS, Conditions, Contest, Spikes
 from .identity import CARRIED_SHARE, MOST_CHANGE, find_forebear
-from .joining import join_swaying, release_if_other
+from .joining import join_swaying_anew, release_if_other
 from .judging import give_verdict, label, reassess, why_artefact
 from .overlaps import SETTLED, is_needed
 from .population import CLOSE, RIVAL_UM, Population
@@ -58,6 +58,10 @@ class Reviewer(Population):
     @cached_property
     def whitening(self) -> Array:
         return whitening_of(self.colour)
+
+    @property
+    def conditions(self) -> Conditions:
+        return Conditions(self.whitening, self.sees_gaps)
 
     def review(self, unit: Unit, settings: Settings, last: bool = False) -> None:
         if unit not in self.units:
@@ -133,9 +137,7 @@ class Reviewer(Population):
             kept = memory.alike_thinned(notes, theirs)
             values, notes, theirs = values[kept], notes[kept], theirs[kept]
         wanders = np.array([max(unit.wander, other.wander)])
-        return Spikes(values, notes, unit.components @ unit.template, self.whitening, wanders, self.sees_gaps).contest(
-            theirs, 2
-        )
+        return Spikes(values, notes, unit.components @ unit.template, wanders, self.conditions).contest(theirs, 2)
 
     def must_go(self, unit: Unit) -> bool:
         """Retirement: the unit is part of a spike, adds nothing to the score, or is two other units' spikes at once."""
@@ -180,7 +182,7 @@ class Reviewer(Population):
             if unit.unit_id < 0 and not unit.is_part or unit.born == self.clock:
                 self.review(unit, settings, last=True)
         if settings.motion:
-            join_swaying(self)
+            join_swaying_anew(self)
         self.conclude()
 
     def assess(self, settings: Settings) -> None:
@@ -208,7 +210,7 @@ class Reviewer(Population):
         if unit.remembered > 4 * FEWEST:
             wanders = WANDERS[np.abs(np.log(WANDERS / unit.wander)) < 3]
         template = unit.components @ unit.template
-        spikes = Spikes(memory.deviations(unit), unit.notes, template, self.whitening, wanders, self.sees_gaps)
+        spikes = Spikes(memory.deviations(unit), unit.notes, template, wanders, self.conditions)
         size_variance, unit.width_variance, unit.place_variance = spikes.variation()
         unit.stiffness = 1 / max(size_variance, 1 / STIFFNESS)
         unit.wander = spikes.wander

@@ -237,9 +237,9 @@ class SecondLook(Loop):
                 # False spikes crowd in bouts of noise, and would speak for all the rest, unless the rest are few.
                 calm = whole[~np.isin(whole, in_bouts)]
                 times = calm if len(calm) > len(whole) / 2 else whole
-                unit.tally = recounted(unit.tally, times, len(whole))
+                unit.tally = recounted(unit.tally, times, whole)
                 give_verdict(engine.learner, unit, of_present=False)
-                drop_bursts(engine.learner, unit, trains)
+                drop_bursts(engine.learner, unit, times, trains)
         engine.labeller = Labeller.at_rest(len(self.context.group.channels))
         engine.apply(engine.sum_up(self.context.settings), 0, 0, Outcome())
 
