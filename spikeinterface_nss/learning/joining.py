@@ -24,6 +24,7 @@ def join_swaying(population: Population, also: Sequence[tuple[Unit, Unit]] = ())
         return
     units = [unit for unit in population.units if max(unit.unit_id, unit.owner_id) >= 0 and not unit.asleep]
     places = places_of(units, population.lens)
+    population.is_swaying = places is not None
     population.sway_at = population.clock + (min(population.clock, SWAY_S) if places is None else 0.0)
     alike = [] if places is None else alike_but_for_sway(units, places, population.lens)
     joined: list[Unit] = []

@@ -65,6 +65,7 @@ class Population:
     takes_snippets: bool = False  # their detector has aligned them, and has cut off the small ones
     sees_gaps: bool = True  # not in snippets whose detector has a dead time that looks like a refractory period
     jumped_at: float = -np.inf  # when the probe last jumped
+    is_swaying: bool = False  # the tissue, with the heartbeat and breath
     sway_at: float = 0.0  # when to look for the tissue's sway again
 
     @cached_property

@@ -17,6 +17,7 @@ from .contest import FEWEST, WANDERS, Conditions, Contest, Spikes
 from .identity import CARRIED_SHARE, MOST_CHANGE, find_forebear
 from .joining import join_swaying_anew, release_if_other
 from .judging import give_verdict, label, reassess, why_artefact
+from .motion.sway import differ_by_a_shift
 from .overlaps import SETTLED, is_needed
 from .population import CLOSE, RIVAL_UM, Population
 from .tails import duration_of
@@ -170,6 +171,8 @@ class Reviewer(Population):
             else:
                 self.divide(child)
             self.divide(unit)
+        elif unit.hidden > 0.01 and self.is_swaying and differ_by_a_shift(unit, contest.second, self.lens):
+            unit.hidden = 0
 
     def finish(self, settings: Settings) -> None:
         """Settle every unit now, because no more signal will come."""

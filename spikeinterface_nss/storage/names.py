@@ -63,6 +63,7 @@ LEARNER: Table = {
     "usual_misfit": Field("usual_misfit", default=np.inf),
     "noise_colour": Field("colour", default=np.eye(16)),
     "jumped_at_s": Field("jumped_at", default=-np.inf),
+    "sways": Field("is_swaying", default=False),
     "sway_due_s": Field("sway_at", default=0.0),
     "carrying_share": Field("doubt_share", default=1.0),
 }

@@ -61,3 +61,15 @@ def test_a_short_stretch_shows_its_frequency_and_its_noise():
     samples = (NOISE + hum(59.9))[:, :3600]
     assert find_interference(samples).hz == pytest.approx(59.9, abs=0.02) and not find_interference(0 * samples)
     assert without_hum(samples).std() == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize(("hz", "told"), [(412, 410), (833, 830), (1000, 1000), (2345, 2300)])
+def test_a_steady_tone_is_cancelled_and_is_not_called_mains(hz, told):
+    wanted = NOISE + spikes(7.3, 30)
+    samples, mains = cleaned(wanted + hum(hz, 20, [1, 2]))
+    assert mains.news == told and (samples - wanted)[:, 24_000:].std() < 0.3
+
+
+def test_a_ripple_is_no_tone():
+    ripples = 20 * np.sin(2 * np.pi * 190 * TIMES) * (np.abs(TIMES % 0.5 - 0.1) < 0.04)
+    assert cleaned(NOISE + np.float32(ripples))[1].hum is None

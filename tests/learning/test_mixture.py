@@ -32,7 +32,7 @@ def two_neurons(seed, apart, share=0.3, count=800):
 @given(seed=st.integers(0, 999), step=st.floats(0, 0.05))
 def test_one_neurons_score_is_students_t_about_a_kalman_filter(seed, step):
     points = points_of(np.random.default_rng(seed).standard_normal((40, 16)), step)
-    mean, variance, logs, shape = np.zeros(16), points.prior, [], np.diag(np.r_[points.most_spread, np.ones(15)])
+    mean, variance, logs, shape = np.zeros(16), points.prior, [], np.diag(np.r_[points.spread, np.ones(15)])
     for value in points.values:
         logs.append(stats.multivariate_t(mean, shape * (1 + variance), FREEDOM).logpdf(value))
         mean, variance = mean + variance / (1 + variance) * (value - mean), variance / (1 + variance) + step

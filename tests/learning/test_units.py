@@ -4,17 +4,18 @@ import numpy as np
 import pytest
 
 from spikeinterface_nss.frontend.noise import fit_noise
+from spikeinterface_nss.learning.background import add_to_scores, score_at_birth
 from spikeinterface_nss.learning.contest import Contest
 from spikeinterface_nss.learning.fragments import Couple
 from spikeinterface_nss.learning.identity import confidence
 from spikeinterface_nss.learning.learner import Learner
 from spikeinterface_nss.learning.pool import Pool
 from spikeinterface_nss.learning.review import NEAREST
-from spikeinterface_nss.learning.teaching import RECOVERY_S, follow_rates, size_priors
+from spikeinterface_nss.learning.teaching import RECOVERY_S, follow_rates, shrinkage_of
 from spikeinterface_nss.learning.units import SIZES
 from spikeinterface_nss.matching.shapes import BEFORE, LENGTH, Sites
 from spikeinterface_nss.parameters import Settings
-from spikeinterface_nss.stream.grouping import group_weak
+from spikeinterface_nss.snippets.clusters import clusters_of
 
 SHAPE = -np.exp(-((np.arange(LENGTH) - BEFORE) ** 2) / 3)
 A, B, C = (np.array(profile)[:, None] * SHAPE for profile in ([12, 6, 3, 1], [10, 9, 3, 3], [1, 2, 9, 14]))
@@ -110,7 +111,7 @@ def test_sizes_learn_the_shrinkage_after_a_short_interval():
     shrinking = steady * (1 - 0.4 * np.exp(-gaps / RECOVERY_S))
     x, sums = np.exp(-gaps / RECOVERY_S), np.zeros(2, SIZES)
     sums[:] = [(len(x), x.sum(), x @ x, y.sum(), x @ y, y @ y) for y in (steady, shrinking)]
-    assert size_priors(sums, np.full(2, 1000.0))[1] == pytest.approx([0, 0.4], abs=0.02)
+    assert shrinkage_of(sums) == pytest.approx([0, 0.4], abs=0.02)
 
 
 def test_silence_does_not_lower_a_units_rate():
@@ -123,7 +124,8 @@ def test_silence_does_not_lower_a_units_rate():
 
 
 def test_weak_snippets_are_grouped_by_shape():
-    groups = group_weak(spikes(0.2 * np.array([A, C] * 300)).waveforms)
+    clusters = clusters_of(spikes(0.2 * np.array([A, C] * 300)).waveforms.transpose(0, 2, 1))
+    groups = [np.flatnonzero(clusters == cluster) for cluster in np.unique(clusters)]
     assert sorted(round(np.mean(rows % 2)) for rows in groups) == [0, 1]
     assert all(abs(np.mean(rows % 2) - 0.5) > 0.45 for rows in groups)
 
@@ -131,7 +133,7 @@ def test_weak_snippets_are_grouped_by_shape():
 @pytest.mark.parametrize(("timing", "are_two"), [(-5.0, False), (3.0, False), (25.0, True)])
 def test_close_groups_are_two_neurons_only_if_their_timing_proves_it(timing, are_two):
     halves = np.arange(100) % 2.0
-    assert Contest(50.0, 1.35, halves, np.full(100, 0.5), 0.0, timing).is_two(NEAREST) == are_two
+    assert Contest(50.0, NEAREST - 0.25, halves, np.full(100, 0.5), 0.0, timing).is_two(NEAREST) == are_two
 
 
 def test_a_template_that_was_carried_past_all_prediction_is_no_neurons_forebear():
@@ -139,3 +141,39 @@ def test_a_template_that_was_carried_past_all_prediction_is_no_neurons_forebear(
     old, new = (learner.found(0, spikes([shape] * 60), recentre=False) for shape in (A, C))
     old.doubt = 1.5 * old.energy
     assert confidence(new, old, learner.lens, 1.0)[0] < 0.5
+
+
+@pytest.mark.parametrize("spread", [0.05, 0.2, 0.3])
+def test_a_neuron_learns_the_spread_of_its_sizes_and_stays_whole(spread):
+    sizes = np.exp(np.random.default_rng(0).normal(0, spread, (900, 1, 1)))
+    learner = settled(spikes(A * sizes, seconds=200))
+    (unit,) = learner.units
+    assert learner.changes == [] and unit.stiffness**-0.5 == pytest.approx(max(np.hypot(spread, 0.07), 0.1), rel=0.2)
+
+
+def test_a_neuron_learns_how_its_pattern_varies_and_stays_whole():
+    gains = np.random.default_rng(0).normal(1, 0.15, (900, 4, 1))
+    steady, varying = (settled(spikes(shapes, seconds=200)) for shapes in ([2 * A] * 900, 2 * A * gains))
+    assert varying.changes == [] and varying.units[0].place_variance > 0.005 > steady.units[0].place_variance
+
+
+def test_a_merge_into_a_second_template_keeps_its_neurons_id():
+    learner = settled(spikes([A] * 200), spikes([C] * 200, 1))
+    owner, second = learner.units
+    learner.report_with(second, owner)
+    learner.give_id(third := learner.found(0, spikes([C] * 50, 2)))
+    learner.collect_changes()
+    assert learner.merge(third, second, 0) is second
+    assert learner.changes == [("merge", 2, 0)] and (second.name, second.unit_id, learner.next_id) == (0, -1, 3)
+
+
+def test_a_unit_gains_score_from_its_own_spikes_and_loses_it_on_a_rivals_or_on_hash():
+    rows = settled(spikes([A] * 200), spikes([C] * 200, 1)).units.rows
+    rivals, size = np.tile([0, 1], (20, 1)), np.sqrt(rows["energy"][0])
+    gains = []
+    for chances, match in ([1.0, 0.0], size), ([0.2, 0.8], size), ([1.0, 0.0], size / 2):
+        rows["score"] = 0
+        add_to_scores(rows, rivals, np.tile(chances, (20, 1)), np.full(20, match))
+        gains.append(rows["score"][0])
+    assert gains[0] > 100 and max(gains[1:]) < 0
+    assert score_at_birth(100, 6, 1.0) > 0 > max(score_at_birth(25, 6, 0.2), score_at_birth(100, 6, 1.0, stray_hz=2.0))

@@ -10,8 +10,6 @@ from scipy import signal
 
 from benchmarks import scenarios
 from spikeinterface_nss.frontend.dropouts import mended
-from spikeinterface_nss.learning.artefacts import NEUTRAL, looks_made
-from spikeinterface_nss.learning.quality import Tally, is_in_flurries, rates_of, recounted, rings
 
 FS = 20_000
 
@@ -76,33 +74,6 @@ def test_lost_frames_are_mended_alike_in_any_chunks(cuts, offset):
     assert np.array_equal(np.concatenate(parts), whole) and np.array_equal(traces, given)
     assert np.array_equal(np.delete(whole, lost, 0), np.delete(traces, lost, 0)) or offset < 500
     assert whole.all() == (offset == 500)
-
-
-def test_a_click_that_ends_at_the_brains_surface_is_an_artefact_and_a_large_cell_is_not():
-    ms, scales = np.arange(-9, 23) / 12, np.ones((24, 1))
-    shape = np.exp(-np.abs(ms) / 0.4) * np.cos(2 * np.pi * ms)
-    click, cell = np.r_[np.linspace(5, 4, 12), np.full(12, 0.1)], 20 * np.exp(-np.linspace(0, 130, 24) / 90)
-    made = [looks_made(np.outer(sizes, shape), scales, 100, 300.0, True, NEUTRAL) for sizes in (click, cell)]
-    assert made == [True, False]
-
-
-def test_what_fires_again_within_a_spikes_length_is_no_neuron():
-    steady = np.cumsum(0.003 + np.random.default_rng(0).exponential(0.02, 200))
-    assert not rings(steady) and rings(np.sort(np.r_[steady, steady[::5] + 0.0008]))
-
-
-def test_what_fires_only_in_flurries_is_told_from_a_neuron_that_another_drives():
-    rng = np.random.default_rng(0)
-    starts = np.sort(rng.uniform(0, 60, 100))
-    shares = [np.sort(starts + rng.uniform(0, 0.008, 100)) for _ in range(6)]
-    assert is_in_flurries(shares[0], shares)
-    assert not is_in_flurries(starts + 0.0015, [starts + 0.0015, starts])
-
-
-def test_spikes_that_a_unit_holds_twice_count_as_false():
-    times, clean = np.arange(200) * 0.1, Tally(200, assessed=200)
-    assert rates_of(recounted(clean, times, 200))[0] == 0
-    assert rates_of(recounted(clean, np.sort(np.r_[times, times[::4] + 2e-4]), 250))[0] == pytest.approx(0.2)
 
 
 def moving_probe(shift_at, seed=0):

@@ -7,7 +7,7 @@ import pytest
 from scipy import signal
 
 from benchmarks import scenarios
-from spikeinterface_nss import sort_waveforms
+from spikeinterface_nss import OnlineSorter, sort_waveforms
 
 
 @pytest.fixture(scope="module")
@@ -76,3 +76,24 @@ def test_unknown_times_tell_nothing_even_if_the_snippets_come_by_size(wire):
     found = [sort_waveforms(waveforms[order], times, 24_000) for times in (None, 0 * frames, np.arange(len(frames)))]
     f1, units = score(found[0][np.argsort(order)])
     assert f1 > 0.85 and units == 3 and all(np.array_equal(found[0], labels) for labels in found)
+
+
+def test_snippets_get_verdicts_and_may_point_either_way(snippets, tmp_path):
+    short = snippets[0][:, 18:40], snippets[1], 20_000
+    labels = sort_waveforms(*short, save_model=tmp_path / "model.nss")
+    verdicts = OnlineSorter.load(tmp_path / "model.nss").verdicts
+    assert set(verdicts["unit_id"]) == set(labels) - {-1} and (verdicts["quality"] == "good").sum() >= 4
+    assert np.mean(sort_waveforms(-short[0], *short[1:]) == labels) > 0.99
+
+
+@pytest.mark.parametrize("channels", [2, 12])
+def test_small_neurons_that_vary_and_drift_are_found_on_any_count_of_wires(channels):
+    rng, lags = np.random.default_rng(0), np.arange(-8, 24)
+    truth, frames = rng.integers(3, size=3000), np.cumsum(rng.integers(100, 3000, 3000))
+    course = 0.4 * np.exp(-((lags - 9) ** 2) / 40) - np.exp(-(lags**2) / 10)
+    patterns = np.zeros((3, channels))
+    patterns[:, [0, -1]] = [[5, 1], [4, 4], [0.5, 5]]
+    sizes = np.exp(rng.normal(0, 0.12, 3000)) * np.linspace(1.2, 0.85, 3000)
+    waveforms = (sizes[:, None] * course)[..., None] * patterns[truth, None] + rng.normal(size=(3000, 32, channels))
+    labels = sort_waveforms(waveforms, frames, 30_000)
+    assert scenarios.f1_per_unit(frames, truth, frames[labels >= 0], labels[labels >= 0], 30_000).min() > 0.9

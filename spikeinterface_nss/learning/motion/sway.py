@@ -64,6 +64,13 @@ def _offsets_of(unit: Unit, lens: Lens) -> tuple[Array, float]:
     return memory.deviations(unit).reshape(unit.remembered, -1) @ (axes[:, 2] / slope), 1 / slope**2
 
 
+def differ_by_a_shift(unit: Unit, second: Array, lens: Lens) -> bool:
+    """Whether two groups of spikes, given their chances to be the ``second``'s, are one waveform at two places."""
+    (offsets, variance), weights = _offsets_of(unit, lens), second / second.sum() - (1 - second) / (1 - second).sum()
+    gap = np.einsum("s,scf->cf", weights, memory.deviations(unit))
+    return bool((weights @ offsets) ** 2 / variance > (np.square(gap).sum() - gap.size * weights @ weights) / 2)
+
+
 def places_of(units: list[Unit], lens: Lens) -> Array | None:
     """The displacement in µm at which each unit's template holds; or None, if the tissue does not sway."""
     if len(units) < FEWEST_UNITS:
