@@ -1,19 +1,34 @@
 """Every recording that sorters are compared on, by name."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import signal
 
-from benchmarks import field, labs, scenarios
+from benchmarks import everyday, field, hazards, labs, scenarios
 from benchmarks.scenarios import Case
 
-GENERATED = {"si_tetrode": (4, 6), "si_probe16": (16, 12)}  # channels and units from SpikeInterface's generator
-GENERATED_SECONDS = 120.0
+#: Seconds, and the other arguments of SpikeInterface's generator.
+GENERATED: dict[str, tuple[float, dict[str, Any]]] = {
+    "si_tetrode": (120.0, {"num_channels": 4, "num_units": 6}),
+    "si_probe16": (120.0, {"num_channels": 16, "num_units": 12}),
+    "si_large": (
+        180.0,
+        {
+            "num_channels": 4,
+            "num_units": 8,
+            "generate_sorting_kwargs": {"firing_rates": 6.0, "refractory_period_ms": 4.0},
+        },
+    ),
+}
 VARIANTS = {"probe32_drift": ("probe32", {"drift_um": 30})}
 FIELD_VARIANTS = {
     "zigzag384": ("zigzag", {"channels": 384, "seconds": 60}),
     "zigzag384_long": ("zigzag", {"channels": 384, "seconds": 90}),
+    "short_jumps": ("jumps", {"channels": 32, "seconds": 100}),
+    "short_hour": ("hour", {"seconds": 900}),
+    "short_real_moving": ("real_moving", {"units": 40, "seconds": 80}),
     "four_hours": ("hour", {"seconds": 14_400}),
 }
 FIELD_VARIANTS |= {f"days{um}": ("real", {"units": 72, "replaced": 12, "overnight_um": um}) for um in (10, -25, 40, 60)}
@@ -24,13 +39,16 @@ MOST_SNR_VALUES = 2e8  # larger recordings are not in the plot against SNR, and 
 
 
 def load(name: str, seed: int = 0, data: Path | str | None = None, seconds: float | None = None) -> Case:
-    """A scenario, a case of `field` or `labs`, a variant, one of GENERATED, "locust" or "hybrid".
+    """A scenario, a case of `field`, `labs`, `hazards` or `everyday`, a variant, one of GENERATED, or a real one.
 
-    "locust" has no truth, and "hybrid" is it with added neurons.
+    "locust" has no truth, and "hybrid" is it with added neurons. "needle" is a muscle, with its motor units labelled.
     `seconds` sets the length of the simulated ones. Raises `scenarios.MissingData` if `data` lacks a file.
     """
     if name in GENERATED:
-        return _generated(*GENERATED[name], seed, seconds or GENERATED_SECONDS)
+        usual_s, arguments = GENERATED[name]
+        return _generated(seed, seconds or usual_s, arguments)
+    if build := (hazards.CASES | everyday.CASES).get(name):
+        return build(seed)
     if name in labs.CASES:
         return labs.make(name, seed)
     if name in field.CASES or name in FIELD_VARIANTS:
@@ -40,6 +58,9 @@ def load(name: str, seed: int = 0, data: Path | str | None = None, seconds: floa
     if name in VARIANTS:
         scenario, overrides = VARIANTS[name]
         return scenarios.make(scenario, seed, **overrides, **({"seconds": seconds} if seconds else {}))
+    if name == "needle":
+        with np.load(scenarios.data_file(data, "labelled/needle_emg.npz")) as file:
+            return Case(file["traces"], float(file["fs"]), np.zeros((1, 2)), file["frames"], file["units"])
     if name == "locust":
         return _locust(data)
     if name == "hybrid":
@@ -74,12 +95,10 @@ def _noise_level(filtered: np.ndarray) -> float:
     return float(np.median(np.abs(filtered))) / MAD_PER_SIGMA
 
 
-def _generated(channels: int, units: int, seed: int, seconds: float) -> Case:
+def _generated(seed: int, seconds: float, arguments: dict[str, Any]) -> Case:
     from spikeinterface.core import generate_ground_truth_recording
 
-    recording, truth = generate_ground_truth_recording(
-        durations=[float(seconds)], num_channels=channels, num_units=units, seed=seed
-    )
+    recording, truth = generate_ground_truth_recording(durations=[float(seconds)], seed=seed, **arguments)
     positions = recording.get_channel_locations()
     return Case(recording.get_traces(), recording.sampling_frequency, positions, *scenarios.spikes_of(truth))
 

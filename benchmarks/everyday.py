@@ -47,7 +47,7 @@ def short_shank(seed, kept=16, beside=16, cells=12, hz=(2, 4), apart=28, seconds
 
 
 def varied(seed, spread=0.18, wires=0.0, probe=False) -> Case:
-    """Clear neurons whose size varies from spike to spike by ``spread``, and on each wire by a further share, ``wires``."""
+    """Clear neurons whose size varies from spike to spike by ``spread``, and on each wire by a further ``wires``."""
     bed = Bed(
         seed, _neuropixels(32) if probe else WIRE_TETRODE, 60 if probe else 180, 20_000, distant=32 if probe else 12
     )
@@ -77,7 +77,7 @@ def ripples(seed, uv=180, hz=185, gap_s=0.8) -> Case:
 
 
 def thalamic_bursts(seed, first_ms=2.2, shrink=0.88, asleep_s=25, cells=10) -> Case:
-    """Relay cells fire singly, and then, in sleep, in bursts of two to six spikes that begin about ``first_ms`` apart."""
+    """Relay cells fire singly, and then, in sleep, in bursts of two to six spikes that begin ``first_ms`` apart."""
     bed = Bed(seed, _neuropixels(32), 60)
     rng = bed.rng
     for cell in bed.neurons(cells, snr=(12, 22)):
@@ -91,7 +91,7 @@ def thalamic_bursts(seed, first_ms=2.2, shrink=0.88, asleep_s=25, cells=10) -> C
 
 
 def network_bursts(seed, shrink=0.5, hz=90, recovery_s=0.25, spikes=30, fs=20_000) -> Case:
-    """A culture, with one neuron on each electrode. In a burst, spikes lose up to ``shrink`` of their size, and recover slowly."""
+    """A culture, with a neuron on each electrode. In a burst, spikes lose up to ``shrink`` of their size."""
     bed = Bed(seed, _grid(8, 200), 90, fs)
     rng, starts = bed.rng, np.cumsum(bed.rng.uniform(2, 5, 45))
     for place in bed.positions:
@@ -116,7 +116,7 @@ def gain_step(seed, gain=5.0, at=0.5) -> Case:
 
 
 def clipped(seed, range_uv=450, snr=(9, 14, 25, 40)) -> Case:
-    """A wideband tetrode. Large spikes ride on a field potential of 300 µV, and in its troughs they reach the end of the range."""
+    """A wideband tetrode. In the troughs of a field potential of 300 µV, large spikes reach the end of the range."""
     bed = Bed(seed, WIRE_TETRODE, 60, distant=8)
     for corner, size in zip(CORNERS, snr):
         bed.fire(bed.neuron(corner, size).waveforms(0), bed.poisson(bed.rng.uniform(4, 10)))
@@ -125,7 +125,7 @@ def clipped(seed, range_uv=450, snr=(9, 14, 25, 40)) -> Case:
 
 
 def knocks(seed, per_s=2.0, tetrodes=6, spread=0.2, uv=(80, 300), hz=(700, 1200)) -> Case:
-    """A drive of tetrodes. Each knock or lick rings on all of them at one instant, with a size that differs from wire to wire."""
+    """A drive of tetrodes. Each knock rings on all of them at once, with a size that differs from wire to wire."""
     bed = Bed(seed, np.concatenate([WIRE_TETRODE + [400.0 * index, 0] for index in range(tetrodes)]), 40)
     rng, ms = bed.rng, np.arange(120) / 30
     for index in range(tetrodes):
@@ -139,7 +139,7 @@ def knocks(seed, per_s=2.0, tetrodes=6, spread=0.2, uv=(80, 300), hz=(700, 1200)
 
 
 def live_reference(seed, snr=8, wires=8, pitch=250) -> Case:
-    """Microwires whose reference has a neuron, which shows upside down and alike on all. It may be one unit, but no more."""
+    """Microwires whose reference has a neuron, which shows upside down on all. It may be one unit, but no more."""
     bed = _wires(seed, wires, pitch, (10, 20))
     shape = bed.neuron((0, 0, 15), 1).waveforms(0)[:, :, :1]
     bed.fire(-snr * shape * np.ones(wires), bed.poisson(6), scored=False)
@@ -147,7 +147,7 @@ def live_reference(seed, snr=8, wires=8, pitch=250) -> Case:
 
 
 def crosstalk(seed, share=0.5, pairs=((0, 14), (3, 12), (5, 6)), count=16) -> Case:
-    """A Utah array on which ``pairs`` of electrodes, not all neighbours, leak into each other. Each neuron is one unit."""
+    """A Utah array on which ``pairs`` of electrodes, not all neighbours, leak into each other."""
     bed = _wires(seed, count, 400, (12, 25))
     for pair in map(list, pairs):
         bed.traces[:, pair] = bed.traces[:, pair] @ np.array([[1, share], [share, 1]]) / (1 + share)
@@ -155,7 +155,7 @@ def crosstalk(seed, share=0.5, pairs=((0, 14), (3, 12), (5, 6)), count=16) -> Ca
 
 
 def light_pulses(seed, uv=400, rise_ms=0.3, decay_ms=2.0, reach_um=120, pulse_ms=10, hz=5) -> Case:
-    """Light falls on a probe's top. Each pulse gives a transient as it starts, and its mirror as it ends. Neither is a unit."""
+    """Light falls on a probe's top. Each pulse gives a transient as it starts, and its mirror as it ends."""
     bed = Bed(seed, _neuropixels(32), 40).populate(10)
     ms = np.arange(round(30 * (pulse_ms + 8 * decay_ms))) / 30
     on, off = (np.exp(-since / decay_ms) - np.exp(-since / rise_ms) for since in (ms, (ms - pulse_ms).clip(0)))
@@ -166,7 +166,7 @@ def light_pulses(seed, uv=400, rise_ms=0.3, decay_ms=2.0, reach_um=120, pulse_ms
 
 
 def mains_pulses(seed, uv=140, hz=50, spread=0.4, ring_hz=1200) -> Case:
-    """A probe with a poor ground. Each cycle of the mains gives one sharp pulse on all contacts, of unequal size. It is no unit."""
+    """A probe with a poor ground. Each cycle of the mains gives one sharp pulse on all contacts, of unequal size."""
     bed = Bed(seed, _neuropixels(32), 40).populate(10)
     gains, ms = bed.rng.normal(1, spread, 32), (np.arange(60) - np.arange(PHASES)[:, None] / PHASES).clip(0) / 30
     pulse = -np.exp(-ms / 0.3) * np.sin(2 * np.pi * ring_hz / 1e3 * ms)
@@ -177,7 +177,7 @@ def mains_pulses(seed, uv=140, hz=50, spread=0.4, ring_hz=1200) -> Case:
 
 
 def steady_tone(seed, uv=150, hz=830) -> Case:
-    """A tone and two overtones on all contacts, as from an electric fish or a scanner. It hides no neuron, and is not the mains."""
+    """A tone and two overtones on all contacts, as from an electric fish or a scanner. It is not the mains."""
     bed = Bed(seed, _neuropixels(32), 30).populate(10)
     phase = 2 * np.pi * np.cumsum(hz + 2 * np.sin(np.arange(len(bed.traces)) / bed.fs / 3)) / bed.fs
     for harmonic, size in enumerate((1, 0.4, 0.2), 1):
@@ -189,7 +189,7 @@ def steady_tone(seed, uv=150, hz=830) -> Case:
 CASES = {
     build.__name__: build
     for build in (
-        short_shank, varied, ripples, thalamic_bursts, network_bursts, gain_step, clipped, knocks, live_reference, crosstalk,
-        light_pulses, mains_pulses, steady_tone,
+        short_shank, varied, ripples, thalamic_bursts, network_bursts, gain_step, clipped, knocks, live_reference,
+        crosstalk, light_pulses, mains_pulses, steady_tone,
     )
 }  # fmt: skip

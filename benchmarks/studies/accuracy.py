@@ -1,11 +1,13 @@
 """The default preset against ground truth: offline and live, by bit width, and with its parts taken out."""
 
 from contextlib import ExitStack
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
 
-from benchmarks import calibration, scenarios, tables
+from benchmarks import calibration, scenarios, tables, tetrodes
+from benchmarks.baselines import clustering
 from benchmarks.ceiling import ceiling_spikes
 from benchmarks.running import REAL, case_of, frozen, result_of, score, snippets_of, sort
 from benchmarks.store import Row, Store
@@ -14,7 +16,10 @@ from benchmarks.sweep import SEEDS, Sweep, study
 from spikeinterface_nss import sort_waveforms
 
 SMALL = ("tetrode", "TS2", "paper", "drift", "late", "collisions", "wire")
-TEN_SEEDS = ("tetrode", "drift", "late", "collisions", "wire")  # where one neuron moves a mean of three by 0.04
+VARIED = ("varied", "si_large")
+#: Where one neuron moves a mean of three by 0.04.
+TEN_SEEDS = ("tetrode", "drift", "late", "collisions", "wire", *VARIED)
+BASELINES = {"plain mixture": clustering.mixture, "ISO-SPLIT": clustering.isosplit}
 NEURONS = {"LIF": {"neuron": "lif"}} | {f"{bits} bit": {"bit_width": bits} for bits in (1, 2, 4, 8)}
 NEURONS |= {"continuous": {"neuron": "continuous"}}
 STAGES = ("paper preset", "+ units", "+ whitening", "+ matching", "+ tracking")
@@ -55,6 +60,22 @@ def real(context: Context, dataset: str) -> Row:
     return {"F1": snippets.f1(labels, 60)[0], "units": len(set(labels.tolist()) - {-1})}
 
 
+def real_tetrode(context: Context, method: str, file: str) -> Row:
+    waveforms, frames, fs, clusters = tetrodes.read(file, context.data)
+    found = BASELINES[method](waveforms) if method in BASELINES else sort_waveforms(waveforms, frames, fs)
+    return tetrodes.score(file, clusters, found)
+
+
+def tetrodes_table(results: Path) -> str | None:
+    """Each cluster counts once, whichever file it is in."""
+    lines = []
+    for method in ("nss", *BASELINES):
+        if rows := Store(results, "accuracy-tetrodes").rows(method=method):
+            clear, drawn = (np.mean([f1 for row in rows for f1 in row[name]]) for name in ("clear", "drawn"))
+            lines.append([method, f"{clear:.3f}", f"{drawn:.3f}", f"{np.mean([row['units'] for row in rows]):.1f}"])
+    return tables.markdown(("method", "clear clusters", "all drawn clusters", "units"), lines) if lines else None
+
+
 def bit_width(context: Context, dataset: str, neuron: str, seed: int) -> Row:
     case = case_of(context, dataset, seed)
     spikes = sort(case, **NEURONS[neuron])[1]
@@ -88,7 +109,7 @@ STUDY = study(
         Sweep(
             name="accuracy-scenarios",
             measure=scenario,
-            grid={"dataset": (*SMALL, "probe32", "probe32_drift", "probe384"), "seed": range(10)},
+            grid={"dataset": (*SMALL, *VARIED, "probe32", "probe32_drift", "probe384"), "seed": range(10)},
             skip=lambda dataset, seed: dataset not in TEN_SEEDS and seed not in SEEDS,
             rows=["dataset"],
             formats={"F1": "{:.3f}", "ceiling": "{:.3f}", "spurious units": "{:.1f}", "F1 after 60 s": "{:.3f}"}
@@ -109,6 +130,12 @@ STUDY = study(
             formats={"F1": "{:.2f}", "units": "{:.0f}"},
         ),
         Sweep(
+            name="accuracy-tetrodes",
+            measure=real_tetrode,
+            grid={"method": ("nss", *BASELINES), "file": tuple(tetrodes.FILES)},
+            rows=["method"],
+        ),
+        Sweep(
             name="accuracy-bits",
             measure=bit_width,
             grid={"dataset": ("tetrode", "TS2", "collisions", "wire"), "neuron": list(NEURONS), "seed": SEEDS},
@@ -125,5 +152,8 @@ STUDY = study(
             formats=_SCORE,
         ),
     ],
-    more_tables={"accuracy-hardware": lambda results: tables.hardware(Store(results, "accuracy-scenarios"))},
+    more_tables={
+        "accuracy-tetrodes": tetrodes_table,
+        "accuracy-hardware": lambda results: tables.hardware(Store(results, "accuracy-scenarios")),
+    },
 )

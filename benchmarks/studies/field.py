@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import calibration, field, labs, resources, scenarios, tables
+from benchmarks import calibration, everyday, field, labs, resources, scenarios, tables
 from benchmarks.ceiling import ceiling_spikes
 from benchmarks.running import case_of, result_of
 from benchmarks.scenarios import Case
@@ -21,6 +21,7 @@ from spikeinterface_nss.storage.result import Result
 
 DATASETS = ("hour", "static", "zigzag", "jumps", "real", "real_moving", "ultra")
 MOVING = ("zigzag", "jumps", "real_moving")
+HAZARDS = ("pulsation", "large_cells", "out_of_brain", "coarse_steps", "lost_samples")
 PEERS = ("tridesclous2", "lupin")
 JUMP_UM, RECOVERY_S = 15.0, (1.0, 2.0)
 
@@ -140,6 +141,10 @@ def headline(results: Path) -> str | None:
     return tables.markdown(("dataset", "nss", *PEERS), rows) if rows else None
 
 
+def _skips_seed(dataset: str, seed: int) -> bool:
+    return seed not in SEEDS and dataset != "ultra"
+
+
 def _skips_peers(dataset: str, seed: int, **_: str) -> bool:
     return seed > 0 and dataset != "hour"
 
@@ -163,12 +168,13 @@ def peer(context: Context, dataset: str, sorter: str, seed: int) -> Row:
 
 _GRADE = {"f1": "{:.3f}", "well": "{:.0f}", "neurons": "{:.0f}", "spurious_units": "{:.1f}"}
 _CASES = {"dataset": DATASETS, "seed": SEEDS}
+_TEN_SEEDS = _CASES | {"seed": range(10)}
 STUDY = study(
     "field",
     "Crowded, moving and long recordings, odd neurons, and the verdicts on units.",
     [
-        Sweep(name="field-offline", measure=offline, grid=_CASES, rows=["dataset"]),
-        Sweep(name="field-ceiling", measure=ceiling, grid=_CASES, rows=["dataset"]),
+        Sweep(name="field-offline", measure=offline, grid=_TEN_SEEDS, rows=["dataset"], skip=_skips_seed),
+        Sweep(name="field-ceiling", measure=ceiling, grid=_TEN_SEEDS, rows=["dataset"], skip=_skips_seed),
         Sweep(
             name="field-live",
             measure=live,
@@ -200,6 +206,14 @@ STUDY = study(
             name="field-labs",
             measure=lab,
             grid={"dataset": tuple(labs.CASES), "seed": SEEDS},
+            rows=["dataset"],
+            across="seed",
+            formats={"worst": "{:.2f}", "others": "({:.0f})"},
+        ),
+        Sweep(
+            name="field-everyday",
+            measure=lab,
+            grid={"dataset": (*everyday.CASES, *HAZARDS), "seed": SEEDS},
             rows=["dataset"],
             across="seed",
             formats={"worst": "{:.2f}", "others": "({:.0f})"},
