@@ -16,8 +16,8 @@ BINS = 8
 USUAL_BINS = 6
 #: Standard deviations over chance, by which the pairs of spikes in that period show bursts.
 BURST_DEVIATIONS = 3.0
-#: Violations that each period is charged in advance. Among clean periods, the longest then wins.
-PRIOR_VIOLATIONS = 2.0
+#: Standard deviations that are added to each period's count of violations. Among equally clean ones, the longest wins.
+CAUTION = 2.0
 #: A unit's rate is taken over this many spikes, so that silences do not hide what chance would give.
 LOCAL_SPIKES = 32
 #: Matches of two units that are closer than this may be one spike that was matched twice.
@@ -31,10 +31,10 @@ VIOLATION_SHARE = 0.05
 @lean_kernel
 def refractory_bins(counts: Array) -> int:
     """How many of the first bins lie within the period: as many as give the lowest rate of violations."""
-    best, lowest, violations = 1, np.inf, PRIOR_VIOLATIONS
+    best, lowest, violations = 1, np.inf, 0.0
     for bins in range(1, len(counts) + 1):
         violations += counts[bins - 1]
-        rate = violations / bins
+        rate = (violations + CAUTION * math.sqrt(violations + 1)) / bins
         if rate < lowest:
             best, lowest = bins, rate
     return best

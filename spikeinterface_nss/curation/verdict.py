@@ -49,8 +49,8 @@ def recounted(tally: Array, times: Array, whole: Array) -> Array:
     new["intervals"], new["by_chance"] = count_intervals(times)
     for name in CONFUSION:
         new[name] = tally[name] * min(len(whole) / max(tally["assessed"], 1.0), 1.0)
-    twice = np.count_nonzero(np.diff(whole) <= CENSORED_S) / len(whole)  # one of each two is certainly false
-    new["intruders"] = max(new["intruders"], twice * new["assessed"])
+    twice = int(np.sum(np.diff(whole) <= CENSORED_S)) / len(whole)  # one of each two is certainly false
+    new["intruders"] = max(float(new["intruders"]), twice * float(new["assessed"]))
     return new
 
 
@@ -65,7 +65,7 @@ def rates_of(tally: Array) -> tuple[float, float, bool]:
     bins = refractory_bins(np.array(tally["intervals"]))
     violations = float(tally["intervals"][:bins].sum())
     by_chance = bins * float(tally["by_chance"])
-    expected = by_chance * modelled * (2 - modelled) + COUNTED_TWICE * float(tally["spikes"])
+    expected = by_chance * modelled * (2 - modelled) + COUNTED_TWICE * float(tally["spikes"]) * min(2 * bins / BINS, 1)
     excess = max(violations - expected, 0.0)
     trust = excess**2 / (excess**2 + SURPRISE * (1 + expected))
     counted = 1 - math.sqrt(1 - min(violations / max(by_chance, 1e-9), 1.0))

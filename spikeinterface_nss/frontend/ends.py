@@ -12,7 +12,11 @@ from .whitening import RATE
 PEAK_SHIFTS = np.arange(-24, 25) / 8
 #: A peak whose sign is known is looked for only within this many of them.
 SIGNED_REACH = 1.5
+#: It is the peak after smoothing by a Gaussian of so many.
+SMOOTHING = 0.7
 STRAY_SHARE = 0.05  # of the snippets, at each end, that may cover less than all are cropped to
+#: In band-passed snippets, the offsets hold less than this share of the power.
+OFFSET_SHARE = 0.5
 FADE = 4.0  # working samples
 
 
@@ -29,6 +33,12 @@ def sign_of(waveforms: Array) -> int:
     return 1 if mean.max() > -mean.min() else -1
 
 
+def without_offsets(waveforms: Array) -> Array:
+    """Each less its own mean, if they were not band-passed and so ride on the field potential."""
+    offsets = waveforms.mean(axis=1, keepdims=True)
+    return waveforms - offsets if np.square(offsets).mean() > OFFSET_SHARE * np.square(waveforms).mean() else waveforms
+
+
 def laid(waveforms: Array, sampling_frequency: float, before: int, length: int, align: bool, sign: int) -> Laid:
     """With the peak at ``before``, and ends that fade out.
 
@@ -38,12 +48,7 @@ def laid(waveforms: Array, sampling_frequency: float, before: int, length: int, 
     count, samples, channels = waveforms.shape
     peaks = np.full(count, float(common_peak((sign * waveforms).clip(0) if sign else waveforms)))
     if align:
-        shifts = PEAK_SHIFTS[np.abs(PEAK_SHIFTS) <= SIGNED_REACH] if sign else PEAK_SHIFTS
-        places = np.clip(peaks[0] + shifts * sampling_frequency / RATE, 0, samples - 1)
-        heights = [resample_snippets(waveforms, sampling_frequency, RATE, 0, 1, place)[:, 0] for place in places]
-        if sign:
-            heights = [(sign * height).clip(0) for height in heights]
-        peaks = places[np.argmax([np.square(height).sum(axis=1) for height in heights], axis=0)]
+        peaks = _own_peaks(waveforms, sampling_frequency, peaks[0], sign)
     firsts = np.maximum(np.ceil(before - peaks * RATE / sampling_frequency), 0).astype(np.int64)
     lasts = np.minimum(before + (samples - 1 - peaks) * RATE / sampling_frequency, length - 1).astype(np.int64)
     first, last = int(np.quantile(firsts, 1 - STRAY_SHARE)), int(np.quantile(lasts, STRAY_SHARE))
@@ -54,6 +59,19 @@ def laid(waveforms: Array, sampling_frequency: float, before: int, length: int, 
         own = resample_snippets(waveforms[rows], sampling_frequency, RATE, before, length, peak)
         snippets[rows] = own[:, inside] * np.exp(-(((columns - inside) / FADE) ** 2)).astype(np.float32)[:, None]
     return Laid(snippets, spans, first, last)
+
+
+def _own_peaks(waveforms: Array, sampling_frequency: float, common: float, sign: int) -> Array:
+    step, samples = sampling_frequency / RATE, waveforms.shape[1]
+    shifts = PEAK_SHIFTS[np.abs(PEAK_SHIFTS) <= SIGNED_REACH] if sign else PEAK_SHIFTS
+    places = np.clip(common + shifts * step, 0, samples - 1)
+    if sign:  # a sinc would ring at the snippet's start, and give a broad spike two peaks
+        taps = np.exp(-0.5 * ((np.arange(samples) - places[:, None]) / max(SMOOTHING * step, 0.7)) ** 2)
+        taps *= sign / taps.sum(axis=1, keepdims=True)
+        heights = [np.einsum("t,stc->sc", row.astype(np.float32), waveforms).clip(0) for row in taps]
+    else:
+        heights = [resample_snippets(waveforms, sampling_frequency, RATE, 0, 1, place)[:, 0] for place in places]
+    return places[np.argmax([np.square(height).sum(axis=1) for height in heights], axis=0)]
 
 
 def continued(given: Laid, filters: Array) -> Array:

@@ -36,6 +36,8 @@ NEIGHBOURS = 9  # harmonics over which noise is averaged
 TONE_LAGS = (207, 213, 249)
 #: A tone's power lies within this of its frequency, over a listen.
 TONE_WIDTH_HZ = 3.0
+#: Its frequency is at first unsure by this.
+TONE_ERROR_HZ = 0.25
 #: It keeps its size, within a factor of two, through so many parts of a listen.
 STEADY_PARTS = 6
 #: A tone is taken for a harmonic of a frequency near this one.
@@ -102,7 +104,7 @@ def _strongest_tone(samples: Array) -> tuple[float, float]:
     around = lowest + int(lines[lowest:].argmax()) + np.arange(-(width // 2), width // 2 + 1)
     around = around[around < len(power)]
     peak = float(np.average(around, weights=power[around] + 1e-30))
-    found = []
+    found: list[tuple[float, float]] = []
     for harmonic in range(1, 4):
         if peak / harmonic >= lowest:
             overtones = np.rint(np.arange(peak / harmonic, len(power) - 1, peak / harmonic)).astype(np.int64)
@@ -186,7 +188,8 @@ class Hum:
 
     @classmethod
     def at(cls, found: Interference, channels: int) -> "Hum":
-        clock = np.array([(found.hz, 0, 0, 0, 0, 0, 0, FIRST_ERROR_HZ**2)], CLOCK)
+        error_hz = TONE_ERROR_HZ * found.hz / found.tone_hz if found.tone_hz else FIRST_ERROR_HZ
+        clock = np.array([(found.hz, 0, 0, 0, 0, 0, 0, error_hz**2)], CLOCK)
         harmonics, sums = np.zeros((channels, HARMONICS), np.complex64), np.zeros((channels, 2 * BINS), np.float32)
         limits = np.full(channels, np.inf, np.float32)
         variances, base_hz = np.zeros(harmonics.shape, np.float32), found.hz if found.tone_hz else 0.0

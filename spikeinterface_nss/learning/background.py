@@ -73,6 +73,16 @@ def charge(rows: Array, slots: Array, seconds: float) -> None:
     rows["score"][slots] = np.minimum(rows["score"][slots], MOST_SCORE) - TRIAL_COST * seconds * is_on_trial
 
 
+def least_sizes(units: Array) -> Array:
+    """For each of some rows: the size, as a share of its template's, at which a match is as likely to be hash."""
+    sizes = np.sqrt(np.maximum(units["energy"] - units["error"], 1.0))
+    variances = NOISE_SPREAD**2 + sizes**2 / units["stiffness"]
+    peak_hz = np.maximum(units["usual_rate"], 1e-3) / np.sqrt(2 * np.pi * variances)
+    odds = (np.log(peak_hz * HASH_SCALE / HASH_HZ) + sizes / HASH_SCALE).clip(0)  # at its own size
+    shortfalls = np.sqrt((variances / HASH_SCALE) ** 2 + 2 * variances * odds) - variances / HASH_SCALE
+    return (1 - shortfalls / sizes).clip(0)
+
+
 def errors_by_noise(units: Array) -> tuple[Array, Array]:
     """For each of some rows: the share of its matches that are hash, and that of its spikes that it misses."""
     sizes = np.sqrt(np.maximum(units["energy"] - units["error"], 1.0))

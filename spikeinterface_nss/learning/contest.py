@@ -117,7 +117,7 @@ def points_of(values: Array, notes: Array, energy: float, wander: float, dimensi
 
 
 def _take_out_fatigue(values: Array, fatigue: Array) -> float:
-    """Correct each spike's size and width for how much its neuron had just fired. Returns the sizes' variance by that."""
+    """Correct each spike's size and width for its neuron's recent firing. Returns the sizes' variance by that."""
     tiredness = fatigue / (fatigue + HALF_TIRED)
     tiredness -= tiredness.mean()
     slopes = np.einsum("s,sd->d", tiredness, values[:, : WIDTH.stop]) / (np.square(tiredness).sum() + 0.1)
@@ -157,8 +157,9 @@ class Spikes:
         self.noise = max(float(np.median(self.variances[self.free.stop : dimensions])), 1.0)
         moved = min(float(np.ptp(notes["shift"])) / ERROR_UM, 1.0)
         wake = WAKE_VARIANCE * notes["shadowed"].mean() ** 3
-        self.least = 1 + LEAST_VARIANCE * self.energy + wake / 4
-        self.allowance = 1 + (SHAPE_VARIANCE + MOVING_VARIANCE * moved) * self.energy + wake
+        disturbance = wake + MOVING_VARIANCE * moved * self.energy
+        self.least = 1 + LEAST_VARIANCE * self.energy + disturbance / 4
+        self.allowance = 1 + SHAPE_VARIANCE * self.energy + disturbance
 
     def variation(self) -> tuple[float, float, float]:
         """The variances of one neuron's size, width and place, beyond the noise's and as shares of its energy."""

@@ -22,8 +22,10 @@ MOST_CHANCE = 0.12  # of the energy: a template that is noisier still is no evid
 STEEPNESS = 3.0  # twice the tolerance gives odds of 1 in 8
 SILENT, MISSED_SPIKES = 0.15, 6.0  # it has under this share of the spikes that it was due, of at least this many
 UNSURE = 0.4  # in place of the first, for a unit that sleeps or has been carried far
-#: A neuron that was carried far has shared its spikes with a new unit if together they have no more than this of its own.
+#: A neuron that was carried far has shared its spikes with a new unit if both together have no more than this.
 SHARED_RATE = 1.25
+#: Without the new unit's, it has no more than this.
+ALONE_RATE = 0.6
 #: A unit's last spikes, by which it is told where it was.
 PLACED_SPIKES = 60
 #: A narrow spike may change its pattern past all prediction as the probe moves, and keep its course in time. So with
@@ -75,18 +77,18 @@ def course_distance(a: Array, b: Array) -> float:
 
 
 def find_forebear(
-    unit: Unit, others: list[Unit], lens: Lens, clock: float, doubt_share: float, has_jumped: bool
+    unit: Unit, others: list[Unit], lens: Lens, clock: float, doubt_share: float, jumped_at: float | None
 ) -> tuple[Unit, float, int] | None:
     """Of the units silent since ``unit`` began, the one whose neuron it most likely is; how likely; and their lag.
 
-    If the probe ``has_jumped`` just before, a unit that was carried badly may still catch some of its neuron's spikes.
+    If the probe has just jumped, at ``jumped_at``, a unit that was carried badly may still catch some of its neuron's spikes.
     """
     times = unit.notes["time"]
     since = min(unit.born, float(times[len(times) // 8]))
     earlier, found = [], []
     for other in others:
         if other.key < unit.key and other.is_proven and other.notes["time"][0] <= since:
-            carried = _carried_since(other, since) if has_jumped else 0.0
+            carried = 0.0 if jumped_at is None else _carried_since(other, since, jumped_at)
             if _is_silent(other, since, clock) or (carried > CARRIED_SHARE and _shares_with(other, unit, since, clock)):
                 earlier.append(other)
                 found.append(confidence(unit, other, lens, doubt_share, carried))
@@ -96,10 +98,10 @@ def find_forebear(
     return (earlier[best], *found[best]) if found[best][0] > 0.5 else None
 
 
-def _carried_since(unit: Unit, since: float) -> float:
+def _carried_since(unit: Unit, since: float, jumped_at: float) -> float:
     """The error of carrying it to here, from where it mostly was before. A few wrong spikes may have hidden that."""
-    if unit.is_from_model:
-        return 0.0
+    if unit.is_from_model or unit.notes["slack"][unit.notes["time"] >= jumped_at].any():
+        return 0.0  # it has been recognised since, or is about to be
     before = unit.notes["shift"][: unit.notes["time"].searchsorted(since, "right")][-PLACED_SPIKES:]
     return carrying_error(unit.shift - float(np.sort(before)[len(before) // 2]))
 
@@ -109,7 +111,8 @@ def _shares_with(old: Unit, new: Unit, since: float, clock: float) -> bool:
     expected = old.usual_rate * (clock - since)
     times = np.union1d(old.times, new.times)
     both = np.count_nonzero(np.diff(times[times >= since]) > CENSORED_S)  # the new one may be made of its matches
-    return bool(both <= SHARED_RATE * expected + math.sqrt(expected))
+    alone = both - np.count_nonzero(new.times >= since)
+    return bool(both <= SHARED_RATE * expected + math.sqrt(expected) and alone <= ALONE_RATE * expected)
 
 
 def _is_silent(unit: Unit, since: float, clock: float) -> bool:

@@ -1,4 +1,4 @@
-"""Reports several units as one neuron. Each keeps its template, because one could not hold all of the neuron's spikes."""
+"""Reports several units as one neuron. Each keeps its template, because one could not hold all of its spikes."""
 
 from collections.abc import Iterator, Sequence
 

@@ -177,7 +177,7 @@ class Learner(Reviewer):
     def bank(self) -> Bank:
         assert self.noise is not None
         rows, entries, tails = self.units.rows[self.units.slots], np.zeros(len(self.units), ENTRY), {}
-        for name in "site", "cost", "peak_channel", "isolation", "stiffness", "shrinkage", "variation":
+        for name in "site", "cost", "peak_channel", "isolation", "stiffness", "shrinkage", "variation", "least_size":
             entries[name] = rows[name]
         entries["unit_id"], entries["snr"] = np.maximum(rows["unit_id"], rows["owner_id"]), np.abs(rows["peak"])
         for key, tail in sorted(self.tails.items()):

@@ -11,6 +11,7 @@ from ..matching.scanner import KEPT, match_alone
 from ..matching.shapes import BEFORE, LENGTH, PHASES, STIFFNESS, Sites, energy
 from . import memory
 from .background import STRAY_S
+from .contest import SHAPE_VARIANCE
 from .harvest import put_back
 from .tails import LATE
 from .teaching import cost_of
@@ -46,6 +47,7 @@ def is_needed(unit: Unit, others: list[Unit], sites: Sites) -> bool:
         np.maximum.at(spans, owners[1:], np.diff(places) * (np.diff(owners) == 0))
         paid = np.where(several, np.where(spans > TOGETHER, cost, np.maximum(cost, paid - LAGS_ODDS)), paid)
         use += (left - energy(waveforms)) / 2 + paid
+        use -= several * SHAPE_VARIANCE * unit.energy  # two spikes that vary leave more than one
         bad_hz = STRAY_S * rates.max() * rows["usual_rate"].sum()
         # One other unit's spike is for a contest to decide; and several at once come far more rarely than this unit.
         major = energy(shapes[chosen])[found] > MAJOR_SHARE * unit.energy

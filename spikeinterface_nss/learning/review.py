@@ -11,7 +11,7 @@ from ..curation.reasons import Reason
 from ..matching.shapes import BEFORE, STIFFNESS
 from ..parameters import Settings
 from . import memory
-from .background import score_at_birth
+from .background import least_sizes, score_at_birth
 from .colour import whitening_of
 from .contest import FEWEST, WANDERS, Conditions, Contest, Spikes
 from .identity import CARRIED_SHARE, MOST_CHANGE, find_forebear
@@ -27,8 +27,6 @@ from .units import UNNAMED, Unit
 
 #: The least separation of two neurons. Nearer ones cannot be told from one that varies.
 NEAREST = 1.35
-#: The same in snippets, whose threshold has cut off the small spikes, so that one neuron is far from Gaussian.
-NEAREST_SNIPPETS = 3.0
 #: Templates within this squared distance may be one neuron's.
 DOUBTFUL = 16.0
 #: This share of their energy is added to that.
@@ -50,11 +48,8 @@ SECURE_SPIKES = 16
 @dataclass
 class Reviewer(Population):
     doubt_share: float = 1.0  # of the expected error of carrying, that the units of a saved model have shown
+    nearest: float = NEAREST
     colour: Array = field(default_factory=lambda: np.eye(LANES))  # the noise's covariance among a channel's features
-
-    @property
-    def nearest(self) -> float:
-        return NEAREST_SNIPPETS if self.takes_snippets else NEAREST
 
     @cached_property
     def whitening(self) -> Array:
@@ -101,7 +96,8 @@ class Reviewer(Population):
         )
         has_jumped = unit.name >= UNNAMED and self.clock - UNSETTLED_S < self.jumped_at <= unit.born
         quiet = self.units.at(near[quiet | has_jumped])
-        if not (found := find_forebear(unit, quiet, self.lens, self.clock, self.doubt_share, has_jumped)):
+        jumped_at = self.jumped_at if has_jumped else None
+        if not (found := find_forebear(unit, quiet, self.lens, self.clock, self.doubt_share, jumped_at)):
             return None
         forebear, confidence, lag = found
         forebear.match_confidence = confidence if forebear.is_from_model else forebear.match_confidence
@@ -184,6 +180,9 @@ class Reviewer(Population):
         for unit in self.units:
             if unit.unit_id < 0 and not unit.is_part or unit.born == self.clock:
                 self.review(unit, settings, last=True)
+        for unit in self.units:  # the score has had no time to retire one that only takes a rival's spikes
+            if unit.reason == Reason.HASH and unit.tally["lost_to_rivals"] > unit.tally["lost_to_noise"]:
+                self.remove(unit)
         if settings.motion:
             join_swaying_anew(self)
         self.conclude()
@@ -224,6 +223,8 @@ class Reviewer(Population):
         rows, slots, column = self.units.rows, self.units.slots, self.units.column
         rows["cost"][slots] = cost_of(column("rate"))
         rows["variation"][slots] = (column("width_variance") + column("place_variance")) * column("energy")
+        if not self.takes_snippets:  # whose detector has left the background out
+            rows["least_size"][slots] = least_sizes(rows[["energy", "error", "stiffness", "usual_rate"]][slots])
         rows["shrinkage"][slots] = shrinkage_of(column("sizes"))
         margins = np.sqrt((column("energy") - column("error")).clip(0)) - np.sqrt(2 * cost_of(column("usual_rate")))
         rows["isolation"][slots] = erf(np.minimum(column("separation") / 2, margins).clip(0) / np.sqrt(2))

@@ -83,6 +83,7 @@ _FIELDS: dict[str, tuple[Any, Any]] = {
     "width_variance": ("f8", 0),  # of its spikes beyond the noise's, as a share of its energy: as they widen
     "place_variance": ("f8", 0),  # and as their pattern over the channels changes
     "variation": ("f8", 0),  # the energy by which those two make a spike differ from its template
+    "least_size": ("f8", 0),  # as a share of the template's: a smaller match is more likely the background's
     "separation": ("f8", np.inf),  # from its nearest rival, in noise levels
     "isolation": ("f8", 0),
     "hidden": ("f8", 0),  # the share of its spikes that are expected to be of a neuron that is not yet split off

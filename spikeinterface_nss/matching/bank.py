@@ -16,7 +16,7 @@ from .wiring import Wiring, wire
 #: at a time t after the entry's own last spike, m = 1 − ``shrinkage`` × exp(−t / 15 ms), and
 #: 1 / k = 1 / ``stiffness`` + ((1 − m) / 2)². Amplitudes under 0.55 m² are refused. ``shrinkage`` is from 0 to under 1,
 #: and a ``stiffness`` of 0 stands for STIFFNESS. ``variation`` is the energy by which a spike usually differs from the
-#: template in width and place.
+#: template in width and place. A match under ``least_size`` × m is more likely the background's, and is not reported.
 ENTRY = np.dtype(
     [
         ("unit_id", "i8"),
@@ -28,6 +28,7 @@ ENTRY = np.dtype(
         ("stiffness", "f4"),
         ("shrinkage", "f4"),
         ("variation", "f4"),
+        ("least_size", "f4"),
     ]
 )
 

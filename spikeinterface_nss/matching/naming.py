@@ -67,11 +67,13 @@ def name_match(namer: Namer, matches: Array, waveforms: Array, row: int, label: 
     # A spike that peeling uncovered late is moved up to its tick, by under 0.4 ms, so that times always rise.
     label.time = max(match.place / PHASES, match.tick * TICK - BEHIND) + BEFORE
     pull = match.stiffness / energy  # of the prior, which is taken out again
-    label.amplitude = (match.amplitude + pull * (match.amplitude - match.mean)) * namer.entries[match.unit].snr
+    size = match.amplitude + pull * (match.amplitude - match.mean)
+    label.amplitude = size * namer.entries[match.unit].snr
     usual = namer.entries[match.unit].variation + TEMPLATE_ERROR * match.amplitude**2 * energy
     label.misfit = (match.misfit - usual) / (math.sqrt(2 * LANES * min(waveforms.shape[1], CORE_CHANNELS)) + usual)
     label.unit, fits = namer.entries[entry].unit_id, VETO_ENERGY + VETO_SHARE * match.amplitude**2 * energy
-    label.entry = entry if winner >= 0 and label.unit >= 0 and match.misfit < fits else -1
+    is_spike = match.misfit < fits and size > namer.entries[match.unit].least_size * match.mean**2
+    label.entry = entry if winner >= 0 and label.unit >= 0 and is_spike else -1
 
 
 @prompt_kernel

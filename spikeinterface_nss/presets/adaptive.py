@@ -108,7 +108,7 @@ class Adaptive:
     def study(
         self, signal: Signal, settings: Settings, match: Matcher, live: bool = False
     ) -> Iterator[tuple[int, Evidence | None]]:
-        """The slow path. A block is cut where the gain steps or the probe jumps; this yields each part's ticks once it is learned.
+        """The slow path. A block is cut where the gain steps or the probe jumps. Yields each part once it is learned.
 
         After each part, it is for the caller to let the learner reflect.
         """

@@ -77,7 +77,7 @@ def clusters_of(snippets: Array) -> Array:
 def _principal_axes(snippets: Array) -> Array:
     """About 0, and not about the mean, so that a change of size stays a change of length."""
     powers, axes = np.linalg.eigh(_scatter(snippets, np.ones(len(snippets))))
-    count = min(COMPONENTS, np.count_nonzero(powers > 1e-7 * powers[-1]))
+    count = min(COMPONENTS, int(np.count_nonzero(powers > 1e-7 * powers[-1])))
     return axes[:, : -count - 1 : -1] / np.sqrt(powers[-1] / len(snippets) + 1e-30)
 
 

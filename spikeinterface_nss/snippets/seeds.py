@@ -35,7 +35,7 @@ def joined_across_drift(learner: Learner, snippets: Array, times: Array, cluster
     rows_of = {unit_of(rows): rows for rows in clusters}
     pairs = list(combinations(rows_of, 2))
     while pairs:
-        pairs.sort(key=lambda pair: -_align(*pair, trial)[1])
+        pairs.sort(key=lambda pair: -_align(pair[0], pair[1], trial)[1])
         first, second = pairs.pop()
         if _align(first, second, trial)[1] > MOST_DRIFT:
             break

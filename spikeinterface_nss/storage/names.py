@@ -107,6 +107,7 @@ UNITS: Table = {
     "width_variance": Field("width_variance", "f8", 0.0),
     "place_variance": Field("place_variance", "f8", 0.0),
     "variation": Field("variation", "f8", 0.0),
+    "least_size": Field("least_size", "f8", 0.0),
     "separation": Field("separation", "f8"),
     "isolation": Field("isolation", "f8"),
     "hidden_share": Field("hidden", "f8"),
@@ -239,6 +240,7 @@ BANK: Table = {
     "stiffness": Field("stiffness", "f4", 0),
     "shrinkage": Field("shrinkage", "f4", 0),
     "variation": Field("variation", "f4", 0),
+    "least_size": Field("least_size", "f4", 0),
 }
 ENDED: Table = {
     "id": Field("unit", "i8"),

@@ -33,8 +33,10 @@ from .resuming import Keeper, Place, source_of
 from .runner import Runner
 from .unexplained import note_unexplained
 
-#: A second look at a recording this long leaves out the units to which it gives fewer spikes than this.
-LONG_S, FEWEST_SPIKES = 60.0, 12
+#: A unit is left out if the second look gives it fewer spikes than this.
+FEWEST_SPIKES = 12
+#: In a recording that is shorter than this, fewer will do in proportion.
+LONG_S = 60.0
 #: The second look takes about this share of the first's time, and this share of its own to label from features.
 SECOND_SHARE, RELABELLING = 0.25, 0.6
 
@@ -114,7 +116,8 @@ def _feed(model: Model, read: Reader, num_samples: list[int], tap: bool, keeper:
             across.check_recording(model, spikes)
         _, rows, counts = np.unique(spikes["unit_id"], return_inverse=True, return_counts=True)
         kept = np.isin(spikes["unit_id"], model.units()["unit_id"])  # the others are of too low a quality
-        kept &= counts[rows] >= (FEWEST_SPIKES if seconds > LONG_S and settings.min_quality != "noise" else 1)
+        if settings.min_quality != "noise":
+            kept &= counts[rows] >= FEWEST_SPIKES * min(seconds / LONG_S, 1.0)
         output.spikes = [spikes[kept]] if kept.any() else []
         output.inputs = [item for item, keep in zip(output.inputs, kept) if keep]
     model.events = output.events[-EVENTS_KEPT:]

@@ -50,7 +50,7 @@ def describe_faults(output: Output, names: Sequence[Any] | None = None) -> list[
         return str(channel if names is None else names[channel])
 
     messages = list(output.warnings)
-    for channel, fault in dict.fromkeys(map(tuple, output.bad_channels)):
+    for channel, fault in dict.fromkeys((channel, fault) for channel, fault in output.bad_channels):
         messages.append(f"Channel {name(channel)} is {fault}; the other channels were sorted without it.")
     for hz in sorted(output.mains_hz):
         if hz in NOMINAL_HZ:

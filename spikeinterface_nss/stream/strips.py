@@ -6,7 +6,7 @@ import numpy as np
 
 from .._simd import Array
 from ..frontend.conditioner import TICK
-from ..frontend.ends import Laid, continued, laid
+from ..frontend.ends import Laid, continued, laid, without_offsets
 from ..learning.history import Hindsight, History
 from ..learning.learner import Learner
 from ..matching.scanner import match_alone
@@ -32,6 +32,10 @@ FIRST_SHARE = 0.03
 GAIN_TOLERANCE = 2.0
 #: Snippets of more channels are not continued: the cost grows with the cube of their number.
 CONTINUED_CHANNELS = 32
+#: The least separation of two neurons. A threshold has cut off the small spikes, so one neuron is far from Gaussian.
+NEAREST_SNIPPETS = 2.0
+#: The same within a cluster, which has been found to be one in view of all the snippets.
+NEAREST_IN_CLUSTERS = 3.0
 #: A detector that cuts no two snippets within more than this hides the refractory period.
 LONGEST_DEAD_S = 1.1e-3
 
@@ -44,6 +48,8 @@ def sort_snippets(engine: Adaptive, waveforms: Array, times: Array, context: Con
     spikes, so they are aligned on their peaks of this ``sign``, and continued beyond their ends.
     """
     settings, learner = context.settings, engine.learner
+    if sign:
+        waveforms = without_offsets(waveforms)
     given = _on_the_models_scale(laid(waveforms, context.sampling_frequency, PEAK, TICK + LENGTH, short, sign), learner)
     clusters = _fit_noise(given, learner) if settings.learn and learner.noise is None else []
     snippets = given.snippets
@@ -95,6 +101,7 @@ def _learn(
     """With ``clusters``, which were chosen in view of all the snippets, the learner changes no unit for another."""
     learner, history, labels = engine.learner, History(), []
     clustered = sum(map(len, clusters))
+    learner.nearest = NEAREST_IN_CLUSTERS if clusters else NEAREST_SNIPPETS
     rate_hz = len(times) / max(times[-1] - times[0], 1.0)
     for block in blocks:
         since = learner.clock

@@ -21,9 +21,10 @@ SHAPE = -np.exp(-((np.arange(LENGTH) - BEFORE) ** 2) / 3)
 A, B, C = (np.array(profile)[:, None] * SHAPE for profile in ([12, 6, 3, 1], [10, 9, 3, 3], [1, 2, 9, 14]))
 
 
-def spikes(templates, seed=0, seconds=30.0):
+def spikes(templates, seed=0, seconds=30.0, second=False):
+    """A refractory period follows each, unless one of the two is a ``second`` neuron's."""
     rng, count = np.random.default_rng(seed), len(templates)
-    gaps = 0.003 + rng.exponential(seconds / count, count)
+    gaps = 0.003 * ~np.diff(np.broadcast_to(second, count), prepend=False) + rng.exponential(seconds / count, count)
     waveforms = templates * rng.normal(1, 0.07, (count, 1, 1)) + rng.standard_normal(np.shape(templates))
     return Pool.of(waveforms, 29 - gaps.sum() + np.cumsum(gaps))
 
@@ -58,7 +59,7 @@ def test_two_neurons_in_one_unit_are_split(share, clock):
 def test_neurons_that_make_no_dip_are_split(share, apart):
     weak, second = 0.5 * A, np.random.default_rng(1).random(1400) < share
     other = weak + apart * (B - A) / np.linalg.norm(B - A)
-    learner = settled(spikes(np.where(second[:, None, None], other, weak), seconds=200))
+    learner = settled(spikes(np.where(second[:, None, None], other, weak), seconds=200, second=second))
     assert learner.changes == [("split", 1, 0)]
     assert np.linalg.norm(learner.units[1].template - other) < 0.4 * apart
 
@@ -171,7 +172,7 @@ def test_a_unit_gains_score_from_its_own_spikes_and_loses_it_on_a_rivals_or_on_h
     rows = settled(spikes([A] * 200), spikes([C] * 200, 1)).units.rows
     rivals, size = np.tile([0, 1], (20, 1)), np.sqrt(rows["energy"][0])
     gains = []
-    for chances, match in ([1.0, 0.0], size), ([0.2, 0.8], size), ([1.0, 0.0], size / 2):
+    for chances, match in ([1.0, 0.0], size), ([0.2, 0.8], size), ([1.0, 0.0], size / 2.2):
         rows["score"] = 0
         add_to_scores(rows, rivals, np.tile(chances, (20, 1)), np.full(20, match))
         gains.append(rows["score"][0])

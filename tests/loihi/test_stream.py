@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks import scenarios
 from spikeinterface_nss import OnlineSorter, loihi, sort_waveforms
-from spikeinterface_nss.learning import quality
+from spikeinterface_nss.curation.reasons import Reason
 from spikeinterface_nss.storage.container import FileError, read_archive, write_archive
 from spikeinterface_nss.stream.model import Model
 
@@ -106,7 +106,7 @@ def test_an_export_that_learns_follows_a_drift_that_a_frozen_one_loses(sort, nss
     assert np.array_equal(frozen.weights.drive, 256 * networks[0].circuit.drive.weight)
 
 
-@pytest.mark.parametrize("reason", [quality.HASH, quality.MARKED])
+@pytest.mark.parametrize("reason", [Reason.HASH, Reason.MARKED])
 def test_an_export_that_learns_labels_what_is_only_too_small(short, stream_export, nss, reason):
     model = Model.load(stream_export[0])
     (engine,) = model.engines
@@ -117,7 +117,7 @@ def test_an_export_that_learns_labels_what_is_only_too_small(short, stream_expor
     code, text = nss("export", "model.nss", "--learn", "-o", "plastic.npz")
     networks = *loihi.load(stream_export[1]), *loihi.load("plastic.npz")
     before, after = (loihi.simulate(network, network.encode_traces(short.traces)).labels for network in networks)
-    is_heard = reason == quality.HASH
+    is_heard = reason == Reason.HASH
     assert np.sum(after == unit.name) == pytest.approx(is_heard * np.sum(before == 0), rel=0.05)
     assert code == 0 and (str(unit.name) in text) == is_heard
     assert unit.name not in loihi.export("model.nss", "frozen.npz", network="stream")[0].unit_ids

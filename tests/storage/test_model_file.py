@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from benchmarks import scenarios
 from spikeinterface_nss import OnlineSorter
 from spikeinterface_nss.storage.container import read_archive, write_archive
+from spikeinterface_nss.storage.model import VERSION
 
 
 @pytest.fixture(scope="module")
@@ -97,7 +98,7 @@ def test_numpy_alone_reads_the_templates(saved):
 
 
 def test_a_field_that_a_file_lacks_has_its_default(saved, tmp_path):
-    version, content = read_archive(saved, "nss-model", 3)
+    version, content = read_archive(saved, "nss-model", VERSION)
     del content["intake"], content["groups"][0]["units"]["match_confidence"], content["groups"][0]["units"]["asleep"]
     write_archive(tmp_path / "older", "nss-model", version, content)
     assert np.array_equal(OnlineSorter.load(tmp_path / "older").units, OnlineSorter.load(saved).units)

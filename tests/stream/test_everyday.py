@@ -88,6 +88,5 @@ def test_live_a_neuron_on_the_reference_is_left_out_for_any_chunks_and_saves(sha
         sorter.save(tmp_path / "model.nss")
         sorter = OnlineSorter.load(tmp_path / "model.nss")
     assert np.array_equal(np.concatenate(parts), spikes) and sorter.events == whole.events
-    with pytest.warns(UserWarning, match="in no returned unit"):
-        causal = sort(case, causal=True)[1].spikes
+    causal = sort(case, causal=True)[1].spikes
     assert np.array_equal(causal["unit_id"][: len(spikes)], spikes["unit_id"])

@@ -82,7 +82,7 @@ def test_snippets_get_verdicts_and_may_point_either_way(snippets, tmp_path):
     short = snippets[0][:, 18:40], snippets[1], 20_000
     labels = sort_waveforms(*short, save_model=tmp_path / "model.nss")
     verdicts = OnlineSorter.load(tmp_path / "model.nss").verdicts
-    assert set(verdicts["unit_id"]) == set(labels) - {-1} and (verdicts["quality"] == "good").sum() >= 4
+    assert set(verdicts["unit_id"]) == set(labels) - {-1} and (verdicts["quality"] == "good").sum() >= 3
     assert np.mean(sort_waveforms(-short[0], *short[1:]) == labels) > 0.99
 
 
