@@ -48,7 +48,7 @@ def recounted(tally: Array, times: Array, whole: Array) -> Array:
     new["spikes"] = len(times)
     new["intervals"], new["by_chance"] = count_intervals(times)
     for name in CONFUSION:
-        new[name] = tally[name] * min(len(whole) / max(tally["assessed"], 1.0), 1.0)
+        new[name] = tally[name] * min(len(whole) / max(float(tally["assessed"]), 1.0), 1.0)
     twice = int(np.sum(np.diff(whole) <= CENSORED_S)) / len(whole)  # one of each two is certainly false
     new["intruders"] = max(float(new["intruders"]), twice * float(new["assessed"]))
     return new

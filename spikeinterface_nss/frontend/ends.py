@@ -11,7 +11,7 @@ from .whitening import RATE
 #: Working samples by which a snippet's own peak may be off the common one, as when it was cut at a threshold crossing.
 PEAK_SHIFTS = np.arange(-24, 25) / 8
 #: A peak whose sign is known is looked for only within this many of them.
-SIGNED_REACH = 1.5
+SIGNED_REACH = 2.0
 #: It is the peak after smoothing by a Gaussian of so many.
 SMOOTHING = 0.7
 STRAY_SHARE = 0.05  # of the snippets, at each end, that may cover less than all are cropped to

@@ -81,7 +81,7 @@ def find_forebear(
 ) -> tuple[Unit, float, int] | None:
     """Of the units silent since ``unit`` began, the one whose neuron it most likely is; how likely; and their lag.
 
-    If the probe has just jumped, at ``jumped_at``, a unit that was carried badly may still catch some of its neuron's spikes.
+    After a jump at ``jumped_at``, a unit that was carried badly may still catch some of its neuron's spikes.
     """
     times = unit.notes["time"]
     since = min(unit.born, float(times[len(times) // 8]))

@@ -181,7 +181,8 @@ class Reviewer(Population):
             if unit.unit_id < 0 and not unit.is_part or unit.born == self.clock:
                 self.review(unit, settings, last=True)
         for unit in self.units:  # the score has had no time to retire one that only takes a rival's spikes
-            if unit.reason == Reason.HASH and unit.tally["lost_to_rivals"] > unit.tally["lost_to_noise"]:
+            is_failed_split = unit.reason == Reason.HASH and unit.parent_id >= 0
+            if is_failed_split and unit.tally["lost_to_rivals"] > unit.tally["lost_to_noise"]:
                 self.remove(unit)
         if settings.motion:
             join_swaying_anew(self)

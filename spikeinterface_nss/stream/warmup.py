@@ -5,7 +5,14 @@ from functools import cache
 import numpy as np
 
 from .._simd import Array
+from ..curation.groups import Spikes, reasons_across
+from ..curation.refractory import pairs, timing_odds
 from ..frontend.intake import Sampling
+from ..learning.contest import points_of
+from ..learning.mixture import path
+from ..learning.motion.carrying import carrying_error
+from ..learning.units import NOTE
+from ..matching.shapes import LENGTH, best_lags
 from ..parameters import Settings
 from .live.realtime.parent import LearnerProcess
 from .model import Model
@@ -45,6 +52,18 @@ def warm_up(preset: str, backend: str = "host", dense: bool = True) -> None:
     runner.feed(traces[RATE:-RATE], Output())
     list(runner.feed_all(lambda start, stop: traces[-RATE:][start:stop], RATE, Output()))  # the kernels of a flush
     runner.flush(Output())
+    if preset == "adaptive":
+        _load_rare_kernels()
+
+
+def _load_rare_kernels() -> None:
+    """Those that only a split, a silent unit or several groups need."""
+    times, templates = np.arange(2.0), np.ones((1, 4, LENGTH), np.float32)
+    best_lags(templates[0], templates)
+    carrying_error(1.0)
+    timing_odds(*pairs(times, times)[:2])
+    path(points_of(templates[0, :2], np.zeros(2, NOTE), 1.0, 1.0, LENGTH), times)
+    reasons_across(Spikes(times, np.arange(2), times), np.arange(2), np.ones((2, 2), np.bool_))
 
 
 def _traces(places: Array) -> Array:
