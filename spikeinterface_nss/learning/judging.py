@@ -76,14 +76,17 @@ def _why_no_neuron(population: Population, unit: Unit, settings: Settings, last:
     return why_artefact(unit, population.lens, settings, last)
 
 
-def _is_hash(unit: Unit) -> bool:
+def is_faint(unit: Unit) -> bool:
     """A unit that has an id is given the benefit of the doubt."""
     has_id = unit.unit_id >= 0
     error = MARGIN_ERROR / math.sqrt(unit.remembered)
     margin = math.sqrt(unit.size) - math.sqrt(2 * cost_of(unit.usual_rate)) + (error / 2 if has_id else -error)
-    if margin < LEAST_MARGIN or abs(unit.peak) < max(LEAST_SNR, LEAST_SUM - margin):
-        return True
-    if not has_id and unit.usual_rate < LEAST_HZ:
+    return bool(margin < LEAST_MARGIN or abs(unit.peak) < max(LEAST_SNR, LEAST_SUM - margin))
+
+
+def _is_hash(unit: Unit) -> bool:
+    has_id = unit.unit_id >= 0
+    if is_faint(unit) or (not has_id and unit.usual_rate < LEAST_HZ):
         return True
     false, missed, _ = rates_of(unit.tally)
     return false + missed > MOST_ERRORS[2 if has_id else int(unit.count >= PROOF_SPIKES / 2)]

@@ -16,7 +16,7 @@ from .colour import whitening_of
 from .contest import FEWEST, WANDERS, Conditions, Contest, Spikes
 from .identity import CARRIED_SHARE, MOST_CHANGE, find_forebear
 from .joining import join_swaying_anew, release_if_other
-from .judging import give_verdict, label, reassess, why_artefact
+from .judging import give_verdict, is_faint, label, reassess, why_artefact
 from .motion.sway import differ_by_a_shift
 from .overlaps import SETTLED, is_needed
 from .population import CLOSE, RIVAL_UM, Population
@@ -144,7 +144,7 @@ class Reviewer(Population):
         if unit.peak == 0 or unit.energy < FAINT_ENERGY or middle < MIDDLE_SHARE * unit.energy:
             return True
         unit.stray_hz = self.stray_hz(unit)
-        if unit.born == self.clock:
+        if unit.born == self.clock and not (unit.parent_id >= 0 and is_faint(unit)):  # which keeps hash from its parent
             unit.score = score_at_birth(unit.size, unit.remembered, unit.usual_rate, unit.stray_hz)
         return bool(unit.score < 0 and not (unit.unit_id < 0 and unit.is_proven)) or self._is_overlap(unit)
 
@@ -181,7 +181,7 @@ class Reviewer(Population):
             if unit.unit_id < 0 and not unit.is_part or unit.born == self.clock:
                 self.review(unit, settings, last=True)
         for unit in self.units:  # the score has had no time to retire one that only takes a rival's spikes
-            is_failed_split = unit.reason == Reason.HASH and unit.parent_id >= 0
+            is_failed_split = unit.reason == Reason.HASH and unit.parent_id >= 0 and not is_faint(unit)
             if is_failed_split and unit.tally["lost_to_rivals"] > unit.tally["lost_to_noise"]:
                 self.remove(unit)
         if settings.motion:
