@@ -144,8 +144,7 @@ STUDY = study(
         Sweep(
             name=NAME,
             measure=measure,
-            grid={"seed": (0, 1), "dataset": DATASETS},
-            skip=lambda seed, dataset: seed > 0 and dataset == "needle",
+            grid={"seed": (0,), "dataset": DATASETS},
             rows=["dataset"],
         )
     ],
