@@ -9,6 +9,8 @@ from .reasons import Reason
 
 #: Spikes this close come at one instant. Neurons that one stimulus drives jitter by more.
 INSTANT_S = 1.2e-4
+#: Spikes that come a little further apart, up to this, show such jitter, and count against an instant.
+JITTER_S = 3 * INSTANT_S
 #: Spikes within this lag show how many chance would put there.
 FLANK_S = 3e-3
 #: A unit with fewer spikes is not judged.
@@ -45,11 +47,9 @@ def reasons_across(spikes: Spikes, groups: Array, are_distant: Array) -> dict[in
         others = np.flatnonzero(fires_with[unit])
         ratios = np.exp(log_ratios[unit, others])
         unfaded = others[ratios > FADED]
-        if len(unfaded) > 1:
-            reasons[unit] = Reason.SHARED
-        elif (ratios > 1).any():
-            reasons[unit] = Reason.COPY
-        elif are_distant[groups[unit], unfaded].any():
+        if (ratios > 1).any():
+            reasons[unit] = Reason.SHARED if len(unfaded) > 1 else Reason.COPY
+        elif len(unfaded) > 1 or are_distant[groups[unit], unfaded].any():  # the largest copy may be a neuron's own
             reasons[unit] = Reason.SUSPECT
     return reasons
 
@@ -60,7 +60,8 @@ def _coincidences(spikes: Spikes, groups: Array, group_count: int) -> tuple[Arra
     other's size over its own; and how many have the same size."""
     times, units, amplitudes = spikes
     shape = len(groups), group_count
-    met, flanking, logs, equal = np.zeros(shape), np.zeros(shape), np.zeros(shape), np.zeros(shape)
+    met, jittered, flanking = np.zeros(shape), np.zeros(shape), np.zeros(shape)
+    logs, equal = np.zeros(shape), np.zeros(shape)
     for first in range(len(times)):
         for second in range(first + 1, len(times)):
             lag = times[second] - times[first]
@@ -70,11 +71,15 @@ def _coincidences(spikes: Spikes, groups: Array, group_count: int) -> tuple[Arra
                 continue
             for own, other in ((first, second), (second, first)):
                 place = units[own], groups[units[other]]
-                if lag > INSTANT_S:
+                if lag > JITTER_S:
                     flanking[place] += 1
+                    continue
+                if lag > INSTANT_S:
+                    jittered[place] += 1
                     continue
                 log_ratio = np.log(max(amplitudes[other], 0.1) / max(amplitudes[own], 0.1))
                 met[place] += 1
                 logs[place] += log_ratio
                 equal[place] += abs(log_ratio) < SAME_SIZE
-    return met - flanking * (INSTANT_S / (FLANK_S - INSTANT_S)), logs / (met + 1e-9), equal
+    by_chance = flanking * ((2 * INSTANT_S - JITTER_S) / (FLANK_S - JITTER_S))  # of the difference
+    return met - jittered - by_chance, logs / (met + 1e-9), equal

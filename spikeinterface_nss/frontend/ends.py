@@ -17,6 +17,8 @@ SMOOTHING = 0.7
 STRAY_SHARE = 0.05  # of the snippets, at each end, that may cover less than all are cropped to
 #: In band-passed snippets, the offsets hold less than this share of the power.
 OFFSET_SHARE = 0.5
+#: The noise that noiseless snippets are given, as a share of their peak.
+LEAST_NOISE = 0.02
 FADE = 4.0  # working samples
 
 
@@ -37,6 +39,15 @@ def without_offsets(waveforms: Array) -> Array:
     """Each less its own mean, if they were not band-passed and so ride on the field potential."""
     offsets = waveforms.mean(axis=1, keepdims=True)
     return waveforms - offsets if np.square(offsets).mean() > OFFSET_SHARE * np.square(waveforms).mean() else waveforms
+
+
+def with_some_noise(waveforms: Array) -> Array:
+    """Made-up snippets that repeat exactly get a little, because all sizes are measured against the noise."""
+    sample = waveforms[:: -(-len(waveforms) // 1000)]
+    if 2 * len(np.unique(sample, axis=0)) > len(sample):
+        return waveforms
+    noise = np.random.default_rng(0).standard_normal(waveforms.shape, np.float32)
+    return waveforms + np.float32(LEAST_NOISE) * np.abs(sample).max() * noise
 
 
 def laid(waveforms: Array, sampling_frequency: float, before: int, length: int, align: bool, sign: int) -> Laid:

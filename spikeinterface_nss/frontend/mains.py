@@ -56,9 +56,9 @@ class Interference(NamedTuple):
     @property
     def nominal_hz(self) -> int:
         """As the user is told."""
-        if self.tone_hz:
-            return int(float(f"{self.tone_hz:.2g}"))
-        return min(NOMINAL_HZ, key=lambda nominal: abs(nominal - self.hz))
+        nearest = min(NOMINAL_HZ, key=lambda nominal: abs(nominal - self.hz))
+        is_mains = self.tone_hz < LONE_HARMONIC_HZ and abs(self.hz / nearest - 1) < WANDER / 2
+        return nearest if is_mains or not self.tone_hz else int(float(f"{self.tone_hz:.2g}"))
 
 
 def find_interference(heard: Array) -> Interference | None:

@@ -115,7 +115,7 @@ def _waveform_of(unit: Unit, lens: Lens, noise: float) -> Waveform:
 
 def _is_flurry(population: Population, unit: Unit, trains: dict[int, Array]) -> bool:
     """Whether it is a share of some bursts of noise. ``trains``, by name, stand in for the units' last spikes."""
-    if not unit.false_positive_rate > UNCLEAN:
+    if unit.size > CLEAR_ENERGY or not unit.false_positive_rate + unit.miss_rate > UNCLEAN:
         return False
     near = [*population.units.at(population.near(unit, RIVAL_UM)), unit]
     known = {other.name: trains.get(other.name, other.times) for other in near}

@@ -17,8 +17,10 @@ from ..learning.mixture import FREEDOM
 
 #: Principal components in which the snippets are compared. More hold only noise, along which clusters would split.
 COMPONENTS = 16
-#: Clusters to start from.
-MOST_CLUSTERS = 24
+#: Clusters to start from, for each channel.
+CLUSTERS_EACH_CHANNEL = 2
+#: The limits of their number.
+MOST_CLUSTERS = (24, 64)
 #: Snippets for each of them, if there are too few for so many.
 START_SIZE = 40
 #: A cluster with fewer snippets is given up.
@@ -59,7 +61,8 @@ def clusters_of(snippets: Array) -> Array:
         return np.zeros(len(points), np.int64)
     slopes = np.einsum("sv,vc->sc", np.gradient(snippets, axis=1).reshape(values.shape), axes)
     mixture = _fit(points, ones, ones, 1, sized=False)
-    for _ in range(min(MOST_CLUSTERS, max(len(points) // START_SIZE, 4)) - 1):
+    most = int(np.clip(CLUSTERS_EACH_CHANNEL * snippets.shape[2], *MOST_CLUSTERS))
+    for _ in range(min(most, max(len(points) // START_SIZE, 4)) - 1):
         mixture = _fit(points, *_split_widest(points, mixture), ROUNDS, sized=False)
     mixture = _fit(points, mixture.chances, mixture.trust, SETTLING_ROUNDS)
     while len(mixture.means) > 1:
@@ -87,7 +90,7 @@ def _scatter(rows: Array, weights: Array) -> Array:
 
 def _split_widest(points: Array, mixture: Mixture) -> tuple[Array, Array]:
     """Chances and trust, with the cluster that scatters most along one axis cut in two across it."""
-    scaled = points / points.std(axis=0) ** EVENING
+    scaled = points / (points.std(axis=0) + 1e-9) ** EVENING
     labels = mixture.chances.argmax(axis=1)
     widest = -1.0
     for cluster in np.unique(labels):

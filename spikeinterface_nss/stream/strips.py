@@ -6,7 +6,7 @@ import numpy as np
 
 from .._simd import Array
 from ..frontend.conditioner import TICK
-from ..frontend.ends import Laid, continued, laid, without_offsets
+from ..frontend.ends import Laid, continued, laid, with_some_noise, without_offsets
 from ..learning.history import Hindsight, History
 from ..learning.learner import Learner
 from ..matching.scanner import match_alone
@@ -49,7 +49,7 @@ def sort_snippets(engine: Adaptive, waveforms: Array, times: Array, context: Con
     """
     settings, learner = context.settings, engine.learner
     if sign:
-        waveforms = without_offsets(waveforms)
+        waveforms = without_offsets(with_some_noise(waveforms))
     given = _on_the_models_scale(laid(waveforms, context.sampling_frequency, PEAK, TICK + LENGTH, short, sign), learner)
     clusters = _fit_noise(given, learner) if settings.learn and learner.noise is None else []
     snippets = given.snippets

@@ -70,11 +70,11 @@ def test_what_fires_only_in_flurries_is_told_from_a_neuron_that_another_drives()
 @pytest.mark.parametrize(
     ("sizes", "jitter_s", "noise", "are_distant", "expected"),
     [
-        ([10, 9, 11], 2e-5, 1, False, [Reason.SHARED] * 3),
+        ([10, 9, 11], 2e-5, 1, False, [Reason.SHARED, Reason.SHARED, Reason.SUSPECT]),
         ([20, 10], 2e-5, 1, True, [None, Reason.COPY]),
         ([20, 18], 2e-5, 1, False, [None, Reason.COPY]),
         ([20, 18], 2e-5, 1, True, [Reason.SUSPECT, Reason.COPY]),
-        ([10, 9, 11], 3e-4, 1, True, [None] * 3),  # neurons that one stimulus drives
+        ([10, 9, 11], 1e-4, 1, True, [None] * 3),  # neurons that one stimulus drives
         ([10, 10, 10], 0, 0, True, [None] * 3),  # one signal, given three times
     ],
 )

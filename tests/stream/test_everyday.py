@@ -76,12 +76,13 @@ def shared_reference():
     return replace(case, traces=case.traces[:500_000])
 
 
-def test_live_a_neuron_on_the_reference_is_left_out_for_any_chunks_and_saves(shared_reference, sort, tmp_path):
+def test_live_a_neuron_on_the_reference_is_one_doubted_unit_for_any_chunks_and_saves(shared_reference, sort, tmp_path):
     case = shared_reference
     whole = OnlineSorter(case.fs, 4, case.positions)
     spikes = whole.process(case.traces)
-    assert len(whole.units) == len(set(spikes["unit_id"][spikes["sample_index"] > 13 * case.fs])) == 4
-    assert sum(event.kind == "retirement" for event in whole.events) >= 4
+    assert len(whole.units) == len(set(spikes["unit_id"][spikes["sample_index"] > 13 * case.fs])) == 5
+    assert sorted(whole.verdicts["quality"]) == ["good"] * 4 + ["mua"]
+    assert sum(event.kind == "retirement" for event in whole.events) >= 3
     sorter, parts = OnlineSorter(case.fs, 4, case.positions), []
     for part in np.split(case.traces, [220_011, 400_003]):
         parts += [sorter.process(chunk) for chunk in np.array_split(part, 23)]

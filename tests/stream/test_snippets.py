@@ -97,3 +97,12 @@ def test_small_neurons_that_vary_and_drift_are_found_on_any_count_of_wires(chann
     waveforms = (sizes[:, None] * course)[..., None] * patterns[truth, None] + rng.normal(size=(3000, 32, channels))
     labels = sort_waveforms(waveforms, frames, 30_000)
     assert scenarios.f1_per_unit(frames, truth, frames[labels >= 0], labels[labels >= 0], 30_000).min() > 0.9
+
+
+def test_snippets_without_noise_are_sorted():
+    lags, frames = np.arange(-8, 24), 1000 * np.arange(200)
+    shapes = -np.exp(-(lags**2) / 10)[:, None] * np.array([[[100, 20]], [[30, 80]]])
+    assert sort_waveforms(shapes[[0] * 200], frames, 30_000).tolist() == [0] * 200
+    labels = sort_waveforms(shapes[[0, 1] * 100], frames, 30_000)
+    assert sorted(labels[:2]) == [0, 1] and np.array_equal(labels, np.tile(labels[:2], 100))
+    assert len(set(sort_waveforms(np.ones((200, 32, 4)), frames, 30_000))) == 1
