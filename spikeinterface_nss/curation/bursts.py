@@ -6,7 +6,7 @@ from .._simd import Array
 from .verdict import FEWEST_SPIKES
 
 TOO_SOON_S, TOO_OFTEN = 1.5e-3, 0.09  # with this share of its intervals under that, a unit is bursts of noise
-#: So is one whose two rates of error sum to this, if events come this many times as often as usual within FLURRY_S of them.
+#: So is one whose errors sum to this, if events come this many times as often as usual within FLURRY_S of them.
 UNCLEAN, FLURRY, FLURRY_S = 0.3, 5.0, 5e-3
 
 
