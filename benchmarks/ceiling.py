@@ -7,7 +7,7 @@ low ceiling is a limit of the data. No block's templates are made from that bloc
 import numpy as np
 
 from benchmarks.scenarios import Case
-from spikeinterface_nss._simd import add_scaled, dot, kernel
+from spikeinterface_nss._kernels import add_scaled, dot, kernel
 from spikeinterface_nss.frontend.conditioner import TICK, Conditioner, Signal
 from spikeinterface_nss.frontend.layout import Group
 from spikeinterface_nss.frontend.noise import fit_noise, valid_columns
@@ -15,11 +15,11 @@ from spikeinterface_nss.frontend.whitening import RATE
 from spikeinterface_nss.matching.bank import ENTRY, Bank
 from spikeinterface_nss.matching.pursuit import add_spike
 from spikeinterface_nss.matching.scanner import KEPT, cut, match_alone
-from spikeinterface_nss.matching.shapes import BEFORE, LENGTH, PHASES, STIFFNESS, Sites
+from spikeinterface_nss.matching.shapes import AMPLITUDE_PRECISION, BEFORE, LENGTH, PHASES, Neighbourhoods
 from spikeinterface_nss.matching.table import Table, touching_of
 from spikeinterface_nss.parameters import Settings
 from spikeinterface_nss.presets.labeller import Labeller, design_of
-from spikeinterface_nss.presets.parts import Context, Outcome
+from spikeinterface_nss.presets.parts import GroupContext, GroupOutput
 
 BLOCK_TICKS, NOISE_TICKS, ROUNDS = 4500, 15_000, 3
 #: A template is a mean over the blocks around its own, in time, or in displacement where the probe's motion is known.
@@ -32,16 +32,21 @@ def ceiling_spikes(case: Case) -> tuple[np.ndarray, np.ndarray]:
     """Frames and units."""
     channels = case.traces.shape[1]
     locations = np.c_[case.positions, np.zeros(channels)]
-    context, sites = Context(Settings(), case.fs, Group(0, np.arange(channels), locations)), Sites.of(locations)
+    context, neighbourhoods = (
+        GroupContext(Settings(), case.fs, Group(0, np.arange(channels), locations)),
+        Neighbourhoods.of(locations),
+    )
     design = design_of(context)
     signal = Conditioner.at_rest(channels, design).filter(np.asarray(case.traces), design)
     first = signal.cut(0, min(NOISE_TICKS, len(signal.valid)))
-    noise = fit_noise(first.body, valid_columns(first), sites.nearest, width=sites.channels.shape[1])
-    empty = Bank(noise, sites, np.zeros(0, ENTRY), np.zeros((0, sites.channels.shape[1], LENGTH), np.float32))
-    labeller, outcome = Labeller.at_rest(channels), Outcome()
+    noise = fit_noise(first.body, valid_columns(first), neighbourhoods.nearest, width=neighbourhoods.channels.shape[1])
+    empty = Bank(
+        noise, neighbourhoods, np.zeros(0, ENTRY), np.zeros((0, neighbourhoods.channels.shape[1], LENGTH), np.float32)
+    )
+    labeller, outcome = Labeller.at_rest(channels), GroupOutput()
     ticks = _block_edges(case, len(signal.valid))
     for start, stop, (entries, templates) in zip(ticks, ticks[1:], _true_units(case, signal, empty, ticks)):
-        labeller.use(Bank(noise, sites, entries, templates))
+        labeller.use(Bank(noise, neighbourhoods, entries, templates))
         labeller.label(signal.cut(start, stop), context, outcome)
     return np.rint(outcome.spikes["time"]).astype(np.int64), outcome.spikes["unit"]
 
@@ -56,7 +61,7 @@ def _block_edges(case: Case, ticks: int) -> np.ndarray:
 
 def _true_units(case: Case, signal: Signal, empty: Bank, ticks: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each block's entries and templates. The true spikes are aligned and peeled off each other, in rounds."""
-    white, sites, blocks = match_alone(signal, empty).trail, empty.sites, len(ticks) - 1
+    white, neighbourhoods, blocks = match_alone(signal, empty).residual, empty.neighbourhoods, len(ticks) - 1
     places = np.rint(((case.frames + 0.5) * RATE / case.fs - BEFORE + KEPT) * PHASES).astype(np.int64)
     inside = (places > 2 * KEPT * PHASES) & (places < (white.shape[1] - 2 * KEPT) * PHASES)
     places, (_, units) = places[inside], np.unique(case.units[inside], return_inverse=True)
@@ -66,8 +71,10 @@ def _true_units(case: Case, signal: Signal, empty: Bank, ticks: np.ndarray) -> l
     entries["unit_id"], entries["snr"] = np.arange(len(entries)), 1
     for unit in range(len(entries)):
         columns = places[units == unit][:2000, None] // PHASES + np.arange(BEFORE - 2, BEFORE + 3)
-        entries["site"][unit] = sites.of_channel[np.square(white[:, columns].mean(axis=1)).sum(axis=1).argmax()]
-    rows, seconds = sites.channels[entries["site"]], (ticks[1:] + ticks[:-1]) / 2 * TICK / RATE
+        entries["neighbourhood"][unit] = neighbourhoods.of_channel[
+            np.square(white[:, columns].mean(axis=1)).sum(axis=1).argmax()
+        ]
+    rows, seconds = neighbourhoods.channels[entries["neighbourhood"]], (ticks[1:] + ticks[:-1]) / 2 * TICK / RATE
     moves = case.motion is not None and np.ptp(case.motion[:, 2]) > 0
     along, widths = (np.interp(seconds, *case.motion.T[[0, 2]]), WIDTHS_UM) if moves else (seconds, WIDTHS_S)
     templates = np.zeros((blocks, *rows.shape, LENGTH), np.float32)
@@ -120,7 +127,7 @@ def _refit(
             fit = np.float64(dot(waveform, 0, table.shapes, unit * PHASES * size, size))
             if fit > product:
                 best, product = place, fit
-        places[i], sizes[i] = best, (product + STIFFNESS) / (table.energies[unit, 0] + STIFFNESS)
+        places[i], sizes[i] = best, (product + AMPLITUDE_PRECISION) / (table.energies[unit, 0] + AMPLITUDE_PRECISION)
         add_spike(table, left, (0.0, unit, best, sizes[i]), -1.0)
     for i in range(len(units)):
         cut(table, left, units[i], places[i], sizes[i], waveform, 0)

@@ -6,21 +6,21 @@ from typing import TYPE_CHECKING, Any
 from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from .adopt import model_from_sorting
+    from .adoption.sorting import model_from_sorting
+    from .engine.online.sorter import OnlineSorter
     from .motion import read_motion
+    from .snippets.sorting import sort_waveforms
     from .sorter import NSSSorter
-    from .stream.online import OnlineSorter
-    from .stream.snippets import sort_waveforms
 
 __all__ = ["NSSSorter", "OnlineSorter", "model_from_sorting", "read_motion", "sort_waveforms"]
 
 # Imported on first use, so that `nss --help` and SpikeInterface's start do not wait for numba.
 _HOMES = {
-    "model_from_sorting": ".adopt",
+    "model_from_sorting": ".adoption.sorting",
     "read_motion": ".motion",
     "NSSSorter": ".sorter",
-    "OnlineSorter": ".stream.online",
-    "sort_waveforms": ".stream.snippets",
+    "OnlineSorter": ".engine.online.sorter",
+    "sort_waveforms": ".snippets.sorting",
 }
 
 

@@ -16,9 +16,9 @@ from .readers.streams import GROUPS_CHOSEN, in_ranges, names_of, other_channels
 from .storage.folder import OUTPUT_FOLDER, RECORDING_FILE, is_logged_as_done, write_log, write_params
 
 if TYPE_CHECKING:
+    from .engine.model import Model
     from .frontend.intake import Sampling
     from .storage.result import Result
-    from .stream.model import Model
 
 SHIFTER = "PhaseShiftRecording"
 
@@ -100,10 +100,10 @@ class NSSSorter(BaseSorter):
 
     @classmethod
     def _run_from_folder(cls, sorter_output_folder: Path, params: dict[str, Any], verbose: bool) -> None:
+        from .engine.offline.checkpointing import forget_checkpoint
+        from .engine.offline.run import sort_recording
         from .storage import model as model_file
         from .storage import result as result_file
-        from .stream.offline import sort_recording
-        from .stream.resuming import forget_checkpoint
 
         folder = sorter_output_folder.parent
         if (waiting := cls._waiting.pop(folder.absolute(), None)) is None:
@@ -131,8 +131,8 @@ class NSSSorter(BaseSorter):
 
 def resume(recording: BaseRecording, folder: Path, params: dict[str, Any]) -> BaseSorting:
     """Go on with the sort in ``folder``, which must be of this recording and these settings. It may have finished."""
+    from .engine.offline.checkpointing import check_source, source_of
     from .storage.result import FILE_NAME
-    from .stream.resuming import check_source, source_of
 
     (electrodes, model), output = start_model(recording, params), folder / OUTPUT_FOLDER
     check_source(output, source_of(model, electrodes.get_traces, lengths_of(electrodes)))
@@ -225,7 +225,7 @@ def _is_shifted(item: Any) -> bool:
 
 def start_model(recording: BaseRecording, params: dict[str, Any]) -> tuple[BaseRecording, "Model"]:
     """The channels to sort, and their model. All are sorted if none is an electrode, or if a saved model has all."""
-    from .stream.model import Model
+    from .engine.model import Model
 
     others, path = other_channels(recording), check_params(params).get("model")
     count = recording.get_num_channels()
@@ -242,7 +242,7 @@ def _new_model(recording: BaseRecording, params: dict[str, Any]) -> "Model":
         raise ValueError("The recording has no samples.")
     from spikeinterface.core.job_tools import fix_job_kwargs
 
-    from .stream.model import Model
+    from .engine.model import Model
 
     if values.get("n_jobs") is None:
         values["n_jobs"] = fix_job_kwargs({"n_jobs": jobs["n_jobs"]})["n_jobs"]

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from benchmarks import scenarios
-from spikeinterface_nss.stream.model import Model
-from spikeinterface_nss.stream.offline import sort_recording
+from spikeinterface_nss.engine.model import Model
+from spikeinterface_nss.engine.offline.run import sort_recording
 
 pytest_plugins = ["rigs"]
 

@@ -8,10 +8,10 @@ import spikeinterface as si
 
 from benchmarks import scenarios
 from spikeinterface_nss import OnlineSorter, model_from_sorting
+from spikeinterface_nss.adoption import model as adopting
+from spikeinterface_nss.engine.model import Model
+from spikeinterface_nss.engine.offline.run import feed_recording
 from spikeinterface_nss.matching.shapes import best_lags
-from spikeinterface_nss.stream import adopting
-from spikeinterface_nss.stream.model import Model
-from spikeinterface_nss.stream.offline import feed_recording
 
 
 def first_half(case, labels):

@@ -12,12 +12,12 @@ import spikeinterface.full as si
 
 from benchmarks import scenarios
 from benchmarks.baselines.packet_f1 import packet_f1
+from spikeinterface_nss.engine.model import Model
+from spikeinterface_nss.engine.offline.run import sort_recording
 from spikeinterface_nss.parameters import DECLARATIONS
 from spikeinterface_nss.report.page import open_run
 from spikeinterface_nss.sorter import NSSSorter, sampling_of
 from spikeinterface_nss.storage.result import Result
-from spikeinterface_nss.stream.model import Model
-from spikeinterface_nss.stream.offline import sort_recording
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:.*not serializable")
 

@@ -19,9 +19,9 @@ from benchmarks.studies.accuracy import NEURONS
 from benchmarks.study import Context
 from benchmarks.sweep import SEEDS, Sweep, study
 from spikeinterface_nss import OnlineSorter, loihi, sort_waveforms
+from spikeinterface_nss.engine.model import Model
 from spikeinterface_nss.frontend.inputs import network_inputs
 from spikeinterface_nss.network.lca import respond, synaptic_operations
-from spikeinterface_nss.stream.model import Model
 
 RATE = 10_000
 STREAMED = ("paper", "TS2", "tetrode", "collisions", "wire", "probe32")

@@ -34,7 +34,7 @@ def adopt(
     nss adopt data.bin kilosort4 --rate 30000 --channels 32 --probe probe.json
     """
     model = options.unused(output, "model", ".nss")
-    from ..adopt import model_from_sorting
+    from ..adoption.sorting import model_from_sorting
     from ..readers.probes import lay_out
     from ..readers.recordings import open_stream
 

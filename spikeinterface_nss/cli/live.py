@@ -16,8 +16,8 @@ from . import options
 from .terminal import console, note, plain, say
 
 if TYPE_CHECKING:
-    from ..live.loop import Status
-    from ..live.source import Block
+    from ..acquisition.loop import Status
+    from ..acquisition.source import Block
 
 REPEAT_S = 5.0  # a kind of problem is told at most this often, and always counted
 LOG_S = 10.0  # between status lines, where the output is not a terminal
@@ -110,16 +110,16 @@ def live(
     nss live my_recording_folder
     """
     params, folder = check_params(options.given(settings)) | {"causal": True}, options.unused(output, "live")
-    from ..live.loop import Loop
-    from ..live.publisher import Publisher
-    from ..live.session import Plan, Session
-    from ..live.triggers.board import Board
-    from ..live.triggers.pulser import Timing
+    from ..acquisition.loop import Loop
+    from ..acquisition.publisher import Publisher
+    from ..acquisition.session import Plan, Session
+    from ..acquisition.triggers.board import Board
+    from ..acquisition.triggers.pulser import Timing
+    from ..diagnostics.explanations import explain_silence
+    from ..engine.model import Model
+    from ..engine.online.warmup import get_ready
     from ..readers.probe_files import read_probe
     from ..report.view.viewer import Viewer
-    from ..stream.diagnosis import explain_silence
-    from ..stream.model import Model
-    from ..stream.warmup import get_ready
     from .sources import Rig
 
     problems, stop = _Problems(), Event()

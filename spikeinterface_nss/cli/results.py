@@ -91,9 +91,9 @@ def export(
 
 
 def _name_candidates(networks: list[Any]) -> None:
-    from ..learning.units import UNNAMED
+    from ..learning.units import FIRST_NOISE_ID
 
-    if ids := sorted({unit for net in networks for unit in net.unit_ids.tolist() if unit >= UNNAMED}):
+    if ids := sorted({unit for net in networks for unit in net.unit_ids.tolist() if unit >= FIRST_NOISE_ID}):
         say(f"Too small to be called neurons, but labelled in case they grow: {', '.join(map(str, ids))}.")
 
 

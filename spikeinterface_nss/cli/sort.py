@@ -88,9 +88,9 @@ def _export(sorting: Any, recording: Any, folder: Path, kinds: dict[str, Any]) -
 
 def _check_alike(paths: list[Path], days: list["Stream"]) -> None:
     """Now, and not after hours of sorting the first."""
+    from ..engine.model import RATE_TOLERANCE
     from ..readers.streams import in_ranges
     from ..sorter import layout_of
-    from ..stream.model import RATE_TOLERANCE
 
     names = [[day.channels[key] for key in day.recording.channel_ids.tolist()] for day in days]
     places = [[list(day.channels).index(key) for key in day.recording.channel_ids.tolist()] for day in days]

@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Any
 
+from ..acquisition import files, openephys
+from ..acquisition.lsl import LslSource, library
+from ..acquisition.source import Block, Report, Source, address_of
+from ..acquisition.spikeglx.link import PORT
+from ..acquisition.spikeglx.source import SpikeGlxSource
+from ..acquisition.ttl import parse_line
 from ..frontend.intake import UNDECLARED, Sampling
-from ..live import files, openephys
-from ..live.lsl import LslSource, library
-from ..live.source import Block, Report, Source, address_of
-from ..live.spikeglx.link import PORT
-from ..live.spikeglx.source import SpikeGlxSource
-from ..live.ttl import parse_line
 from ..readers.formats.spikeglx import read_catalogue, served
 from ..readers.probes import bare_stream, lay_out
 from ..readers.recordings import describe_growing, open_stream

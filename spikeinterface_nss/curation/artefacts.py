@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..frontend.filters import high_pass_section
 from ..frontend.whitening import RATE
 from ..matching.shapes import BEFORE, LENGTH

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from .verdict import FEWEST_SPIKES
 
 TOO_SOON_S, TOO_OFTEN = 1.5e-3, 0.09  # with this share of its intervals under that, a unit is bursts of noise

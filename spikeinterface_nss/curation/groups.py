@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._simd import Array, kernel
+from .._kernels import Array, kernel
 from .reasons import Reason
 
 #: Spikes this close come at one instant. Neurons that one stimulus drives jitter by more.

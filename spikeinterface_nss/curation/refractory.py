@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._simd import Array, inner, kernel, lean_kernel
+from .._kernels import Array, inner, kernel, lean_kernel
 
 #: One template never matches twice within this, so shorter intervals are not counted.
 CENSORED_S = 1.0e-3

@@ -8,9 +8,9 @@ from typing import Protocol
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..frontend.whitening import RATE
-from ..matching.shapes import BEFORE, LENGTH, Sites
+from ..matching.shapes import BEFORE, LENGTH, Neighbourhoods
 
 LAGS_S = (-4e-3, 9e-3)  # where a part can lie, from the spike's trough
 LOCKED, LOCKED_S = 0.4, 1.6e-3  # the share of a part's matches, beyond chance, that keep to one lag within this
@@ -31,7 +31,7 @@ class Source(Protocol):
     @property
     def template(self) -> Array: ...
     @property
-    def site(self) -> int: ...
+    def neighbourhood(self) -> int: ...
     @property
     def energy(self) -> float: ...
     @property
@@ -40,12 +40,16 @@ class Source(Protocol):
     def usual_rate(self) -> float: ...
 
 
-def is_part(unit: Source, times: Array, larger: Sequence[tuple[Source, Array]], sites: Sites) -> bool:
+def is_part(unit: Source, times: Array, larger: Sequence[tuple[Source, Array]], neighbourhoods: Neighbourhoods) -> bool:
     """Whether the ``larger`` units, which fire at their times, explain the unit's matches at ``times``."""
-    return _locked_share(unit, times, larger, sites) > LOCKED or _is_remainder(unit, times, larger, sites)
+    return _locked_share(unit, times, larger, neighbourhoods) > LOCKED or _is_remainder(
+        unit, times, larger, neighbourhoods
+    )
 
 
-def _locked_share(unit: Source, times: Array, larger: Sequence[tuple[Source, Array]], sites: Sites) -> float:
+def _locked_share(
+    unit: Source, times: Array, larger: Sequence[tuple[Source, Array]], neighbourhoods: Neighbourhoods
+) -> float:
     """Of its matches at ``times``: those that ``larger`` units' waveforms explain, beyond their templates."""
     share = 0.0
     for leader, theirs in larger:
@@ -59,7 +63,7 @@ def _locked_share(unit: Source, times: Array, larger: Sequence[tuple[Source, Arr
         elif len(lags) - chance * np.ptp(LAGS_S) < FEWEST_LAGS and locked < FEWEST_LAGS:
             continue
         elif (tight := _tightly_locked(unit, lags)) and (
-            _same_place(unit, leader, sites) or _is_fringe(unit, leader, sites)
+            _same_place(unit, leader, neighbourhoods) or _is_fringe(unit, leader, neighbourhoods)
         ):
             locked = max(locked, tight - chance * LOCKED_S)
         else:
@@ -68,7 +72,9 @@ def _locked_share(unit: Source, times: Array, larger: Sequence[tuple[Source, Arr
     return min(share, 1.0)
 
 
-def _is_remainder(unit: Source, times: Array, others: Sequence[tuple[Source, Array]], sites: Sites) -> bool:
+def _is_remainder(
+    unit: Source, times: Array, others: Sequence[tuple[Source, Array]], neighbourhoods: Neighbourhoods
+) -> bool:
     """Whether the unit's matches, at ``times``, are what larger spikes leave: near a giant, or at a template's end."""
     share = 0.0
     for leader, theirs in others:
@@ -77,7 +83,7 @@ def _is_remainder(unit: Source, times: Array, others: Sequence[tuple[Source, Arr
             lags, seen = lags_from(times, theirs, within := GIANT_S if giant else EDGE_S)
             found = len(lags) - seen * leader.usual_rate * (within[1] - within[0])
             if found >= min(FEWEST_LAGS - 1, seen / 3) > 0:
-                share += found / seen * (giant or unit.energy < REMAINS or _same_place(unit, leader, sites))
+                share += found / seen * (giant or unit.energy < REMAINS or _same_place(unit, leader, neighbourhoods))
     return share > LOCKED
 
 
@@ -97,12 +103,12 @@ def _tightly_locked(unit: Source, lags: Array) -> int:
     return int(np.count_nonzero(close >= 2)) if close.sum() > max(TIGHT * near.sum(), 2 * FEWEST_LAGS) else 0
 
 
-def _same_place(unit: Source, leader: Source, sites: Sites) -> bool:
-    shape = sites.moved(leader.template, leader.site, unit.site).astype(np.float64)
+def _same_place(unit: Source, leader: Source, neighbourhoods: Neighbourhoods) -> bool:
+    shape = neighbourhoods.moved(leader.template, leader.neighbourhood, unit.neighbourhood).astype(np.float64)
     patterns = np.linalg.eigh(np.einsum("ct,dt->cd", shape, shape))[1][:, -1 - (len(shape) > 8) :]
     return bool(np.square(np.einsum("ck,ct->kt", patterns, unit.template)).sum() > SAME_PLACE * unit.size)
 
 
-def _is_fringe(unit: Source, leader: Source, sites: Sites) -> bool:
-    beyond = ~np.isin(sites.channels[unit.site], sites.channels[leader.site])
+def _is_fringe(unit: Source, leader: Source, neighbourhoods: Neighbourhoods) -> bool:
+    beyond = ~np.isin(neighbourhoods.channels[unit.neighbourhood], neighbourhoods.channels[leader.neighbourhood])
     return bool(np.square(unit.template[beyond]).sum() > FRINGE * unit.energy)

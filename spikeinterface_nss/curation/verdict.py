@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from .reasons import Reason
 from .refractory import BINS, CENSORED_S, count_intervals, refractory_bins
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 
 #: A channel clips if it comes to the very same extreme value this many separate times.
 FEWEST_TIMES = 5

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.special import gammainc
 
-from .._simd import Array
+from .._kernels import Array
 from .layout import INDEPENDENT_UM
 from .peaks import MAD_TO_SD
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._simd import (
+from .._kernels import (
     LANES,
     Array,
     above,

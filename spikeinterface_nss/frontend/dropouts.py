@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 
 CONTEXT = 5  # frames
 JUMP = 5.0  # a frame of zeros was lost if the signal falls to it by this many times its usual step

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from .inputs import common_peak, resample_snippets
 from .whitening import RATE
 

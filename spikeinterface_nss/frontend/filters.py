@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 
 RATE = 12_000.0  # the adaptive preset's working rate, in Hz
 TICK = 8  # working samples; everything downstream moves in whole ticks, whatever the chunks were

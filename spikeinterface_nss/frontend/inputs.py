@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._simd import Array, padded, zeros
+from .._kernels import Array, padded, zeros
 from .conditioner import Conditioner, Design, Signal
 
 SINC_REACH = 6  # samples

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._simd import Array, kernel
+from .._kernels import Array, kernel
 
 BEHIND, AHEAD = 2, 1  # frames that the interpolator reads on each side
 

@@ -10,7 +10,7 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from .._simd import Array
+from .._kernels import Array
 
 MAX_CHANNELS = 16384
 MAX_GROUP_CHANNELS, MOST_SURVEYED = 8192, 4096

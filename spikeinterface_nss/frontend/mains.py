@@ -15,7 +15,7 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import median_filter, uniform_filter1d
 
-from .._simd import LANES, Array, dot, inner, item, let_go, load, maximum, minimum, prompt_kernel, store, take_back
+from .._kernels import LANES, Array, dot, inner, item, let_go, load, maximum, minimum, prompt_kernel, store, take_back
 from .filters import BRIEF_VALUES, RATE, TICK
 
 NOMINAL_HZ, WANDER = (50, 60), 0.01  # a grid stays within this share of its frequency
@@ -294,7 +294,7 @@ class Cycle(NamedTuple):
     sizes: Array
 
 
-class Ear(NamedTuple):
+class HumInput(NamedTuple):
     """What is done to each sample, until the Mains has to act."""
 
     heard: Array
@@ -307,7 +307,7 @@ NO_CYCLE = Cycle(0.0, 0.0, 0.0, _NO_ROWS, _NO_ROWS.ravel(), _NO_ROWS, np.zeros((
 
 
 @prompt_kernel
-def hear(ear: Ear, samples: Array, start: int, stop: int, first: int) -> None:
+def cancel_hum(ear: HumInput, samples: Array, start: int, stop: int, first: int) -> None:
     """Clean columns start..stop of ``samples``, which begin at sample ``first``, and keep what is listened to."""
     token = let_go((stop - start) * len(samples) > BRIEF_VALUES)
     if len(ear.cycle.cycles):
@@ -366,7 +366,7 @@ class Mains:
         useless = 0
         while start < stop:
             count, ear = min(stop - start, self.room(first)), self.ear(first)
-            hear(ear, samples, start, start + count, first)
+            cancel_hum(ear, samples, start, start + count, first)
             start, first, useless = start + count, first + count, useless + count * ear.useless
             self.passed(count, first, len(samples))
         return useless
@@ -377,10 +377,10 @@ class Mains:
         pause = GLIMPSE - first if first < GLIMPSE else PERIOD - (first - LISTEN) % PERIOD
         return min(pause, self.hum.room) if self.hum else pause
 
-    def ear(self, first: int) -> Ear:
+    def ear(self, first: int) -> HumInput:
         hum, glimpse = self.hum, GLIMPSE + self.late
         unknown = first < glimpse or (hum is not None and first + hum.room == glimpse + hum.step)
-        return Ear(self.heard, hum.cycle(first) if hum else NO_CYCLE, bool(self.expected and unknown))
+        return HumInput(self.heard, hum.cycle(first) if hum else NO_CYCLE, bool(self.expected and unknown))
 
     def passed(self, count: int, end: int, channels: int) -> None:
         """Act, now that ``count`` more samples have been heard, up to sample ``end``."""

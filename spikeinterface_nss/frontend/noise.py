@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import convolve1d
 
-from .._simd import LANES, Array, gram, kernel, zeros
+from .._kernels import LANES, Array, gram, kernel, zeros
 from .conditioner import TICK, Signal
 from .peaks import MAD_TO_SD
 from .whitening import LAGS, Whitener

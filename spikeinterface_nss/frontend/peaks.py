@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._simd import Array, kernel, padded, zeros
+from .._kernels import Array, kernel, padded, zeros
 from .conditioner import TICK, Signal
 
 RATE = 10_000.0

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._simd import (
+from .._kernels import (
     Array,
     absolute,
     delayed_half,

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._simd import LANES, Array, add_scaled, dot, kernel
+from .._kernels import LANES, Array, add_scaled, dot, kernel
 from ..matching.shapes import BEFORE, LENGTH, advance
 from .features import TO_FEATURES, TO_SAMPLES, multiply
 from .tails import LATE

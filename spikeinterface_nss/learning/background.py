@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy.special import ndtr
 
-from .._simd import Array, kernel
+from .._kernels import Array, kernel
 
 #: Distant neurons give any template matches at this rate.
 HASH_HZ = 60.0
@@ -76,7 +76,7 @@ def charge(rows: Array, slots: Array, seconds: float) -> None:
 def least_sizes(units: Array) -> Array:
     """For each of some rows: the size, as a share of its template's, at which a match is as likely to be hash."""
     sizes = np.sqrt(np.maximum(units["energy"] - units["error"], 1.0))
-    variances = NOISE_SPREAD**2 + sizes**2 / units["stiffness"]
+    variances = NOISE_SPREAD**2 + sizes**2 / units["amplitude_precision"]
     peak_hz = np.maximum(units["usual_rate"], 1e-3) / np.sqrt(2 * np.pi * variances)
     odds = (np.log(peak_hz * HASH_SCALE / HASH_HZ) + sizes / HASH_SCALE).clip(0)  # at its own size
     shortfalls = np.sqrt((variances / HASH_SCALE) ** 2 + 2 * variances * odds) - variances / HASH_SCALE

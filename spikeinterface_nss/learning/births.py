@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._simd import LANES, Array, add_scaled, dot, inner, kernel, rescale
-from ..matching.shapes import BEFORE, LENGTH, ONE_SITE_CHANNELS, advanced, best_lags
+from .._kernels import LANES, Array, add_scaled, dot, inner, kernel, rescale
+from ..matching.shapes import BEFORE, BUNDLE_CHANNELS, LENGTH, advanced, best_lags
+from .events import Pool
 from .memory import STEPS
-from .pool import Pool
 
 FOUNDERS = 6  # alike events that make a unit on trial
 MOST_FAILURES = 10  # seeds that may find no group, in one block at one site
@@ -32,7 +32,7 @@ def find_founders(pool: Pool, new: int, power: float) -> tuple[list[Pool], Pool]
 @kernel
 def _group(packed: Array, new: int, power: float) -> tuple[Array, Array]:
     """Each event's group, or -1; and how much later than the group it lies."""
-    count, rows = len(packed), min(packed.shape[1], ONE_SITE_CHANNELS)
+    count, rows = len(packed), min(packed.shape[1], BUNDLE_CHANNELS)
     cores, energies, size = np.zeros((count, rows, LENGTH), np.float32), np.empty(count), rows * LENGTH
     labels, places, noise = np.full(count, -1), np.zeros(count, np.int64), power * rows * LANES
     for i in range(count):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._simd import LANES, Array, fill, fma, inner, item, kernel, load, store
+from .._kernels import LANES, Array, fill, fma, inner, item, kernel, load, store
 from ..matching.shapes import BEFORE, LENGTH
 
 FINE_SAMPLES = 3.0  # the courses change fastest within this of the trough, and ever more slowly beyond

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._simd import Array
-from .motion.carrying import REACH_UM
+from .._kernels import Array
+from .motion.shifting import REACH_UM
 
 #: Components that a unit's features have. A site of this many channels or fewer keeps the channels themselves.
 COMPONENTS = 8

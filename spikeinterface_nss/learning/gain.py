@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..frontend.conditioner import TICK, Signal
 from ..frontend.noise import Noise
 from ..frontend.peaks import MAD_TO_SD
@@ -73,8 +73,8 @@ def _level_step(signal: Signal, noise: Noise) -> GainStep | None:
 
 
 def _fits(signal: Signal, bank: Bank) -> int:
-    matches = match_alone(signal, bank, trail=False).matches
+    matches = match_alone(signal, bank, keep_residual=False).matches
     energies = bank.energies[matches["unit"]]
-    sizes = matches["amplitude"] + matches["stiffness"] / energies * (matches["amplitude"] - matches["mean"])
+    sizes = matches["amplitude"] + matches["amplitude_precision"] / energies * (matches["amplitude"] - matches["mean"])
     is_clean = matches["misfit"] < energies / 2
     return int(np.count_nonzero((energies > LEAST_ENERGY) & is_clean & (np.abs(sizes - 1) < SIZE_TOLERANCE)))

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..curation.refractory import CENSORED_S
 from ..matching.shapes import BEFORE, best_lags, energy
-from .lens import Lens
-from .motion.carrying import carrying_error
+from .motion.shifting import carrying_error
+from .transform import WhiteningTransform
 from .units import Unit
 
 PROBATION_SPIKES = 10  # of a unit that wakes are judged together, before they may teach it
@@ -36,27 +36,29 @@ CARRIED_SHARE, PATTERN_WEIGHT = 0.015, 0.72
 GAUGE_UNITS, GAUGE_SLACK, LEAST_DOUBT = 6, 2.0, 0.1
 
 
-def _distance(new: Unit, old: Unit, lens: Lens) -> tuple[float, int, Array]:
+def _distance(new: Unit, old: Unit, transform: WhiteningTransform) -> tuple[float, int, Array]:
     """In shape and size, as a share of the energy; the advance that lines them up; and ``old`` on the other's site."""
-    known = lens.sites.moved(old.template, old.site, new.site)
+    known = transform.neighbourhoods.moved(old.template, old.neighbourhood, new.neighbourhood)
     lags, fits = best_lags(new.template, known[None])
     sizes = new.size, old.size
     distance = 1 - max(float(fits[0]), 0.0) ** 2 / np.prod(sizes) + SIZE_WEIGHT * np.log(sizes[0] / sizes[1]) ** 2 / 4
     return float(distance), int(lags[0]), known
 
 
-def gauge_doubt(pairs: list[tuple[Unit, Unit]], lens: Lens) -> float | None:
+def gauge_doubt(pairs: list[tuple[Unit, Unit]], transform: WhiteningTransform) -> float | None:
     """The share of their doubt that a model's units have shown, given (new spikes, unit) for each that has woken."""
-    ratios = [_distance(new, old, lens)[0] * old.energy / old.doubt for new, old in pairs if old.doubt > 0]
+    ratios = [_distance(new, old, transform)[0] * old.energy / old.doubt for new, old in pairs if old.doubt > 0]
     return float(np.clip(GAUGE_SLACK * np.median(ratios), LEAST_DOUBT, 1)) if len(ratios) >= GAUGE_UNITS else None
 
 
-def confidence(new: Unit, old: Unit, lens: Lens, doubt_share: float, carried: float = 0.0) -> tuple[float, int]:
+def confidence(
+    new: Unit, old: Unit, transform: WhiteningTransform, doubt_share: float, carried: float = 0.0
+) -> tuple[float, int]:
     """The chance that ``new`` is the neuron of ``old``; and the advance that lines it up.
 
     ``carried`` is the share of its energy by which the tissue's motion may have changed it.
     """
-    distance, lag, known = _distance(new, old, lens)
+    distance, lag, known = _distance(new, old, transform)
     silence_s = np.inf if old.is_from_model else new.notes["time"][0] - old.notes["time"][-1]
     doubt = (old.doubt * (doubt_share if old.is_from_model else 1.0) + new.doubt) / old.energy
     doubt = max(doubt, carried)
@@ -77,7 +79,12 @@ def course_distance(a: Array, b: Array) -> float:
 
 
 def find_forebear(
-    unit: Unit, others: list[Unit], lens: Lens, clock: float, doubt_share: float, jumped_at: float | None
+    unit: Unit,
+    others: list[Unit],
+    transform: WhiteningTransform,
+    clock: float,
+    doubt_share: float,
+    jumped_at: float | None,
 ) -> tuple[Unit, float, int] | None:
     """Of the units silent since ``unit`` began, the one whose neuron it most likely is; how likely; and their lag.
 
@@ -91,7 +98,7 @@ def find_forebear(
             carried = 0.0 if jumped_at is None else _carried_since(other, since, jumped_at)
             if _is_silent(other, since, clock) or (carried > CARRIED_SHARE and _shares_with(other, unit, since, clock)):
                 earlier.append(other)
-                found.append(confidence(unit, other, lens, doubt_share, carried))
+                found.append(confidence(unit, other, transform, doubt_share, carried))
     if not earlier:
         return None
     best = max(range(len(found)), key=lambda index: found[index][0])

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..curation.refractory import pairs, timing_odds
-from .fragments import MOVED_UM, NEAR_UM, Couple
 from .judging import give_verdict, reassess
-from .motion.sway import alike_but_for_sway, places_of
+from .motion.pulsation import alike_but_for_sway, places_of
+from .oversplits import MOVED_UM, NEAR_UM, Couple
 from .population import CLOSE, Population
 from .units import Unit
 
@@ -20,13 +20,13 @@ APART_ODDS = 3.5
 
 def join_swaying(population: Population, also: Sequence[tuple[Unit, Unit]] = ()) -> None:
     """Those that are a neuron's templates for different stretches of the tissue's sway; and then the pairs ``also``."""
-    if population.takes_snippets or not population.noise or not population.lens.carrier.inward.size:
+    if population.takes_snippets or not population.noise or not population.transform.carrier.inward.size:
         return
     units = [unit for unit in population.units if max(unit.unit_id, unit.owner_id) >= 0 and not unit.asleep]
-    places = places_of(units, population.lens)
+    places = places_of(units, population.transform)
     population.is_swaying = places is not None
     population.sway_at = population.clock + (min(population.clock, SWAY_S) if places is None else 0.0)
-    alike = [] if places is None else alike_but_for_sway(units, places, population.lens)
+    alike = [] if places is None else alike_but_for_sway(units, places, population.transform)
     joined: list[Unit] = []
     for pair in (*alike, *also):
         first, second = (min(population.templates_of(unit), key=lambda own: own.seniority) for unit in pair)
@@ -89,7 +89,7 @@ def _couples(population: Population, trains: dict[int, Array]) -> Iterator[Coupl
         for other in population.units.at(population.near(unit, NEAR_UM)):
             has_spikes = unit.unit_id in trains and other.unit_id in trains
             if has_spikes and other.unit_id < unit.unit_id and not unit.adopted:
-                yield Couple(unit, other, trains[unit.unit_id], trains[other.unit_id], population.sites)
+                yield Couple(unit, other, trains[unit.unit_id], trains[other.unit_id], population.neighbourhoods)
 
 
 def _are_one(population: Population, couple: Couple, moved_um: float) -> bool:

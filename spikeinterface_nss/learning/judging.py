@@ -5,21 +5,21 @@ import math
 import numpy as np
 from scipy.special import ndtr
 
-from .._simd import Array
+from .._kernels import Array
 from ..curation.artefacts import ARTEFACT_MARKS, SUSPECT_MARKS, Waveform, marks_against
 from ..curation.bursts import UNCLEAN, is_in_flurries, rings
 from ..curation.reasons import QUALITIES, Reason
 from ..curation.refractory import CENSORED_S
 from ..curation.remains import is_part
 from ..curation.verdict import CONFUSION, judge, rates_of
-from ..matching.shapes import ONE_SITE_CHANNELS
+from ..matching.shapes import BUNDLE_CHANNELS
 from ..parameters import Settings
 from .background import errors_by_noise
-from .kinship import KIN_UM, is_copy, leaders_of
-from .lens import Lens
+from .duplicates import KIN_UM, is_copy, leaders_of
+from .m_step import cost_of
 from .population import RIVAL_UM, Population
 from .tally import COLLISIONS, forget_confusion, tally_noise
-from .teaching import cost_of
+from .transform import WhiteningTransform
 from .units import Unit
 
 #: A neuron's peak, in noise levels. The hash of distant neurons has lower ones.
@@ -63,7 +63,7 @@ def _why_no_neuron(population: Population, unit: Unit, settings: Settings, last:
     # Its sure times lack the matches that another spike overlaps. Its founders were no matches of its own.
     matched = np.union1d(unit.times, unit.notes["time"][unit.notes["time"] > unit.born])
     larger = leaders_of(unit, population.units, population.near(unit, KIN_UM))
-    if is_part(unit, matched, [(other, other.times) for other in larger], population.sites):
+    if is_part(unit, matched, [(other, other.times) for other in larger], population.neighbourhoods):
         return Reason.PART
     # A rival may have been given the very spikes that founded this one, so only further units can be its original.
     far = np.setdiff1d(population.units.slots, np.r_[population.near(unit, RIVAL_UM), unit.slot], assume_unique=True)
@@ -73,7 +73,7 @@ def _why_no_neuron(population: Population, unit: Unit, settings: Settings, last:
         return Reason.HASH
     if _is_flurry(population, unit, {}):
         return Reason.RINGING
-    return why_artefact(unit, population.lens, settings, last)
+    return why_artefact(unit, population.transform, settings, last)
 
 
 def is_faint(unit: Unit) -> bool:
@@ -92,25 +92,27 @@ def _is_hash(unit: Unit) -> bool:
     return false + missed > MOST_ERRORS[2 if has_id else int(unit.count >= PROOF_SPIKES / 2)]
 
 
-def why_artefact(unit: Unit, lens: Lens, settings: Settings, last: bool) -> Reason | None:
+def why_artefact(unit: Unit, transform: WhiteningTransform, settings: Settings, last: bool) -> Reason | None:
     """A young unit has yet to show that it is no artefact, so what noise could explain counts against it."""
     if (settings.peak_sign, unit.peak > 0) in (("neg", True), ("pos", False)):
         return Reason.WRONG_SIGN
     if rings(unit.times, CENSORED_S / 2):  # after a merge, it has the times of both
         return Reason.RINGING
     is_young = bool(unit.unit_id < 0 and not last and unit.remembered < ROUGH_SPIKES)
-    waveform = _waveform_of(unit, lens, TEMPLATE_NOISE[is_young] / unit.support)
+    waveform = _waveform_of(unit, transform, TEMPLATE_NOISE[is_young] / unit.support)
     unit.marks, reason = marks_against(waveform, unit.times, settings.freq_min)
     return reason if unit.marks >= (SUSPECT_MARKS if is_young else ARTEFACT_MARKS) else None
 
 
-def _waveform_of(unit: Unit, lens: Lens, noise: float) -> Waveform:
-    channels = lens.sites.channels[unit.site]
-    scales = lens.noise.whitener.scales[channels]
+def _waveform_of(unit: Unit, transform: WhiteningTransform, noise: float) -> Waveform:
+    channels = transform.neighbourhoods.channels[unit.neighbourhood]
+    scales = transform.noise.whitener.scales[channels]
     good = scales > 0
-    values = lens.unwhiten(unit.template, unit.site)[good] * scales[good, None]
-    is_probe = len(channels) > ONE_SITE_CHANNELS and not lens.sites.joined
-    return Waveform(values, scales[good], lens.sites.locations[channels[good]] if is_probe else None, noise)
+    values = transform.unwhiten(unit.template, unit.neighbourhood)[good] * scales[good, None]
+    is_probe = len(channels) > BUNDLE_CHANNELS and not transform.neighbourhoods.joined
+    return Waveform(
+        values, scales[good], transform.neighbourhoods.locations[channels[good]] if is_probe else None, noise
+    )
 
 
 def _is_flurry(population: Population, unit: Unit, trains: dict[int, Array]) -> bool:
@@ -136,7 +138,9 @@ def drop_parts(population: Population, trains: dict[int, Array]) -> None:
     for unit in [unit for unit in population.units if unit.unit_id in trains]:
         near = population.units.at(population.near(unit, RIVAL_UM))
         larger = [other for other in near if other.unit_id in trains and other.energy > unit.energy]
-        if is_part(unit, trains[unit.unit_id], [(other, trains[other.unit_id]) for other in larger], population.sites):
+        if is_part(
+            unit, trains[unit.unit_id], [(other, trains[other.unit_id]) for other in larger], population.neighbourhoods
+        ):
             population.take_id(unit, Reason.PART)
 
 

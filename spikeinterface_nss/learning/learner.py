@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..curation.reasons import ARTEFACTS, Reason
 from ..frontend.conditioner import TICK, Signal
 from ..frontend.noise import FEWEST_SAMPLES, Noise, fit_noise, measure_levels, valid_columns
@@ -13,25 +13,26 @@ from ..matching.bank import ENTRY, Bank
 from ..matching.scanner import LEFT_OUT, Evidence
 from ..matching.shapes import LENGTH
 from ..parameters import Settings
-from . import background, colour
+from . import background
+from . import feature_noise as colour
 from .births import find_founders
+from .events import Pool
+from .extraction import Clock, Kinds, harvest, runs_of
 from .features import TO_FEATURES, features_of
-from .harvest import Clock, Kinds, harvest, runs_of
 from .identity import PROBATION_SPIKES, gauge_doubt
 from .joining import join_swaying
 from .judging import give_verdict
-from .lens import Lens
+from .m_step import AWAKE, follow_rates, gather, take_means, teach
 from .motion import following
 from .motion.jumps import UNKNOWN, Jump, find_jump
 from .motion.tracking import Track
-from .pool import Pool
 from .population import Change
 from .review import Reviewer
 from .rivals import Choices, choose, rivals_of
 from .tails import ENOUGH, LARGE, MEMORY, Tail
 from .tally import tally_confusion
-from .teaching import AWAKE, follow_rates, gather, take_means, teach
 from .templates import estimate, renoise, shrink
+from .transform import WhiteningTransform
 from .units import BUNDLE_MEMORY, PROVEN_SPIKES, Unit
 
 BUNDLE_POOL, PROBE_POOL = 256, 48  # unexplained events kept at a site; one on a probe has few neurons of its own
@@ -67,22 +68,24 @@ class Learner(Reviewer):
             return
         if self.noise is None or self.clock >= self.refit_at or not self.noise.fits(levels):
             self.refit_at = self.clock + (FIRST_REFIT_S if self.noise is None else REFIT_S)
-            noise = fit_noise(signal.body, columns, self.sites.nearest, width=self.sites.channels.shape[1])
+            noise = fit_noise(
+                signal.body, columns, self.neighbourhoods.nearest, width=self.neighbourhoods.channels.shape[1]
+            )
             self.use_noise(noise._replace(gain=self.noise.gain) if self.noise else noise)
 
     def follow_gain(self, factor: float) -> None:
         """All that is whitened stays as it is."""
-        self.noise = self.lens.noise.amplified(factor)
-        self.lens = Lens(self.noise, self.sites)
+        self.noise = self.transform.noise.amplified(factor)
+        self.transform = WhiteningTransform(self.noise, self.neighbourhoods)
 
     def use_noise(self, noise: Noise) -> None:
-        old, new = self.lens if self.noise else None, Lens(noise, self.sites)
-        self.noise, self.lens, self.waiting = noise, new, {}
+        old, new = self.transform if self.noise else None, WhiteningTransform(noise, self.neighbourhoods)
+        self.noise, self.transform, self.waiting = noise, new, {}
         if old is None:
             return
         for unit in self.units:
-            if (tail := self.tails.get(unit.key)) and len(tail.mean) and tail.site == unit.site:
-                whole = new.converted(np.hstack([unit.template, tail.mean]), unit.site, old)
+            if (tail := self.tails.get(unit.key)) and len(tail.mean) and tail.neighbourhood == unit.neighbourhood:
+                whole = new.converted(np.hstack([unit.template, tail.mean]), unit.neighbourhood, old)
                 self.tails[unit.key] = replace(tail, mean=np.ascontiguousarray(whole[:, LENGTH:]))
             renoise(unit, old, new)
             if not old.noise.fits(noise.levels):
@@ -109,14 +112,14 @@ class Learner(Reviewer):
         """The first jump of the probe in the next block."""
         if self.track is None:
             return None
-        jump, self.usual_misfit = find_jump(signal, bank, self.lens, self.usual_misfit)
+        jump, self.usual_misfit = find_jump(signal, bank, self.transform, self.usual_misfit)
         return jump
 
     def undo(self, jump: Jump) -> None:
         """Move every unit as the tissue has jumped."""
         assert self.track is not None
-        self.track.jump(steps := jump.at(self.track.knots, self.lens.carrier))
-        following.place(self.track, self.units, self.lens, self.track.placed + steps)
+        self.track.jump(steps := jump.at(self.track.knots, self.transform.carrier))
+        following.place(self.track, self.units, self.transform, self.track.placed + steps)
         self._refresh()
         self.pools, self.waiting, self.jumped_at = {}, {}, self.clock
         self.changes.append(Change("jump", -1, -1))
@@ -129,10 +132,12 @@ class Learner(Reviewer):
         units, bank, start = self.units, evidence.bank, float(time_of(np.zeros(1, np.int64))[0])
         continuous = not (evidence.ticks == LEFT_OUT).mean() > 0.5  # as a strip of snippets is not
         track, self.journal = self.track if settings.motion and continuous else None, []
-        homes = bank.entries["site"]
-        rivals = rivals_of(bank.templates, homes, units.arrays.templates, units.rows["site"], units.slots, self.sites)
+        homes = bank.entries["neighbourhood"]
+        rivals = rivals_of(
+            bank.templates, homes, units.arrays.templates, units.rows["neighbourhood"], units.slots, self.neighbourhoods
+        )
         heirs = units.rows[rivals.rows[:, 0]]
-        tailed = self._want_tails(heirs) & (heirs["site"] == homes) & (rivals.lags[:, 0] == 0) & continuous
+        tailed = self._want_tails(heirs) & (heirs["neighbourhood"] == homes) & (rivals.lags[:, 0] == 0) & continuous
         kinds = Kinds(heirs["reason"] == Reason.PART, np.isin(heirs["reason"], ARTEFACTS), tailed)
         found = harvest(evidence, settings.detect_threshold, time_of, kinds)
         if continuous:
@@ -140,7 +145,7 @@ class Learner(Reviewer):
             self.whitening = colour.whitening_of(self.colour)
         for entry, stretches in found.tails.items():
             self._follow_tail(units[rivals.rows[entry, 0]], stretches)
-        given = homes, rivals, units.arrays.templates, units.rows, self.sites, found.spikes["time"]
+        given = homes, rivals, units.arrays.templates, units.rows, self.neighbourhoods, found.spikes["time"]
         choices = choose(evidence.matches, evidence.waveforms, *given)
         counts = self._teach(found.spikes, choices, rivals.rows[evidence.matches["unit"]], start, track)
         heard = units.slots[np.isin(units.slots, rivals.rows)]  # a unit that is newer than the bank had no chance
@@ -148,19 +153,19 @@ class Learner(Reviewer):
         follow_rates(units, heard, counts[heard], max(self.clock - start, 1e-3))
         background.charge(units.rows, heard, self.clock - start)
         if track:
-            following.place(track, units, self.lens, track.expected(self.clock + lead_s))
+            following.place(track, units, self.transform, track.expected(self.clock + lead_s))
         self._refresh()
         self._wake()
-        for site, events in found.unexplained.items():
-            self._pool(site, events, track)
+        for neighbourhood, events in found.unexplained.items():
+            self._pool(neighbourhood, events, track)
         self.conclude()
 
     def reflect(self, settings: Settings, live: bool = False) -> None:
         """Change the set of units, as the blocks so far suggest."""
         for unit in self._due(live):
             self.review(unit, settings)
-        for site, new in self.fresh.items():
-            self._seed(site, *new) if site in self.pools else None
+        for neighbourhood, new in self.fresh.items():
+            self._seed(neighbourhood, *new) if neighbourhood in self.pools else None
         self.fresh = {}
         if settings.motion and self.clock >= self.sway_at:
             join_swaying(self)
@@ -177,13 +182,25 @@ class Learner(Reviewer):
     def bank(self) -> Bank:
         assert self.noise is not None
         rows, entries, tails = self.units.rows[self.units.slots], np.zeros(len(self.units), ENTRY), {}
-        for name in "site", "cost", "peak_channel", "isolation", "stiffness", "shrinkage", "variation", "least_size":
+        for name in (
+            "neighbourhood",
+            "cost",
+            "peak_channel",
+            "isolation",
+            "amplitude_precision",
+            "shrinkage",
+            "variation",
+            "least_size",
+        ):
             entries[name] = rows[name]
         entries["unit_id"], entries["snr"] = np.maximum(rows["unit_id"], rows["owner_id"]), np.abs(rows["peak"])
         for key, tail in sorted(self.tails.items()):
-            if tail.template is not None and tail.site == rows["site"][row := int(rows["key"].searchsorted(key))]:
+            if (
+                tail.template is not None
+                and tail.neighbourhood == rows["neighbourhood"][row := int(rows["key"].searchsorted(key))]
+            ):
                 tails[row] = tail.template
-        return Bank(self.noise, self.sites, entries, self.units.arrays.templates[self.units.slots], tails)
+        return Bank(self.noise, self.neighbourhoods, entries, self.units.arrays.templates[self.units.slots], tails)
 
     def _teach(self, spikes: Array, choices: Choices, rivals: Array, start: float, track: Track | None) -> Array:
         """Returns each slot's count of spikes that cannot be hash."""
@@ -210,7 +227,7 @@ class Learner(Reviewer):
         if track:
             track.predict((start + self.clock) / 2)
             seen = (weights > 0) & (rows["unit_id"][taught] >= 0) & (~asleep | rows["is_from_model"][taught])
-            following.measure(track, units, taught[seen], means[seen], weights[seen], self.lens)
+            following.measure(track, units, taught[seen], means[seen], weights[seen], self.transform)
             shifts = shifts + track.ahead(rows["peak_channel"][taught], times)
         awake = (weights > 0) & ~asleep
         take_means(units.arrays, *(values[awake] for values in (taught, means, weights, shifts, times)))
@@ -227,7 +244,7 @@ class Learner(Reviewer):
         stepped = moved & (column("shift") // PEAK_STEP_UM != column("made_shift") // PEAK_STEP_UM)
         stale = moved | (column("count") - column("made_count") >= STALE_SHARE * column("support"))
         before = units.arrays.templates[units.slots[moved]]
-        estimate(units.arrays, units.slots[stale], self.lens.noise.power, self.lens.carrier)
+        estimate(units.arrays, units.slots[stale], self.transform.noise.power, self.transform.carrier)
         changes = units.arrays.templates[units.slots[moved]] - before
         units.arrays.offsets[units.slots[moved]] += features_of(units.arrays.components[units.slots[moved]] @ changes)
         for unit in units.at(units.slots[stepped]):
@@ -235,7 +252,7 @@ class Learner(Reviewer):
             self.recentre(unit)
 
     def _due(self, live: bool) -> list[Unit]:
-        column, is_bundle = self.units.column, len(self.sites.channels) == 1
+        column, is_bundle = self.units.column, len(self.neighbourhoods.channels) == 1
         new, waited = column("count") - column("reviewed_count"), self.clock - column("reviewed_at")
         growth, most = BUNDLE_GROWTH if is_bundle else PROBE_GROWTH, PROMPT_SPIKES if live and is_bundle else np.inf
         needed = (growth * np.minimum(column("reviewed_count") + FEWEST_NEW, BUNDLE_MEMORY)).clip(FEWEST_NEW, most)
@@ -258,39 +275,56 @@ class Learner(Reviewer):
             pool = self.waiting.get(unit.key)
             fires = pool and len(pool.times) >= max(PROBATION_SPIKES, AWAKE / 2 * unit.usual_rate * np.ptp(pool.times))
             if fires and len(self.units) < len(self.units.rows):
-                woken.append((self.found(unit.site, self.waiting.pop(unit.key), unit.shift, recentre=False), unit))
-        self.doubt_share = gauge_doubt([pair for pair in woken if pair[1].is_from_model], self.lens) or self.doubt_share
+                woken.append(
+                    (self.found(unit.neighbourhood, self.waiting.pop(unit.key), unit.shift, recentre=False), unit)
+                )
+        self.doubt_share = (
+            gauge_doubt([pair for pair in woken if pair[1].is_from_model], self.transform) or self.doubt_share
+        )
         for new, unit in woken:
             unit.rate = min(unit.rate, AWAKE / 2 * unit.usual_rate)
             self._admit(new)
 
-    def _pool(self, site: int, events: Pool, track: Track | None) -> None:
-        capacity, channel = BUNDLE_POOL if len(self.sites.channels) == 1 else PROBE_POOL, self.sites.channels[site, 0]
+    def _pool(self, neighbourhood: int, events: Pool, track: Track | None) -> None:
+        capacity, channel = (
+            BUNDLE_POOL if len(self.neighbourhoods.channels) == 1 else PROBE_POOL,
+            self.neighbourhoods.channels[neighbourhood, 0],
+        )
         shift = float(track.at(channel, track.placed)) if track else 0.0
         events = replace(events, shifts=shift + track.ahead(channel, events.times)) if track else events
-        self.pools[site], self.fresh[site] = events.after(self.pools.get(site), capacity), (len(events.times), shift)
+        self.pools[neighbourhood], self.fresh[neighbourhood] = (
+            events.after(self.pools.get(neighbourhood), capacity),
+            (len(events.times), shift),
+        )
 
-    def _seed(self, site: int, new: int, shift: float) -> None:
-        groups, self.pools[site] = find_founders(self.pools[site], new, self.lens.noise.power)
+    def _seed(self, neighbourhood: int, new: int, shift: float) -> None:
+        groups, self.pools[neighbourhood] = find_founders(self.pools[neighbourhood], new, self.transform.noise.power)
         for founders in groups:
-            if self.units.has_room(site) and self._may_be_new(site, founders):
-                self._admit(self.found(site, founders, shift))
+            if self.units.has_room(neighbourhood) and self._may_be_new(neighbourhood, founders):
+                self._admit(self.found(neighbourhood, founders, shift))
 
-    def _may_be_new(self, site: int, founders: Pool) -> bool:
+    def _may_be_new(self, neighbourhood: int, founders: Pool) -> bool:
         """Not if they are hash, an awake unit's outliers, or a neighbour's that a split will find with more spikes."""
         units, count, mean = self.units, len(founders.times), founders.waveforms.mean(axis=0)
-        energy, error = shrink(mean, self.lens.noise.power / count, LENGTH, mean)
+        energy, error = shrink(mean, self.transform.noise.power / count, LENGTH, mean)
         if background.score_at_birth(energy - error, count, count / founders.seconds(self.clock)) <= 0:
             return False
         awake = units.slots[~units.column("asleep")]
-        rivals = rivals_of(mean[None], np.array([site]), units.arrays.templates, units.rows["site"], awake, self.sites)
+        rivals = rivals_of(
+            mean[None],
+            np.array([neighbourhood]),
+            units.arrays.templates,
+            units.rows["neighbourhood"],
+            awake,
+            self.neighbourhoods,
+        )
         return bool(rivals.distances[0, 0] - error >= KNOWN + KNOWN_SHARE * energy)
 
     def _admit(self, unit: Unit) -> None:
         """Birth: the founders stay a unit if they are no old one's, and score better as a neuron of their own."""
         if self.inherit(unit) or self.merge_with_rival(unit, newborn=True):
             return
-        self.remove(unit) if self.must_go(unit) or not self.units.has_room(unit.site) else self.divide(unit)
+        self.remove(unit) if self.must_go(unit) or not self.units.has_room(unit.neighbourhood) else self.divide(unit)
 
     def _want_tails(self, rows: Array) -> Array:
         large = (
@@ -303,7 +337,11 @@ class Learner(Reviewer):
 
     def _follow_tail(self, unit: Unit, stretches: Array) -> None:
         tail = self.tails.get(unit.key)
-        tail = Tail.none(unit.site, stretches.shape[1]) if tail is None or tail.site != unit.site else tail
+        tail = (
+            Tail.none(unit.neighbourhood, stretches.shape[1])
+            if tail is None or tail.neighbourhood != unit.neighbourhood
+            else tail
+        )
         self.tails[unit.key] = tail = tail.followed_by(stretches)
         if tail.spikes >= 3 * ENOUGH and tail.template is None:
             del self.tails[unit.key]

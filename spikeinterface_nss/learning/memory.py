@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._simd import LANES, Array, fill, fma, inner, item, load, store
-from ..matching.shapes import LENGTH, Sites, advance
+from .._kernels import LANES, Array, fill, fma, inner, item, load, store
+from ..matching.shapes import LENGTH, Neighbourhoods, advance
 from .features import TO_SAMPLES, features_of, multiply, multiply_rows, waveforms_of
 from .footprint import change_covariance, components_of, variance_held
 from .units import Arrays, Unit
@@ -100,21 +100,23 @@ def alike_thinned(notes: Array, theirs: Array) -> Array:
     return (np.arange(len(notes)) * 0.618034) % 1 <= (1 - LET_GO) ** (most - thinned)
 
 
-def reframed(unit: Unit, sites: Sites, site: int, components: Array, lag: int) -> Array:
-    """The unit's deviations in other ``components``, of any ``site``, and moved earlier by ``lag``."""
+def reframed(unit: Unit, neighbourhoods: Neighbourhoods, neighbourhood: int, components: Array, lag: int) -> Array:
+    """The unit's deviations in other ``components``, of any ``neighbourhood``, and moved earlier by ``lag``."""
     values = deviations(unit)
-    if site != unit.site or not np.array_equal(components, unit.components):
-        same_channel = (sites.channels[site, :, None] == sites.channels[unit.site]).astype(np.float32)
+    if neighbourhood != unit.neighbourhood or not np.array_equal(components, unit.components):
+        same_channel = (
+            neighbourhoods.channels[neighbourhood, :, None] == neighbourhoods.channels[unit.neighbourhood]
+        ).astype(np.float32)
         values = components @ same_channel @ unit.components.T @ values
     return multiply(values, features_of(advance(TO_SAMPLES, lag))) if lag else values
 
 
-def components_for(unit: Unit, sites: Sites, site: int) -> Array:
-    """Those that cover the unit's footprint on a ``site``. Its own are kept while they still do."""
-    template = sites.moved(unit.template, unit.site, site)
-    kept = unit.components if site == unit.site else np.eye(*unit.components.shape, dtype=np.float32)
+def components_for(unit: Unit, neighbourhoods: Neighbourhoods, neighbourhood: int) -> Array:
+    """Those that cover the unit's footprint on a ``neighbourhood``. Its own are kept while they still do."""
+    template = neighbourhoods.moved(unit.template, unit.neighbourhood, neighbourhood)
+    kept = unit.components if neighbourhood == unit.neighbourhood else np.eye(*unit.components.shape, dtype=np.float32)
     if len(kept) == len(template) or np.square(kept @ template).sum() >= ENOUGH_SHARE * np.square(template).sum():
         return kept
-    covariance = change_covariance(template, sites.locations[sites.channels[site]])
+    covariance = change_covariance(template, neighbourhoods.locations[neighbourhoods.channels[neighbourhood]])
     best = components_of(covariance)
     return best if variance_held(kept, covariance) < ENOUGH_SHARE * variance_held(best, covariance) else kept

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._simd import LANES, Array, fill, fma, inlined, inner, item, kernel, load, store, total
+from .._kernels import LANES, Array, fill, fma, inlined, inner, item, kernel, load, store, total
 
 FREEDOM = 24  # of the noise's Student's t; what overlapping spikes leave makes its tails heavy
 START_ROUNDS = 12

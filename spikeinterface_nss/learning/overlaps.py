@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from .._simd import Array, zeros
+from .._kernels import Array, zeros
 from ..frontend.conditioner import LEAD, TICK, Signal
 from ..frontend.noise import Noise
 from ..frontend.whitening import LAGS, Whitener
 from ..matching.bank import ENTRY, Bank
 from ..matching.scanner import KEPT, match_alone
-from ..matching.shapes import BEFORE, LENGTH, PHASES, STIFFNESS, Sites, energy
+from ..matching.shapes import AMPLITUDE_PRECISION, BEFORE, LENGTH, PHASES, Neighbourhoods, energy
 from . import memory
 from .background import STRAY_S
-from .contest import SHAPE_VARIANCE
-from .harvest import put_back
+from .extraction import put_back
+from .m_step import cost_of
+from .split_test import SHAPE_VARIANCE
 from .tails import LATE
-from .teaching import cost_of
 from .units import Unit
 
 WITNESSES, SLOT, START = 12, 64, 2 * TICK  # spikes on which a unit is judged; columns for each, and where it is laid
@@ -27,17 +27,21 @@ MOST_OTHERS = 12  # the likeliest to overlap it
 LEAST_USE, USE_SHARE = 1.5, 0.001  # by which it must raise their log-probability: a constant, and its energy's share
 
 
-def is_needed(unit: Unit, others: list[Unit], sites: Sites) -> bool:
+def is_needed(unit: Unit, others: list[Unit], neighbourhoods: Neighbourhoods) -> bool:
     """Whether the unit's last spikes are explained clearly worse without it: as overlaps of others, or as noise."""
     features = memory.deviations(unit)[-WITNESSES:]
     waveforms, count, cost = np.repeat(unit.template[None], len(features), 0), len(features), cost_of(unit.usual_rate)
     waveforms += memory.on_channels(unit.components, features)
     fits = np.einsum("ct,sct->s", unit.template, waveforms)
-    use = ((fits + STIFFNESS) ** 2 / (unit.energy + STIFFNESS) - STIFFNESS - unit.error) / 2 - cost
+    use = (
+        (fits + AMPLITUDE_PRECISION) ** 2 / (unit.energy + AMPLITUDE_PRECISION) - AMPLITUDE_PRECISION - unit.error
+    ) / 2 - cost
     if others:
         slots = [other.slot for other in others]
-        rows = unit.arrays.rows[["site", "usual_rate"]][slots]
-        shapes = sites.gathered(unit.arrays.templates[slots], np.ascontiguousarray(rows["site"]), unit.site)
+        rows = unit.arrays.rows[["neighbourhood", "usual_rate"]][slots]
+        shapes = neighbourhoods.gathered(
+            unit.arrays.templates[slots], np.ascontiguousarray(rows["neighbourhood"]), unit.neighbourhood
+        )
         profiles = np.sqrt(np.einsum("uct,uct->uc", shapes, shapes))
         alike = profiles @ np.linalg.norm(unit.template, axis=1) / (np.linalg.norm(profiles, axis=1) + 1e-6)
         rates = rows["usual_rate"][chosen := np.argsort(-alike, kind="stable")[:MOST_OTHERS]]
@@ -70,13 +74,15 @@ def _explain_each(waveforms: Array, templates: Array, costs: Array) -> tuple[Arr
     unchanged = Whitener(np.arange(width)[:, None].copy(), weights, zeros(width))
     entries = np.zeros(len(templates), ENTRY)
     entries["cost"] = costs
-    bank = Bank(Noise(unchanged, np.ones(width), np.ones(width), 1.0, []), Sites.bundle(width), entries, templates)
+    bank = Bank(
+        Noise(unchanged, np.ones(width), np.ones(width), 1.0, []), Neighbourhoods.bundle(width), entries, templates
+    )
     scan = match_alone(signal, bank)
     # The end of a waveform is too little of a spike to be explained by one.
     late = (scan.matches["place"] // PHASES - START + LENGTH // 2) % SLOT - LENGTH // 2 + BEFORE > LATE
-    put_back(bank.table, scan.trail, scan.matches[late], 1.0)
-    left = scan.trail[:, KEPT : KEPT + count * SLOT].reshape(width, count, SLOT)[..., START : START + LENGTH]
+    put_back(bank.table, scan.residual, scan.matches[late], 1.0)
+    left = scan.residual[:, KEPT : KEPT + count * SLOT].reshape(width, count, SLOT)[..., START : START + LENGTH]
     matches = scan.matches[~late]
     owners = np.clip((matches["place"] // PHASES + LENGTH // 2) // SLOT, 0, count - 1)
-    prior = np.bincount(owners, STIFFNESS * (matches["amplitude"] - 1) ** 2, count)
+    prior = np.bincount(owners, AMPLITUDE_PRECISION * (matches["amplitude"] - 1) ** 2, count)
     return energy(left.transpose(1, 0, 2)) + prior, owners, matches["unit"], matches["place"]

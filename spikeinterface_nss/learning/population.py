@@ -6,23 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..curation.reasons import QUALITIES, Reason
 from ..curation.verdict import Verdict
 from ..frontend.noise import Noise
-from ..matching.shapes import Sites, advance
+from ..matching.shapes import Neighbourhoods, advance
 from . import memory
 from .background import LIKE_STRAYS, STRAY_S
-from .contest import Contest, paths_of
+from .events import Pool
+from .extraction import SPIKE
 from .features import TO_FEATURES
-from .harvest import SPIKE
-from .lens import Lens
-from .pool import Pool
+from .m_step import cost_of, fatigue_at, take_means, teach
 from .rivals import Rivals, rivals_of
+from .split_test import Contest, paths_of
 from .tails import Tail, duration_of, tail_distance
 from .tally import forget_confusion, tally_confusion
-from .teaching import cost_of, fatigue_at, take_means, teach
 from .templates import centre_on_peak, remake
+from .transform import WhiteningTransform
 from .units import Unit, Units
 
 #: Units whose peak channels lie further apart are never mistaken for each other.
@@ -45,7 +45,7 @@ class Division(NamedTuple):
     """How a unit's past is shared with one that was split from it."""
 
     keys: tuple[int, int]
-    site: int
+    neighbourhood: int
     components: Array
     times: Array
     shares: Array  # the second's, at those times
@@ -54,7 +54,7 @@ class Division(NamedTuple):
 
 @dataclass
 class Population:
-    sites: Sites
+    neighbourhoods: Neighbourhoods
     noise: Noise | None = None
     tails: dict[int, Tail] = field(default_factory=dict)  # by key, while a unit has one or is being looked at for one
     changes: list[Change] = field(default_factory=list)  # until they are collected
@@ -70,12 +70,12 @@ class Population:
 
     @cached_property
     def units(self) -> Units:
-        return Units(self.sites)
+        return Units(self.neighbourhoods)
 
     @cached_property
-    def lens(self) -> Lens:
+    def transform(self) -> WhiteningTransform:
         assert self.noise is not None
-        return Lens(self.noise, self.sites)
+        return WhiteningTransform(self.noise, self.neighbourhoods)
 
     def verdicts(self) -> dict[int, Verdict]:
         """By name."""
@@ -88,15 +88,17 @@ class Population:
     def near(self, unit: Unit, radius_um: float) -> Array:
         """The slots of the other units that peak within this distance, or on the only site."""
         slots = self.units.slots[self.units.slots != unit.slot]
-        if len(self.sites.channels) == 1:
+        if len(self.neighbourhoods.channels) == 1:
             return slots
-        return slots[self.lens.distances(unit.peak_channel)[self.units.rows["peak_channel"][slots]] <= radius_um]
+        return slots[self.transform.distances(unit.peak_channel)[self.units.rows["peak_channel"][slots]] <= radius_um]
 
     def rivals(self, unit: Unit) -> Rivals:
         arrays = unit.arrays
         near = self.near(unit, RIVAL_UM)
-        homes = np.array([unit.site])
-        return rivals_of(unit.template[None], homes, arrays.templates, arrays.rows["site"], near, self.sites)
+        homes = np.array([unit.neighbourhood])
+        return rivals_of(
+            unit.template[None], homes, arrays.templates, arrays.rows["neighbourhood"], near, self.neighbourhoods
+        )
 
     def stray_hz(self, unit: Unit) -> float:
         """The rate at which its commoner rivals' spikes are badly peeled, and may pass for another unit's."""
@@ -118,22 +120,22 @@ class Population:
         """All that are reported under its name."""
         return self.units.at(self.units.slots[self.units.names()[self.units.slots] == unit.name])
 
-    def found(self, site: int, founders: Pool, shift: float = 0.0, recentre: bool = True) -> Unit:
+    def found(self, neighbourhood: int, founders: Pool, shift: float = 0.0, recentre: bool = True) -> Unit:
         """A unit on trial."""
-        unit, waveforms, count = self._add(site), founders.waveforms, len(founders.times)
+        unit, waveforms, count = self._add(neighbourhood), founders.waveforms, len(founders.times)
         unit.shift, unit.awake_s = shift, founders.seconds(self.clock)
         unit.rate = unit.usual_rate = count / unit.awake_s
         figures = (np.array([float(value)]) for value in (count, founders.shifts.mean(), founders.times.mean()))
         take_means(unit.arrays, np.array([unit.slot]), waveforms.mean(axis=0)[None], *figures)
-        remake(unit, self.lens)
-        unit.components[:] = memory.components_for(unit, self.sites, site)
+        remake(unit, self.transform)
+        unit.components[:] = memory.components_for(unit, self.neighbourhoods, neighbourhood)
         spikes = np.ones(count, SPIKE)
         spikes["time"], spikes["shadowed"] = founders.times, False
         teach(unit.arrays, np.full(count, unit.slot), spikes, np.ones(count), waveforms, TO_FEATURES)
         unit.count, unit.duration = 0, duration_of(unit)
-        remake(unit, self.lens)
+        remake(unit, self.transform)
         unit.cost = cost_of(unit.rate)
-        centre_on_peak(unit, self.lens, recentre and not self.takes_snippets)
+        centre_on_peak(unit, self.transform, recentre and not self.takes_snippets)
         return unit
 
     def split(self, unit: Unit, contest: Contest) -> Unit:
@@ -143,7 +145,7 @@ class Population:
         values, notes, arrays = memory.deviations(unit), unit.notes.copy(), unit.arrays
         whole, *paths = paths_of(values, notes, unit.energy, contest)
         second = contest.second > (np.arange(len(notes)) * 0.618034) % 1  # drawn, as new spikes are
-        child = self._add(unit.site)
+        child = self._add(unit.neighbourhood)
         child.late_excess = unit.late_excess
         child.components[:] = unit.components
         child.parent_id, child.shift, child.duration, child.anchored = unit.unit_id, unit.shift, unit.duration, 1
@@ -159,8 +161,8 @@ class Population:
                 part.tally["spikes"] = count
                 arrays.means[part.slot, 0] += memory.on_channels(unit.components, path[last])
                 weight = min(count, anchor["weight"], np.inf if values.shape[1] == len(template) else SPLIT_WEIGHT)
-                arrays.anchors[part.slot, 0] = unit.site, unit.shift, notes["time"][last], weight, 1 / count
-                remake(part, self.lens)
+                arrays.anchors[part.slot, 0] = unit.neighbourhood, unit.shift, notes["time"][last], weight, 1 / count
+                remake(part, self.transform)
             memory.set_deviations(part, values[rows] + memory.centre_of(part, template - part.template), notes[rows])
             part.set_times(
                 notes["time"][rows] if part is child else unit.times[~np.isin(unit.times, notes["time"][second])]
@@ -173,9 +175,11 @@ class Population:
         tally_confusion(arrays.rows, self.units.names(), rivals, np.c_[1 - contest.second, contest.second])
         offsets = paths[0] - whole, paths[1] - whole
         keys = unit.key, child.key
-        self.journal.append(Division(keys, unit.site, unit.components.copy(), notes["time"], contest.shares, offsets))
+        self.journal.append(
+            Division(keys, unit.neighbourhood, unit.components.copy(), notes["time"], contest.shares, offsets)
+        )
         for part in unit, child:
-            centre_on_peak(part, self.lens, not self.takes_snippets)
+            centre_on_peak(part, self.transform, not self.takes_snippets)
         return child
 
     def united(self, unit: Unit, other: Unit, lag: int) -> tuple[Array, Array, Array]:
@@ -183,8 +187,8 @@ class Population:
 
         The first's template, advanced by ``lag``, lines up with the other's.
         """
-        theirs = memory.reframed(other, self.sites, unit.site, unit.components, -lag)
-        template = advance(self.sites.moved(other.template, other.site, unit.site), -lag)
+        theirs = memory.reframed(other, self.neighbourhoods, unit.neighbourhood, unit.components, -lag)
+        template = advance(self.neighbourhoods.moved(other.template, other.neighbourhood, unit.neighbourhood), -lag)
         values = np.concatenate([memory.deviations(unit), theirs + memory.centre_of(unit, template - unit.template)])
         notes = np.concatenate([unit.notes, other.notes])
         notes["shift"][unit.remembered :] += unit.shift - other.shift
@@ -199,13 +203,15 @@ class Population:
             gone, kept, lag = kept, gone, -lag
         (values, notes, theirs), template = self.united(kept, gone, -lag), kept.template.copy()
         notes["slack"][np.argmax(theirs != theirs[0])] += slack
-        means = advance(self.sites.moved(gone.template, gone.site, kept.site), lag)
-        lacking = ~np.isin(self.sites.channels[kept.site], self.sites.channels[gone.site])
+        means = advance(self.neighbourhoods.moved(gone.template, gone.neighbourhood, kept.neighbourhood), lag)
+        lacking = ~np.isin(
+            self.neighbourhoods.channels[kept.neighbourhood], self.neighbourhoods.channels[gone.neighbourhood]
+        )
         means[lacking], newest = template[lacking], max(gone.notes["time"][-1], kept.notes["time"][-1])
         weight = min(gone.support, 1.0 + np.count_nonzero(gone.notes["time"] > newest - 60))
         figures = (np.array([float(value)]) for value in (weight, kept.shift, newest))
         take_means(kept.arrays, np.array([kept.slot]), means[None], *figures)
-        remake(kept, self.lens)
+        remake(kept, self.transform)
         memory.set_deviations(kept, values + memory.centre_of(kept, template - kept.template), notes)
         kept.set_times(np.sort(np.concatenate([kept.times, gone.times])))
         if not slack and gone.count > MINOR_PART * kept.count:  # what they took from each other no longer counts
@@ -218,7 +224,7 @@ class Population:
         kept.score = max(kept.score, gone.score)
         kept.sways |= gone.sways
         kept.asleep, kept.is_from_model = kept.asleep and gone.asleep, False
-        centre_on_peak(kept, self.lens, not self.takes_snippets)
+        centre_on_peak(kept, self.transform, not self.takes_snippets)
         self.journal.append((gone.key, kept.key))
         if max(kept.unit_id, kept.owner_id) < 0 <= gone.unit_id and not kept.adopted:
             self.give_id(kept)
@@ -259,7 +265,7 @@ class Population:
                 other.owner_id, other.quality, other.reason = into, 0, Reason.UNJUDGED if into >= 0 else Reason.ON_TRIAL
                 other.sways &= into >= 0
 
-    def _add(self, site: int) -> Unit:
+    def _add(self, neighbourhood: int) -> Unit:
         unit, self.next_key = self.units.add(self.next_key), self.next_key + 1
-        unit.site, unit.born, unit.reviewed_at = site, self.clock, self.clock
+        unit.neighbourhood, unit.born, unit.reviewed_at = neighbourhood, self.clock, self.clock
         return unit

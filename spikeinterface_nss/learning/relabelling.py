@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from .._simd import LANES, Array, add_scaled, kernel
+from .._kernels import LANES, Array, add_scaled, kernel
 from ..matching.bank import Bank
 from ..matching.scanner import Evidence
-from ..matching.shapes import LENGTH, STIFFNESS
+from ..matching.shapes import AMPLITUDE_PRECISION, LENGTH
 from .features import TO_FEATURES, TO_SAMPLES, multiply_rows
 from .memory import STEPS
 from .rivals import Rivals, choose, rivals_of
@@ -26,12 +26,14 @@ class Kept(NamedTuple):
 def keep(evidence: Evidence) -> Kept:
     bank, matches = evidence.bank, evidence.matches
     features = _packed(matches, evidence.waveforms, bank.templates, TO_FEATURES)
-    return Kept(np.ascontiguousarray(bank.entries["site"]), bank.templates, matches, features)
+    return Kept(np.ascontiguousarray(bank.entries["neighbourhood"]), bank.templates, matches, features)
 
 
 def heirs_of(kept: Kept, bank: Bank) -> Rivals:
     rows = np.arange(len(bank.entries))
-    return rivals_of(kept.templates, kept.homes, bank.templates, bank.entries["site"], rows, bank.sites)
+    return rivals_of(
+        kept.templates, kept.homes, bank.templates, bank.entries["neighbourhood"], rows, bank.neighbourhoods
+    )
 
 
 def shortfalls(heirs: Rivals, bank: Bank) -> Array:
@@ -47,11 +49,11 @@ def shortfalls(heirs: Rivals, bank: Bank) -> Array:
 def relabelled(kept: Kept, heirs: Rivals, bank: Bank) -> Evidence:
     """As if ``bank`` had matched those spikes."""
     waveforms = _unpacked(kept.matches, kept.features, kept.templates, TO_SAMPLES)
-    choices = choose(kept.matches, waveforms, kept.homes, heirs, bank.templates, bank.entries, bank.sites)
+    choices = choose(kept.matches, waveforms, kept.homes, heirs, bank.templates, bank.entries, bank.neighbourhoods)
     matches, other = kept.matches.copy(), choices.rows != heirs.rows[kept.matches["unit"], 0]
     matches["unit"], matches["place"] = choices.rows, matches["place"] + choices.lags
-    matches["mean"][other], matches["stiffness"][other] = 1, STIFFNESS
-    pulls = matches["stiffness"] / (bank.energies[choices.rows] + matches["stiffness"])
+    matches["mean"][other], matches["amplitude_precision"][other] = 1, AMPLITUDE_PRECISION
+    pulls = matches["amplitude_precision"] / (bank.energies[choices.rows] + matches["amplitude_precision"])
     matches["amplitude"] = choices.sizes + pulls * (matches["mean"] - choices.sizes)
     known, none = choices.rows >= 0, np.zeros(0)
     return Evidence(bank, matches[known], choices.waveforms if known.all() else choices.waveforms[known], none, none)

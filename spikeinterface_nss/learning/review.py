@@ -6,24 +6,24 @@ from functools import cached_property
 import numpy as np
 from scipy.special import erf
 
-from .._simd import LANES, Array
+from .._kernels import LANES, Array
 from ..curation.reasons import Reason
-from ..matching.shapes import BEFORE, STIFFNESS
+from ..matching.shapes import AMPLITUDE_PRECISION, BEFORE
 from ..parameters import Settings
 from . import memory
 from .background import least_sizes, score_at_birth
-from .colour import whitening_of
-from .contest import FEWEST, WANDERS, Conditions, Contest, Spikes
+from .feature_noise import whitening_of
 from .identity import CARRIED_SHARE, MOST_CHANGE, find_forebear
 from .joining import join_swaying_anew, release_if_other
 from .judging import give_verdict, is_faint, label, reassess, why_artefact
-from .motion.sway import differ_by_a_shift
+from .m_step import cost_of, shrinkage_of
+from .motion.pulsation import differ_by_a_shift
 from .overlaps import SETTLED, is_needed
 from .population import CLOSE, RIVAL_UM, Population
+from .split_test import FEWEST, WANDERS, Conditions, Contest, Spikes
 from .tails import duration_of
-from .teaching import cost_of, shrinkage_of
 from .templates import SURE_SHARE, centre_on_peak, remake
-from .units import UNNAMED, Unit
+from .units import FIRST_NOISE_ID, Unit
 
 #: The least separation of two neurons. Nearer ones cannot be told from one that varies.
 NEAREST = 1.35
@@ -67,7 +67,7 @@ class Reviewer(Population):
             return give_verdict(self, unit)
         if unit.count > unit.made_count or duration_of(unit) != unit.duration:
             unit.duration = duration_of(unit)
-            remake(unit, self.lens)
+            remake(unit, self.transform)
         self.recentre(unit)
         if self.inherit(unit) or self.merge_with_rival(unit):
             return None  # and it stays due
@@ -80,7 +80,7 @@ class Reviewer(Population):
         return label(self, unit, settings, last)
 
     def recentre(self, unit: Unit) -> None:
-        if centre_on_peak(unit, self.lens, not self.takes_snippets) and self.tails.pop(unit.key, None) is not None:
+        if centre_on_peak(unit, self.transform, not self.takes_snippets) and self.tails.pop(unit.key, None) is not None:
             unit.tail_count = 0
 
     def inherit(self, unit: Unit) -> Unit | None:
@@ -94,10 +94,10 @@ class Reviewer(Population):
             | (rows["rate"] < 0.9 * rows["usual_rate"])
             | (rows["doubt"] > CARRIED_SHARE * rows["energy"])
         )
-        has_jumped = unit.name >= UNNAMED and self.clock - UNSETTLED_S < self.jumped_at <= unit.born
+        has_jumped = unit.name >= FIRST_NOISE_ID and self.clock - UNSETTLED_S < self.jumped_at <= unit.born
         quiet = self.units.at(near[quiet | has_jumped])
         jumped_at = self.jumped_at if has_jumped else None
-        if not (found := find_forebear(unit, quiet, self.lens, self.clock, self.doubt_share, jumped_at)):
+        if not (found := find_forebear(unit, quiet, self.transform, self.clock, self.doubt_share, jumped_at)):
             return None
         forebear, confidence, lag = found
         forebear.match_confidence = confidence if forebear.is_from_model else forebear.match_confidence
@@ -118,7 +118,7 @@ class Reviewer(Population):
                 unit.twin_id = other.unit_id
             if doubtful and not (any(tails) or other.asleep or (unit.adopted and other.adopted)):
                 contest = self.compare(unit, other, lag, distance < CLOSE)
-                if not contest.is_two(NEAREST, are_units=max(unit.name, other.name) < UNNAMED):
+                if not contest.is_two(NEAREST, are_units=max(unit.name, other.name) < FIRST_NOISE_ID):
                     self.remove(unit) if newborn else self.merge(unit, other, lag)
                     return True
             if other.name != unit.name:
@@ -152,11 +152,15 @@ class Reviewer(Population):
         if unit.is_part or (unit.reason != Reason.ON_TRIAL and unit.count > SECURE_SPIKES):
             return False
         others = [other for other in self.units.at(self.near(unit, RIVAL_UM)) if not (other.asleep or other.is_part)]
-        return not is_needed(unit, others, self.sites)
+        return not is_needed(unit, others, self.neighbourhoods)
 
     def divide(self, unit: Unit) -> None:
         """Split off neurons until the unit, and each of them, is one."""
-        if unit.is_part or (spikes := self.learn_variation(unit)) is None or not self.units.has_room(unit.site):
+        if (
+            unit.is_part
+            or (spikes := self.learn_variation(unit)) is None
+            or not self.units.has_room(unit.neighbourhood)
+        ):
             return
         contest = spikes.best_split()
         unit.hidden = contest.hidden_share(self.nearest)
@@ -167,7 +171,7 @@ class Reviewer(Population):
             else:
                 self.divide(child)
             self.divide(unit)
-        elif unit.hidden > 0.01 and self.is_swaying and differ_by_a_shift(unit, contest.second, self.lens):
+        elif unit.hidden > 0.01 and self.is_swaying and differ_by_a_shift(unit, contest.second, self.transform):
             unit.hidden = 0
 
     def finish(self, settings: Settings) -> None:
@@ -191,12 +195,12 @@ class Reviewer(Population):
     def assess(self, settings: Settings) -> None:
         """Judge every unit as it stands, and change none."""
         for unit in self.units:
-            remake(unit, self.lens)
+            remake(unit, self.transform)
             self.recentre(unit)
             self.learn_variation(unit)
         for unit in self.units:
             reassess(self, unit, keep_tally=True)
-            if (reason := why_artefact(unit, self.lens, settings, last=True)) is not None:
+            if (reason := why_artefact(unit, self.transform, settings, last=True)) is not None:
                 self.take_id(unit, reason)
             elif self._is_overlap(unit):
                 self.take_id(unit, Reason.PART)
@@ -215,7 +219,7 @@ class Reviewer(Population):
         template = unit.components @ unit.template
         spikes = Spikes(memory.deviations(unit), unit.notes, template, wanders, self.conditions)
         size_variance, unit.width_variance, unit.place_variance = spikes.variation()
-        unit.stiffness = 1 / max(size_variance, 1 / STIFFNESS)
+        unit.amplitude_precision = 1 / max(size_variance, 1 / AMPLITUDE_PRECISION)
         unit.wander = spikes.wander
         return spikes
 
@@ -225,7 +229,9 @@ class Reviewer(Population):
         rows["cost"][slots] = cost_of(column("rate"))
         rows["variation"][slots] = (column("width_variance") + column("place_variance")) * column("energy")
         if not self.takes_snippets:  # whose detector has left the background out
-            rows["least_size"][slots] = least_sizes(rows[["energy", "error", "stiffness", "usual_rate"]][slots])
+            rows["least_size"][slots] = least_sizes(
+                rows[["energy", "error", "amplitude_precision", "usual_rate"]][slots]
+            )
         rows["shrinkage"][slots] = shrinkage_of(column("sizes"))
         margins = np.sqrt((column("energy") - column("error")).clip(0)) - np.sqrt(2 * cost_of(column("usual_rate")))
         rows["isolation"][slots] = erf(np.minimum(column("separation") / 2, margins).clip(0) / np.sqrt(2))

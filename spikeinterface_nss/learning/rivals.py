@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._simd import Array, add_scaled, dot, inner, kernel
-from ..matching.shapes import LENGTH, PHASES, STIFFNESS, Sites, best_lags, interpolate, onto
+from .._kernels import Array, add_scaled, dot, inner, kernel
+from ..matching.shapes import AMPLITUDE_PRECISION, LENGTH, PHASES, Neighbourhoods, best_lags, interpolate, onto
 from .memory import dither
 
 RIVALS = 4
@@ -28,13 +28,24 @@ class Rivals(NamedTuple):
     framed: Array  # (shapes, RIVALS, width, LENGTH): the template, on the shape's site and in step with it
 
 
-def rivals_of(shapes: Array, homes: Array, templates: Array, sites_of: Array, rows: Array, sites: Sites) -> Rivals:
+def rivals_of(
+    shapes: Array, homes: Array, templates: Array, neighbourhoods_of: Array, rows: Array, neighbourhoods: Neighbourhoods
+) -> Rivals:
     """For ``shapes`` on the sites ``homes``, among these ``rows`` of ``templates``."""
     size = len(shapes), RIVALS
     framed = np.empty((*size, *templates.shape[1:]), np.float32)
     found = Rivals(np.full(size, -1), np.zeros(size, np.int64), np.full(size, np.inf), framed)
-    homes, sites_of = np.ascontiguousarray(homes), np.ascontiguousarray(sites_of)
-    _find(np.ascontiguousarray(shapes), homes, templates, sites_of, rows, sites.channels, len(sites.nearest), found)
+    homes, neighbourhoods_of = np.ascontiguousarray(homes), np.ascontiguousarray(neighbourhoods_of)
+    _find(
+        np.ascontiguousarray(shapes),
+        homes,
+        templates,
+        neighbourhoods_of,
+        rows,
+        neighbourhoods.channels,
+        len(neighbourhoods.nearest),
+        found,
+    )
     return found
 
 
@@ -43,7 +54,7 @@ def _find(
     shapes: Array,
     homes: Array,
     templates: Array,
-    sites_of: Array,
+    neighbourhoods_of: Array,
     rows: Array,
     channels: Array,
     count: int,
@@ -59,15 +70,15 @@ def _find(
             at = i * size + row * LENGTH
             profile[channels[homes[i], row]] = 1e-9 + math.sqrt(dot(shapes, at, shapes, at, LENGTH))
         for j in range(len(rows)):  # the profiles over the channels bound the product at any lag
-            site, most = sites_of[rows[j]], 0.0
-            if not profile[channels[site, 0]]:
+            neighbourhood, most = neighbourhoods_of[rows[j]], 0.0
+            if not profile[channels[neighbourhood, 0]]:
                 continue
             for row in range(0 if energies[j] else width):
                 at = rows[j] * size + row * LENGTH
                 norms[j, row] = math.sqrt(dot(templates, at, templates, at, LENGTH))
                 energies[j] += norms[j, row] ** 2
             for row in range(width):
-                most += profile[channels[site, row]] * norms[j, row]
+                most += profile[channels[neighbourhood, row]] * norms[j, row]
             bound = _distance(energy, energies[j], most)
             if most and bound < FAR + FAR_SHARE * min(energy, energies[j]):
                 at, found = found, found + 1
@@ -78,7 +89,7 @@ def _find(
             profile[channel] = 0
         found = min(found, len(moved))
         for k in range(found):
-            onto(templates, rows[near[k]], channels[sites_of[rows[near[k]]]], channels[homes[i]], moved, k)
+            onto(templates, rows[near[k]], channels[neighbourhoods_of[rows[near[k]]]], channels[homes[i]], moved, k)
         lags, fits = np.zeros(1, np.int64), np.full(1, dot(shapes, i * size, moved, 0, size))
         if found > 1 or (found and _distance(energy, energies[near[0]], np.float64(fits[0])) > 0.002 * energy):
             lags, fits = best_lags(shapes[i], moved[:found])
@@ -98,7 +109,7 @@ def _find(
 
 @inner
 def _distance(a: float, b: float, product: float) -> float:
-    return min(a, b) + STIFFNESS - (product + STIFFNESS) ** 2 / (max(a, b) + STIFFNESS)
+    return min(a, b) + AMPLITUDE_PRECISION - (product + AMPLITUDE_PRECISION) ** 2 / (max(a, b) + AMPLITUDE_PRECISION)
 
 
 @inner
@@ -128,7 +139,7 @@ def choose(
     rivals: Rivals,
     templates: Array,
     entries: Array,
-    sites: Sites,
+    neighbourhoods: Neighbourhoods,
     draws: Array | None = None,
 ) -> Choices:
     """Give spikes that were matched with one bank, whose sites are ``homes``, to ``templates`` that are its ``rivals``.
@@ -140,10 +151,21 @@ def choose(
     chances, moved = np.zeros((count, RIVALS)), np.empty_like(waveforms)
     found = Choices(np.full(count, -1), np.zeros(count, np.int64), np.ones(count), chances, moved)
     priors = np.ascontiguousarray(
-        np.column_stack([entries[name] for name in ("site", "cost", "stiffness", "variation")]), float
+        np.column_stack([entries[name] for name in ("neighbourhood", "cost", "amplitude_precision", "variation")]),
+        float,
     )
     draws = np.zeros(0) if draws is None else np.ascontiguousarray(draws)
-    _choose(matches, waveforms, np.ascontiguousarray(homes), rivals, templates, priors, sites.channels, draws, found)
+    _choose(
+        matches,
+        waveforms,
+        np.ascontiguousarray(homes),
+        rivals,
+        templates,
+        priors,
+        neighbourhoods.channels,
+        draws,
+        found,
+    )
     return found
 
 
@@ -177,10 +199,17 @@ def _choose(
         variance = NOISE_VARIANCE + priors[max(rivals.rows[entry, 0], 0), 3] / VARYING_AXES if len(priors) else 1.0
         while count < RIVALS and rivals.rows[entry, count] >= 0:
             at, prior = (entry * RIVALS + count) * size, priors[rivals.rows[entry, count]]
-            mean, stiffness = (1.0, prior[2]) if count else (1.0 * matches[i].mean, 1.0 * matches[i].stiffness)
+            mean, amplitude_precision = (
+                (1.0, prior[2]) if count else (1.0 * matches[i].mean, 1.0 * matches[i].amplitude_precision)
+            )
             products[count] = dot(waveforms, i * size, framed, at, size)
-            gain = (products[count] + stiffness * mean) ** 2 / (energies[entry, count, 0] + stiffness)
-            gain += dot(waveforms, i * size, slopes, at, size) ** 2 / energies[entry, count, 1] - stiffness * mean**2
+            gain = (products[count] + amplitude_precision * mean) ** 2 / (
+                energies[entry, count, 0] + amplitude_precision
+            )
+            gain += (
+                dot(waveforms, i * size, slopes, at, size) ** 2 / energies[entry, count, 1]
+                - amplitude_precision * mean**2
+            )
             chances[count] = gain / (2 * variance) - prior[1]
             worth |= gain / 2 > prior[1] - BENEFIT and products[count] > SMALLEST * mean**2 * energies[entry, count, 0]
             best, count = count if chances[count] > chances[best] else best, count + 1
@@ -199,10 +228,10 @@ def _choose(
             rivals.lags[entry, best],
             products[best] / energies[entry, best, 0],
         )
-        out.rows[i], out.lags[i], out.sizes[i], site = row, lag, amplitude, int(priors[row, 0])
+        out.rows[i], out.lags[i], out.sizes[i], neighbourhood = row, lag, amplitude, int(priors[row, 0])
         onto(waveforms, i, channels[homes[entry]], channels[homes[entry]], out.waveforms, i)
-        if lag or site != homes[entry]:  # only what it differs by is moved, so that its edges stay whole
+        if lag or neighbourhood != homes[entry]:  # only what it differs by is moved, so that its edges stay whole
             add_scaled(out.waveforms, i * size, framed, (entry * RIVALS + best) * size, size, -amplitude)
-            onto(out.waveforms, i, channels[homes[entry]], channels[site], work, 0)
+            onto(out.waveforms, i, channels[homes[entry]], channels[neighbourhood], work, 0)
             _delayed(work, 0, -lag, out.waveforms, i, line)
             add_scaled(out.waveforms, i * size, templates, row * size, size, amplitude)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..frontend.conditioner import Signal
 from ..frontend.whitening import LAGS, whiten
 from ..matching.bank import Bank
@@ -40,14 +40,16 @@ def is_steady(stretches: Array) -> bool:
 
 @dataclass(frozen=True)
 class Tail:
-    site: int
+    neighbourhood: int
     stretches: Array  # (spikes, width, LONGEST_TAIL): after a few spikes, until there are enough to judge
     mean: Array  # (width, LONGEST_TAIL), or empty
     spikes: float = 0.0
 
     @classmethod
-    def none(cls, site: int = 0, width: int = 0) -> "Tail":
-        return cls(site, np.zeros((0, width, LONGEST_TAIL), np.float32), np.zeros((0, LONGEST_TAIL), np.float32))
+    def none(cls, neighbourhood: int = 0, width: int = 0) -> "Tail":
+        return cls(
+            neighbourhood, np.zeros((0, width, LONGEST_TAIL), np.float32), np.zeros((0, LONGEST_TAIL), np.float32)
+        )
 
     def followed_by(self, stretches: Array) -> "Tail":
         """``stretches`` are what the matcher left after more spikes, with the tail so far put back."""
@@ -58,7 +60,7 @@ class Tail:
         mean, count = np.concatenate(parts, axis=2).mean(axis=0), min(self.spikes + len(stretches), MEMORY)
         if len(self.mean):
             mean = self.mean + np.float32(min(len(stretches) / count, 1.0)) * (mean - self.mean)
-        return Tail(self.site, stretches[:0], mean, count)
+        return Tail(self.neighbourhood, stretches[:0], mean, count)
 
     @cached_property
     def template(self) -> Array | None:
@@ -99,7 +101,7 @@ def lack_tail(signal: Signal, bank: Bank, entry: int, starts: Array) -> Array:
     lacking = np.zeros(len(starts), np.bool_)
     if (tail := bank.tails.get(entry)) is None:
         return lacking
-    channels = bank.sites.channels[bank.entries["site"][entry]]
+    channels = bank.neighbourhoods.channels[bank.entries["neighbourhood"][entry]]
     filters, half = bank.noise.whitener.on(channels), np.square(tail).sum() / 2
     for index, first in enumerate((np.rint(starts).astype(int) + LENGTH - LAGS).tolist()):
         if first >= 0 and (stop := first + LAGS + tail.shape[1]) <= signal.body.shape[1]:

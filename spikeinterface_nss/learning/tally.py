@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..curation.verdict import CONFUSION
 from .background import errors_by_noise
 

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from .._simd import Array, add_scaled, dot, inner, kernel, rescale
+from .._kernels import Array, add_scaled, dot, inner, kernel, rescale
 from ..matching.shapes import BEFORE, LARGEST_LAG, LENGTH, PHASES, advance
 from . import memory
-from .lens import Lens
-from .motion.carrying import Carrier, carried, carrying_error
+from .motion.shifting import Carrier, carried, carrying_error
+from .transform import WhiteningTransform
 from .units import Arrays, Unit
 
 ANCHOR_UM, NEAREST_ANCHORS = 2.0, 5  # spikes from this close are averaged before they are carried; and those that are
@@ -36,7 +36,7 @@ def take_mean(arrays: Arrays, slot: int, means: Array, index: int, count: float,
     unit, anchors, size = arrays.rows[slot], arrays.anchors[slot], means.shape[1] * LENGTH
     best, least = -1, ANCHOR_UM if len(anchors) > 1 else np.inf
     for a in range(unit.anchored):
-        if anchors[a].site == unit.site and abs(anchors[a].shift - shift) < least:
+        if anchors[a].neighbourhood == unit.neighbourhood and abs(anchors[a].shift - shift) < least:
             best, least = a, abs(anchors[a].shift - shift)
     gain, variance = 1.0, np.inf
     if best >= 0:
@@ -58,7 +58,7 @@ def take_mean(arrays: Arrays, slot: int, means: Array, index: int, count: float,
     anchor, at = anchors[best], (slot * len(anchors) + best) * size
     rescale(arrays.means, at, size, 1 - gain)
     add_scaled(arrays.means, at, means, index * size, size, gain)
-    anchor.site, anchor.time, anchor.shift = unit.site, time, (1 - gain) * anchor.shift + gain * shift
+    anchor.neighbourhood, anchor.time, anchor.shift = unit.neighbourhood, time, (1 - gain) * anchor.shift + gain * shift
     anchor.weight, anchor.spread = 1 / variance + count, (1 - gain) ** 2 * anchor.spread + gain**2 / count
 
 
@@ -76,11 +76,14 @@ def estimate(arrays: Arrays, slots: Array, power: float, carrier: Carrier) -> No
             steps[k] = np.inf
             for a in range(unit.anchored):
                 if not taken >> a & 1 and abs(unit.shift - anchors[a].shift) < abs(steps[k]):
-                    chosen[k], homes[k], steps[k] = a, anchors[a].site, unit.shift - anchors[a].shift
+                    chosen[k], homes[k], steps[k] = a, anchors[a].neighbourhood, unit.shift - anchors[a].shift
             taken, newest = taken | 1 << chosen[k], max(newest, anchors[chosen[k]].time)
             add_scaled(means, k * size, arrays.means, (slot * len(anchors) + chosen[k]) * size, size, 1.0)
         energy = max(dot(means, 0, means, 0, size) - power * size * anchors[chosen[0]].spread, 10.0)
-        means, errors = carried(carrier, means, homes, np.full(count, unit.site), steps), np.empty((count, count))
+        means, errors = (
+            carried(carrier, means, homes, np.full(count, unit.neighbourhood), steps),
+            np.empty((count, count)),
+        )
         for g in range(count):
             for h in range(count):
                 shared = carrying_error(steps[g]) + carrying_error(steps[h]) - carrying_error(steps[g] - steps[h])
@@ -136,47 +139,50 @@ def shrink(mean: Array, noise: float, duration: int, template: Array) -> tuple[f
     return energy, error
 
 
-def remake(unit: Unit, lens: Lens) -> None:
-    estimate(unit.arrays, np.array([unit.slot]), lens.noise.power, lens.carrier)
+def remake(unit: Unit, transform: WhiteningTransform) -> None:
+    estimate(unit.arrays, np.array([unit.slot]), transform.noise.power, transform.carrier)
 
 
-def reframe(unit: Unit, site: int, lag: int, lens: Lens) -> None:
-    """Move a unit to a ``site``, and earlier by ``lag``, with features that cover its footprint there."""
-    components = memory.components_for(unit, lens.sites, site)
-    if site == unit.site and not lag and np.array_equal(components, unit.components):
+def reframe(unit: Unit, neighbourhood: int, lag: int, transform: WhiteningTransform) -> None:
+    """Move a unit to a ``neighbourhood``, and earlier by ``lag``, with features that cover its footprint there."""
+    components = memory.components_for(unit, transform.neighbourhoods, neighbourhood)
+    if neighbourhood == unit.neighbourhood and not lag and np.array_equal(components, unit.components):
         return
-    values = memory.reframed(unit, lens.sites, site, components, lag)
+    values = memory.reframed(unit, transform.neighbourhoods, neighbourhood, components, lag)
     means = unit.arrays.means
     if lag:
         means[unit.slot, : unit.anchored] = advance(means[unit.slot, : unit.anchored], lag)
-    unit.site = site
+    unit.neighbourhood = neighbourhood
     unit.components[:] = components
-    remake(unit, lens)
+    remake(unit, transform)
     memory.set_deviations(unit, values, unit.notes)
 
 
-def centre_on_peak(unit: Unit, lens: Lens, recentre: bool = True) -> bool:
+def centre_on_peak(unit: Unit, transform: WhiteningTransform, recentre: bool = True) -> bool:
     """Find its peak, and keep it centred there in time and space. Returns whether it had to be moved."""
-    channels, shape = lens.sites.channels[unit.site], lens.in_noise_levels(unit.template, unit.site)
-    row, column, unit.peak = _find_peak(shape, len(lens.sites.channels) > 1)
+    channels, shape = (
+        transform.neighbourhoods.channels[unit.neighbourhood],
+        transform.in_noise_levels(unit.template, unit.neighbourhood),
+    )
+    row, column, unit.peak = _find_peak(shape, len(transform.neighbourhoods.channels) > 1)
     unit.peak_channel = channels[row]
-    site, late = int(lens.sites.of_channel[unit.peak_channel]), column - BEFORE
+    neighbourhood, late = int(transform.neighbourhoods.of_channel[unit.peak_channel]), column - BEFORE
     if not recentre:
         return False
     if late > LARGEST_LAG:  # an earlier peak is the trough of a spike that was cut at its rebound
         unit.peak *= unit.is_proven  # whereas a neuron's rebound may outgrow its trough as the probe moves
         return False
     lag = PHASES * round(late) if abs(late) > OFF_CENTRE and unit.doubt < SURE_SHARE * unit.energy else 0
-    moved = bool(site != unit.site or lag)
-    reframe(unit, site, lag, lens)
+    moved = bool(neighbourhood != unit.neighbourhood or lag)
+    reframe(unit, neighbourhood, lag, transform)
     return moved
 
 
-def renoise(unit: Unit, old: Lens, new: Lens) -> None:
+def renoise(unit: Unit, old: WhiteningTransform, new: WhiteningTransform) -> None:
     """Move to a new noise model. What the spikes differ by is whitened noise under both, so it stays."""
     before = memory.centre_of(unit)
     for anchor, mean in zip(unit.arrays.anchors[unit.slot, : unit.anchored], unit.arrays.means[unit.slot]):
-        mean[:] = new.converted(mean, int(anchor["site"]), old)
+        mean[:] = new.converted(mean, int(anchor["neighbourhood"]), old)
     remake(unit, new)
     unit.arrays.offsets[unit.slot] += memory.centre_of(unit) - before
 

@@ -5,27 +5,27 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._simd import LANES, Array
+from .._kernels import LANES, Array
 from ..curation.reasons import QUALITIES, REASONS, Reason
 from ..curation.verdict import TALLY, Verdict
-from ..matching.shapes import LENGTH, ONE_SITE_CHANNELS, STIFFNESS, Sites
+from ..matching.shapes import AMPLITUDE_PRECISION, BUNDLE_CHANNELS, LENGTH, Neighbourhoods
 from .background import MOST_SCORE
 from .footprint import COMPONENTS
 
-MOST_AT_SITE, MOST_UNITS = 32, 2048  # which bound time and memory, whatever the signal
+MOST_AT_NEIGHBOURHOOD, MOST_UNITS = 32, 2048  # which bound time and memory, whatever the signal
 #: Spikes whose features a unit keeps: more on a bundle of wires, where neurons are harder to tell apart.
 BUNDLE_MEMORY, PROBE_MEMORY = 1536, 384
 FIRING_KEPT = 512  # spike times
 MOST_ANCHORS = 14
 PROVEN_SPIKES = 40  # with an id and this many, a unit is kept through any silence
-UNNAMED = 100_000  # far beyond any id
+FIRST_NOISE_ID = 100_000  # far beyond any id
 USUAL_WANDER = 3e-5  # the share of its energy by which a template changes in a second, until its spikes say otherwise
 
 #: Fading sums over a unit's matches of x = exp(−interval / 15 ms) and y, the size relative to the template.
 SIZES = np.dtype([(name, "f8") for name in ("n", "x", "xx", "y", "xy", "yy")])
 #: A mean of the unit's spikes on one site, at one displacement. ``weight`` counts them as far as they still hold, and
 #: ``spread`` is the variance of each value, for noise of variance 1.
-ANCHOR = np.dtype([("site", "i8"), *((name, "f8") for name in ("shift", "time", "weight", "spread"))])
+ANCHOR = np.dtype([("neighbourhood", "i8"), *((name, "f8") for name in ("shift", "time", "weight", "spread"))])
 #: ``slack`` is a change that the mean may have made just before this spike, as a share of its energy.
 #: ``thinned`` counts the times that it might have been let go. A ``shadowed`` one lay in a larger one's wake.
 #: ``fatigue`` is the unit's when the spike came.
@@ -47,7 +47,7 @@ _FIELDS: dict[str, tuple[Any, Any]] = {
     "asleep": ("?", False),  # it has fallen silent, or comes from a saved model; its matches do not teach it
     "is_from_model": ("?", False),  # and has not been recognised yet
     # Its template.
-    "site": ("i8", 0),
+    "neighbourhood": ("i8", 0),
     "peak_channel": ("i8", 0),
     "peak": ("f8", 0),  # the filtered spike's extreme, in noise levels and with its sign
     "energy": ("f8", 0),
@@ -78,7 +78,7 @@ _FIELDS: dict[str, tuple[Any, Any]] = {
     "reviewed_count": ("i8", 0),
     "reviewed_at": ("f8", 0),
     "cost": ("f8", 0),
-    "stiffness": ("f8", STIFFNESS),
+    "amplitude_precision": ("f8", AMPLITUDE_PRECISION),
     "shrinkage": ("f8", 0),
     "width_variance": ("f8", 0),  # of its spikes beyond the noise's, as a share of its energy: as they widen
     "place_variance": ("f8", 0),  # and as their pattern over the channels changes
@@ -152,7 +152,7 @@ class Unit:
 
     @property
     def is_proven(self) -> bool:
-        return bool(self.asleep or (self.name < UNNAMED and self.count > PROVEN_SPIKES))
+        return bool(self.asleep or (self.name < FIRST_NOISE_ID and self.count > PROVEN_SPIKES))
 
     @property
     def is_part(self) -> bool:
@@ -162,7 +162,7 @@ class Unit:
     def name(self) -> int:
         """Its id; or, for one that is taken for noise, the number under which it can be asked for."""
         own = self.owner_id if self.owner_id >= 0 else max(self.unit_id, self.former_id)
-        return int(own if own >= 0 else UNNAMED + self.key)
+        return int(own if own >= 0 else FIRST_NOISE_ID + self.key)
 
     @property
     def seniority(self) -> tuple[int, bool, int]:
@@ -186,11 +186,11 @@ for _name in _FIELDS:
 class Units:
     """The rows in use, oldest first."""
 
-    def __init__(self, sites: Sites) -> None:
-        count, width = sites.channels.shape
-        most, kept = min(MOST_AT_SITE * count, MOST_UNITS) + 1, min(width, COMPONENTS)
+    def __init__(self, neighbourhoods: Neighbourhoods) -> None:
+        count, width = neighbourhoods.channels.shape
+        most, kept = min(MOST_AT_NEIGHBOURHOOD * count, MOST_UNITS) + 1, min(width, COMPONENTS)
         memory, anchors = (
-            (BUNDLE_MEMORY, 1) if len(sites.nearest) <= ONE_SITE_CHANNELS else (PROBE_MEMORY, MOST_ANCHORS)
+            (BUNDLE_MEMORY, 1) if len(neighbourhoods.nearest) <= BUNDLE_CHANNELS else (PROBE_MEMORY, MOST_ANCHORS)
         )
         self.arrays = Arrays(
             np.repeat(BLANK, most),
@@ -227,11 +227,14 @@ class Units:
         """``Unit.name`` of every row, in use or not."""
         rows = self.rows
         own = np.where(rows["owner_id"] >= 0, rows["owner_id"], np.maximum(rows["unit_id"], rows["former_id"]))
-        return np.where(own >= 0, own, UNNAMED + rows["key"])
+        return np.where(own >= 0, own, FIRST_NOISE_ID + rows["key"])
 
-    def has_room(self, site: int) -> bool:
+    def has_room(self, neighbourhood: int) -> bool:
         """One row stays free, for a unit that is only being considered."""
-        return len(self) < len(self.rows) - 1 and int((self.column("site") == site).sum()) < MOST_AT_SITE
+        return (
+            len(self) < len(self.rows) - 1
+            and int((self.column("neighbourhood") == neighbourhood).sum()) < MOST_AT_NEIGHBOURHOOD
+        )
 
     def add(self, key: int) -> Unit:
         slot = int((self.rows["key"] < 0).argmax())

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..frontend.inputs import cut_snippets, network_inputs
 from ..network.lca import LIF_THRESHOLD
 from ..network.widths import CURRENT_BITS, CURRENT_LIMIT, STATE_LIMIT

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.model import Model
 from ..network.frozen import FrozenNetwork
 from ..network.streaming.circuit import MOST_BITS
 from ..parameters import CHIP_BITS, check_params
 from ..presets.adaptive import Adaptive
-from ..presets.chip import Wired
+from ..presets.chip.labeller import ChipBank
 from ..presets.freezing import filter_constants
 from ..storage.chip import attributes, read_networks, write_networks
 from ..storage.container import FileError, PathLike, find_file
 from ..storage.model import FILE_NAME
-from ..stream.model import Model
 from .chip import CONNECTIONS, LEAK_BITS, ChipNetwork, Connection, Layer, quantise
 from .rehearsal import rehearse
 from .stream import StreamNetwork
@@ -136,7 +136,7 @@ def _for_stream(model: Model, given: dict[str, Any], weight_bits: int | None, le
             continue
         if learn:  # no host will name a neuron that drifts closer, so its template must be heard from the start
             bank = engine.shown_bank(model.settings, candidates=True)
-        wired, channels = Wired.of(bank, bits, learn), context.group.channels
+        wired, channels = ChipBank.of(bank, bits, learn), context.group.channels
         front_end = filter_constants(context) | {"reference": engine.design(context).reference, "scales": wired.scales}
         if model.intake.shifts is not None:
             front_end["inter_sample_shift"] = model.intake.shifts[channels]

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, overload
 
 import numpy as np
 
-from .._simd import Array, kernel
+from .._kernels import Array, kernel
 from ..network.lca import READOUT_STEPS
 from ..network.widths import STATE_LIMIT
 from .chip import LEAK_BITS, ChipNetwork, Connection

@@ -12,7 +12,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..network.streaming.dynamics import Activity
 from ..network.streaming.plasticity import Weights
 from ..storage.chip import write_networks

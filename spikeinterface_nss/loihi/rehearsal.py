@@ -5,13 +5,13 @@ import numpy as np
 from ..frontend.whitening import RATE
 from ..matching.bank import Bank
 from ..network.streaming.dynamics import Machine
-from ..presets.chip import Wired
+from ..presets.chip.labeller import ChipBank
 from .wiring import operations
 
 STEPS = 24_000  # two seconds. Most operations come from the noise, so the count settles quickly
 
 
-def rehearse(bank: Bank, wired: Wired, bit_width: int) -> tuple[float, float]:
+def rehearse(bank: Bank, wired: ChipBank, bit_width: int) -> tuple[float, float]:
     """Spikes of the units, and synaptic operations, for each second.
 
     The signal is made already whitened, for the same network behind a whitening layer that only quantises.
@@ -19,10 +19,10 @@ def rehearse(bank: Bank, wired: Wired, bit_width: int) -> tuple[float, float]:
     rng, chances = np.random.default_rng(0), np.exp(-bank.entries["cost"].astype(np.float64))
     good, length = (wired.scales > 0).astype(np.float32), bank.templates.shape[2]
     signal = np.float32(bank.noise.power**0.5) * rng.standard_normal((len(good), STEPS), np.float32)
-    for template, site, chance in zip(bank.templates, bank.entries["site"], chances):
+    for template, neighbourhood, chance in zip(bank.templates, bank.entries["neighbourhood"], chances):
         for start in rng.integers(STEPS - length, size=round(chance * STEPS)):
-            signal[bank.sites.channels[site], start : start + length] += template
-    stand_in = Wired.of(bank, bit_width, wired.circuit.gating.rate_bits > 0, whitens=False)._replace(scales=good)
+            signal[bank.neighbourhoods.channels[neighbourhood], start : start + length] += template
+    stand_in = ChipBank.of(bank, bit_width, wired.circuit.gating.rate_bits > 0, whitens=False)._replace(scales=good)
     machine, inputs = Machine(stand_in.circuit), stand_in.encode(signal)
     machine.run(inputs)
     rate = float(RATE * chances[wired.unit_ids >= 0].sum())

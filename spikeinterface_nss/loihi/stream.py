@@ -5,15 +5,15 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..frontend.conditioner import TICK
 from ..frontend.inputs import filter_traces
 from ..frontend.intake import Intake
 from ..network.streaming.circuit import Circuit, check
 from ..network.streaming.dynamics import LABEL, Activity, Machine
 from ..network.streaming.plasticity import Weights
-from ..presets.chip import Wired
-from ..presets.guard import guard_at_rest, leave_out
+from ..presets.chip.guard import guard_at_rest, leave_out
+from ..presets.chip.labeller import ChipBank
 
 
 class _Spikes(NamedTuple):
@@ -46,8 +46,8 @@ class StreamNetwork:
     operations_per_s: float  # synaptic, on noise with spikes at those rates
 
     @property
-    def _wired(self) -> Wired:
-        return Wired(self.circuit, self.front_end["scales"], self.unit_ids, self.amplitudes)
+    def _wired(self) -> ChipBank:
+        return ChipBank(self.circuit, self.front_end["scales"], self.unit_ids, self.amplitudes)
 
     def encode_traces(self, traces: Any) -> Array:
         """Integer inputs (steps, this network's channels) for raw ``traces`` (samples, all channels).

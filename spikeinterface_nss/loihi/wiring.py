@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..network.streaming.circuit import ALARM_STEPS, LAYERS, PHASES, Circuit
 from ..network.streaming.dynamics import Activity
 from ..network.streaming.synapses import Synapses

@@ -2,30 +2,30 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..frontend.noise import Noise
-from .shapes import Sites
+from .networks import BankNetworks, build_networks
+from .shapes import Neighbourhoods
 from .table import Table, touching_of
-from .wiring import Wiring, wire
 
 #: ``unit_id`` is -1 for a template that only explains background. A spike's amplitude has the prior N(m, 1 / k):
 #: at a time t after the entry's own last spike, m = 1 − ``shrinkage`` × exp(−t / 15 ms), and
-#: 1 / k = 1 / ``stiffness`` + ((1 − m) / 2)². Amplitudes under 0.55 m² are refused. ``shrinkage`` is from 0 to under 1,
-#: and a ``stiffness`` of 0 stands for STIFFNESS. ``variation`` is the energy by which a spike usually differs from the
+#: 1 / k = 1 / ``amplitude_precision`` + ((1 − m) / 2)². Amplitudes under 0.55 m² are refused. ``shrinkage`` is from 0 to under 1,
+#: and a ``amplitude_precision`` of 0 stands for STIFFNESS. ``variation`` is the energy by which a spike usually differs from the
 #: template in width and place. A match under ``least_size`` × m is more likely the background's, and is not reported.
 ENTRY = np.dtype(
     [
         ("unit_id", "i8"),
-        ("site", "i8"),
+        ("neighbourhood", "i8"),
         ("cost", "f4"),
         ("peak_channel", "i8"),
         ("snr", "f8"),
         ("isolation", "f8"),
-        ("stiffness", "f4"),
+        ("amplitude_precision", "f4"),
         ("shrinkage", "f4"),
         ("variation", "f4"),
         ("least_size", "f4"),
@@ -33,37 +33,65 @@ ENTRY = np.dtype(
 )
 
 
+@dataclass
+class Derived:
+    """What follows from a bank's templates. Each part is made when it is first needed."""
+
+    touching: Array | None = None
+    table: Table | None = None
+    energies: Array | None = None
+    networks: BankNetworks | None = None
+    chips: dict[int, Any] = field(default_factory=dict)  # its streaming network, by bit width
+
+
 @dataclass(frozen=True)
 class Bank:
-    """All that is needed to find and name spikes. It never changes: the learner makes the next one."""
+    """All that is needed to find and classify spikes. It never changes: the learner makes the next one."""
 
     noise: Noise
-    sites: Sites
+    neighbourhoods: Neighbourhoods
     entries: Array  # ENTRY
-    templates: Array  # (entries, width, LENGTH), whitened, each on the channels of its site
+    templates: Array  # (entries, width, LENGTH), whitened, each on the channels of its neighbourhood
     #: By row of the entries, for a few long spikes: (width, up to LONGEST_TAIL) whitened columns that follow the
-    #: template's. Once such a spike is accepted, its tail is taken from the signal, and so from the trail.
+    #: template's. Once such a spike is accepted, its tail is taken from the signal, and so from the residual.
     tails: Mapping[int, Array] = field(default_factory=dict)
+    derived: Derived = field(default_factory=Derived, init=False, repr=False, compare=False)
 
-    @cached_property
+    @property
+    def channels(self) -> Array:
+        """(entries, width): the channel of each row of each template."""
+        return self.neighbourhoods.channels[self.entries["neighbourhood"]]
+
+    @property
     def touching(self) -> Array:
-        """The table has it too, but a bank that only names spikes needs no table."""
-        return touching_of(self.templates, self.sites.channels[self.entries["site"]])
+        """The table has it too, but a bank that only classifies spikes needs no table."""
+        if self.derived.touching is None:
+            self.derived.touching = touching_of(self.templates, self.channels)
+        return self.derived.touching
 
-    @cached_property
+    @property
     def table(self) -> Table:
-        channels = self.sites.channels[self.entries["site"]]
-        return Table.of(self.templates, channels, self.entries, self.tails, self.touching)
+        if self.derived.table is None:
+            self.derived.table = Table.of(self.templates, self.channels, self.entries, self.tails, self.touching)
+        return self.derived.table
 
-    @cached_property
+    @property
     def energies(self) -> Array:
-        return np.einsum("uct,uct->u", self.templates, self.templates) + np.float32(1e-6)
+        if self.derived.energies is None:
+            self.derived.energies = np.einsum("uct,uct->u", self.templates, self.templates) + np.float32(1e-6)
+        return self.derived.energies
 
-    @cached_property
-    def wiring(self) -> Wiring:
-        return wire(self.templates, self.entries["site"], self.entries["cost"], self.sites, self.touching)
+    @property
+    def networks(self) -> BankNetworks:
+        if self.derived.networks is None:
+            self.derived.networks = build_networks(
+                self.templates, self.entries["neighbourhood"], self.entries["cost"], self.neighbourhoods, self.touching
+            )
+        return self.derived.networks
 
     def prepared(self) -> "Bank":
-        """Lay out the table and wire the networks now, so that the fast path need not."""
-        _ = self.table, len(self.entries) and self.wiring
+        """Make the table and the networks now, so that the fast path need not."""
+        _ = self.table
+        if len(self.entries):
+            _ = self.networks
         return self

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._simd import LANES, Array, fill, fill8, fma, inlined, inner, load8, total
+from .._kernels import LANES, Array, fill, fill8, fma, inlined, inner, load8, total
 from ..frontend.conditioner import TICK
 from .screening import correlate_taps
 from .table import SCREEN_TAPS, STRIDE, Table

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._simd import (
+from .._kernels import (
     LANES,
     Array,
     above,
@@ -52,7 +52,7 @@ NONE = (0.0, -1, 0, 0.0)
 ALONE, OTHERS, ALL, CHOICES = np.arange(4)  # whom a search tries
 
 
-class Desk(NamedTuple):
+class Workspace(NamedTuple):
     """The matcher's working arrays."""
 
     residual: Array  # (channels, STRIDE)
@@ -104,18 +104,20 @@ def add_spike(table: Table, target: Array, fit: Fit, sign: float) -> None:
 @inlined
 def _gain(table: Table, prior: Any, unit: int, place: int, amplitude: float, product: float, level: float) -> float:
     explained = amplitude * (product - 0.5 * amplitude * table.energies[unit, place % PHASES])
-    return explained - 0.5 * prior.stiffness * (amplitude - prior.mean) ** 2 - level * table.figures[unit].cost
+    return (
+        explained - 0.5 * prior.amplitude_precision * (amplitude - prior.mean) ** 2 - level * table.figures[unit].cost
+    )
 
 
 @inner
-def _lift(table: Table, desk: Desk, fit: Fit, level: float) -> float:
+def _lift(table: Table, workspace: Workspace, fit: Fit, level: float) -> float:
     """Put a spike back, and return what it gained, given all the others."""
     _, unit, place, amplitude = fit
     if unit < 0:
         return 0.0
-    add_spike(table, desk.residual, fit, 1.0)
-    product = _correlate(table, desk.residual, unit, place, table.figures[unit].width)
-    return _gain(table, desk.priors[unit], unit, place, amplitude, product, level)
+    add_spike(table, workspace.residual, fit, 1.0)
+    product = _correlate(table, workspace.residual, unit, place, table.figures[unit].width)
+    return _gain(table, workspace.priors[unit], unit, place, amplitude, product, level)
 
 
 @inner
@@ -129,15 +131,17 @@ def misfit(table: Table, residual: Array, unit: int, place: int, noise: float) -
 
 
 @inlined
-def _screened(table: Table, desk: Desk, unit: int, first: int, product: float) -> int:
+def _screened(table: Table, workspace: Workspace, unit: int, first: int, product: float) -> int:
     """The column of the window at which a unit fits best, or -1 if it is unlikely to reach ``product`` there."""
     figures, start = table.figures[unit], unit * SCREEN_TAPS
     glance, screen = thresholds(figures, product)
-    early, late = correlate_taps(table.taps, start, start + GLANCE_TAPS, desk.residual, first, fill(0.0), fill(0.0))
+    early, late = correlate_taps(
+        table.taps, start, start + GLANCE_TAPS, workspace.residual, first, fill(0.0), fill(0.0)
+    )
     if not above(maximum(early, late), glance):
         return -1
     early, late = correlate_taps(
-        table.taps, start + GLANCE_TAPS, start + figures.taps, desk.residual, first, early, late
+        table.taps, start + GLANCE_TAPS, start + figures.taps, workspace.residual, first, early, late
     )
     if not above(maximum(early, late), screen):
         return -1
@@ -158,41 +162,43 @@ def _evened(table: Table, residual: Array, unit: int, place: int, left: float, r
 
 
 @inlined
-def _offer(table: Table, desk: Desk, unit: int, window: Window, count: int, bar: float) -> Fit:
+def _offer(table: Table, workspace: Workspace, unit: int, window: Window, count: int, bar: float) -> Fit:
     """This unit's best spike in the window, away from its own among the first ``count`` peeled ones.
 
     There may be none if it would not gain ``bar``.
     """
-    prior, figures = desk.priors[unit], table.figures[unit]
+    prior, figures = workspace.priors[unit], table.figures[unit]
     least = needed(figures, prior, bar + window.level * figures.cost)
     if bar > 0 and least > HOPELESS * figures.energy:
         return NONE
-    place = _screened(table, desk, unit, window.first, least) * PHASES
-    if place < 0 or place - desk.latest[unit] < REFRACTORY:
+    place = _screened(table, workspace, unit, window.first, least) * PHASES
+    if place < 0 or place - workspace.latest[unit] < REFRACTORY:
         return NONE
     for i in range(count):
-        if desk.spikes[i].unit == unit and abs(desk.spikes[i].place - place) < REFRACTORY:
+        if workspace.spikes[i].unit == unit and abs(workspace.spikes[i].place - place) < REFRACTORY:
             return NONE
     least *= figures.probed_share
-    middle = _correlate(table, desk.residual, unit, place, figures.probed)
+    middle = _correlate(table, workspace.residual, unit, place, figures.probed)
     if middle < WHOLE_SAMPLE * least:
         return NONE
-    left = _correlate(table, desk.residual, unit, place - PROBE, figures.probed)
-    right = _correlate(table, desk.residual, unit, place + PROBE, figures.probed)
+    left = _correlate(table, workspace.residual, unit, place - PROBE, figures.probed)
+    right = _correlate(table, workspace.residual, unit, place + PROBE, figures.probed)
     if figures.tail >= 0:
-        left, right = _evened(table, desk.residual, unit, place, left, right)
+        left, right = _evened(table, workspace.residual, unit, place, left, right)
     offset, top = summit(left, middle, right)
     if top < PARABOLA * least:
         return NONE
     place += round(PROBE * offset)
-    product = _correlate(table, desk.residual, unit, place, figures.width)
-    amplitude = (product + prior.stiffness * prior.mean) / (table.energies[unit, place % PHASES] + prior.stiffness)
+    product = _correlate(table, workspace.residual, unit, place, figures.width)
+    amplitude = (product + prior.amplitude_precision * prior.mean) / (
+        table.energies[unit, place % PHASES] + prior.amplitude_precision
+    )
     gain = _gain(table, prior, unit, place, amplitude, product, window.level)
     return (gain, unit, place, amplitude) if gain > 0 and product > prior.least else NONE
 
 
 @inner
-def _search(table: Table, desk: Desk, near: int, scope: int, window: Window, count: int, bar: float) -> Fit:
+def _search(table: Table, workspace: Workspace, near: int, scope: int, window: Window, count: int, bar: float) -> Fit:
     """The best offer above ``bar`` of the unit ``near`` and, by ``scope``, of its rivals.
 
     With CHOICES, the first ALTERNATIVES rows of the offers are left holding the best, in no order.
@@ -200,12 +206,12 @@ def _search(table: Table, desk: Desk, near: int, scope: int, window: Window, cou
     best, figures = NONE, table.figures[near]
     share = 1.0 if scope != CHOICES else ALTERNATIVE_SHARE * (figures.last_rival - figures.first_rival > FEW_RIVALS)
     for row in range(ALTERNATIVES if scope == CHOICES else 0):
-        _put(desk.offers, row, NONE)
+        _put(workspace.offers, row, NONE)
     for i in range(
         figures.first_rival - (scope != OTHERS), figures.first_rival if scope == ALONE else figures.last_rival
     ):
         unit = near if i < figures.first_rival else np.int64(item(table.rivals, i))  # first, since it sets a high bar
-        fit = _offer(table, desk, unit, window, count, bar)
+        fit = _offer(table, workspace, unit, window, count, bar)
         if fit[0] <= bar:
             continue
         best = fit if fit[0] > best[0] else best
@@ -213,138 +219,141 @@ def _search(table: Table, desk: Desk, near: int, scope: int, window: Window, cou
         if scope == CHOICES:
             worst = 0
             for row in range(ALTERNATIVES):
-                worst = row if desk.offers[row].gain < desk.offers[worst].gain else worst
-            if fit[0] > desk.offers[worst].gain:
-                _put(desk.offers, worst, fit)
+                worst = row if workspace.offers[row].gain < workspace.offers[worst].gain else worst
+            if fit[0] > workspace.offers[worst].gain:
+                _put(workspace.offers, worst, fit)
     return best
 
 
 @inlined
-def _peel(table: Table, desk: Desk, fit: Fit, window: Window, count: int) -> int:
+def _peel(table: Table, workspace: Workspace, fit: Fit, window: Window, count: int) -> int:
     """Go from ``fit`` to a spike that none of its own rivals beats, peel that off, and return its unit."""
     better = fit
     while better[1] >= 0:
         fit = better
-        better = _search(table, desk, fit[1], OTHERS, window, count, fit[0])
+        better = _search(table, workspace, fit[1], OTHERS, window, count, fit[0])
         if better[2] >= window.due:  # it will be looked for again when it is due
             fit, better = better, NONE
-    add_spike(table, desk.residual, fit, -1.0)
-    _put(desk.spikes, count, fit)
+    add_spike(table, workspace.residual, fit, -1.0)
+    _put(workspace.spikes, count, fit)
     return fit[1]
 
 
 @inlined
-def _peel_all(table: Table, desk: Desk, woken: int, window: Window) -> int:
+def _peel_all(table: Table, workspace: Workspace, woken: int, window: Window) -> int:
     """Peel what woke the units, hottest first, and then whatever overlaps a spike that is due."""
-    count, peeled, most = 0, -1, len(desk.spikes) // 2
+    count, peeled, most = 0, -1, len(workspace.spikes) // 2
     while count < most:
         hottest = kept = 0
         for i in range(woken):
-            warmth, unit = desk.offers[i].gain, desk.offers[i].unit
+            warmth, unit = workspace.offers[i].gain, workspace.offers[i].unit
             if peeled >= 0 and warmth > 0 and table.touching[peeled, unit]:
-                warmth = heat(table, desk.priors[unit], desk.residual, unit, window.first + BACK)
+                warmth = heat(table, workspace.priors[unit], workspace.residual, unit, window.first + BACK)
             if warmth > 0:
-                desk.offers[kept].gain, desk.offers[kept].unit = warmth, unit
-                hottest = kept if warmth > desk.offers[hottest].gain else hottest
+                workspace.offers[kept].gain, workspace.offers[kept].unit = warmth, unit
+                hottest = kept if warmth > workspace.offers[hottest].gain else hottest
                 kept += 1
         woken, peeled = kept, -1
         if not woken:
             break
-        fit = _search(table, desk, desk.offers[hottest].unit, ALONE, window, count, 0.0)
+        fit = _search(table, workspace, workspace.offers[hottest].unit, ALONE, window, count, 0.0)
         if fit[1] < 0:
-            desk.offers[hottest].gain = 0
+            workspace.offers[hottest].gain = 0
         else:
-            peeled, count = _peel(table, desk, fit, window, count), count + 1
+            peeled, count = _peel(table, workspace, fit, window, count), count + 1
     i = 0
     while i < count < most:
         fit = NONE
-        if desk.spikes[i].place < window.due:
-            fit = _search(table, desk, desk.spikes[i].unit, ALL, window, count, 0.0)
+        if workspace.spikes[i].place < window.due:
+            fit = _search(table, workspace, workspace.spikes[i].unit, ALL, window, count, 0.0)
         if fit[1] < 0:
             i += 1
         else:
-            _peel(table, desk, fit, window, count)
+            _peel(table, workspace, fit, window, count)
             count += 1
     return count
 
 
 @inlined
-def _fits_poorly(table: Table, desk: Desk, row: int, window: Window) -> bool:
-    _, unit, place, _ = get(desk.spikes, row)
+def _fits_poorly(table: Table, workspace: Workspace, row: int, window: Window) -> bool:
+    _, unit, place, _ = get(workspace.spikes, row)
     limit = POOR_FIT[0] * window.level + POOR_FIT[1] * table.figures[unit].energy + 2 * table.figures[unit].variation
-    return misfit(table, desk.residual, unit, place, window.noise) > limit
+    return misfit(table, workspace.residual, unit, place, window.noise) > limit
 
 
 @inlined
-def _refit_pair(table: Table, desk: Desk, i: int, j: int, window: Window, count: int) -> None:
+def _refit_pair(table: Table, workspace: Workspace, i: int, j: int, window: Window, count: int) -> None:
     """Replace spikes i and j, of which j may be empty, by the best pair that starts from one of a few choices."""
-    residual, best_a, best_b = desk.residual, get(desk.spikes, i), get(desk.spikes, j)
-    best, near = _lift(table, desk, best_b, window.level) + _lift(table, desk, best_a, window.level), best_a[1]
-    _put(desk.spikes, i, NONE)
-    _put(desk.spikes, j, NONE)
-    _search(table, desk, near, CHOICES, window, count, 0.0)
+    residual, best_a, best_b = workspace.residual, get(workspace.spikes, i), get(workspace.spikes, j)
+    best, near = (
+        _lift(table, workspace, best_b, window.level) + _lift(table, workspace, best_a, window.level),
+        best_a[1],
+    )
+    _put(workspace.spikes, i, NONE)
+    _put(workspace.spikes, j, NONE)
+    _search(table, workspace, near, CHOICES, window, count, 0.0)
     for choice in range(ALTERNATIVES):
-        a = get(desk.offers, choice)
+        a = get(workspace.offers, choice)
         if a[1] < 0:
             continue
         add_spike(table, residual, a, -1.0)
-        _put(desk.spikes, i, a)
-        b = _search(table, desk, near, ALL, window, count, max(0.0, SECOND_SHARE * (best - a[0])))
+        _put(workspace.spikes, i, a)
+        b = _search(table, workspace, near, ALL, window, count, max(0.0, SECOND_SHARE * (best - a[0])))
         add_spike(table, residual, b, -1.0)
         for turn in range(3):  # each in turn is fitted again, given the other
             if b[1] < 0:
                 break
             add_spike(table, residual, a, 1.0)
-            _put(desk.spikes, i, b)
-            a = _search(table, desk, a[1], ALONE if turn else ALL, window, count, 0.0)
+            _put(workspace.spikes, i, b)
+            a = _search(table, workspace, a[1], ALONE if turn else ALL, window, count, 0.0)
             add_spike(table, residual, a, -1.0)
             a, b = b, a
-        _put(desk.spikes, i, NONE)
-        gain = _lift(table, desk, b, window.level) + _lift(table, desk, a, window.level)
+        _put(workspace.spikes, i, NONE)
+        gain = _lift(table, workspace, b, window.level) + _lift(table, workspace, a, window.level)
         if gain > best:
             best, best_a, best_b = gain, a, b
     for row, fit in ((i, best_a), (j, best_b)):
         add_spike(table, residual, fit, -1.0)
-        _put(desk.spikes, row, fit)
+        _put(workspace.spikes, row, fit)
 
 
 @inlined
-def _refit_one(table: Table, desk: Desk, row: int, window: Window, count: int) -> None:
+def _refit_one(table: Table, workspace: Workspace, row: int, window: Window, count: int) -> None:
     """Replace a spike by the best of its rivals, given all the others."""
-    fit = get(desk.spikes, row)
-    gain = _lift(table, desk, fit, window.level)
-    _put(desk.spikes, row, NONE)
-    better = _search(table, desk, fit[1], ALL, window, count, max(gain, 0.0))
+    fit = get(workspace.spikes, row)
+    gain = _lift(table, workspace, fit, window.level)
+    _put(workspace.spikes, row, NONE)
+    better = _search(table, workspace, fit[1], ALL, window, count, max(gain, 0.0))
     fit = better if better[1] >= 0 or gain <= 0 else fit
-    add_spike(table, desk.residual, fit, -1.0)
-    _put(desk.spikes, row, fit)
+    add_spike(table, workspace.residual, fit, -1.0)
+    _put(workspace.spikes, row, fit)
 
 
 @inner
-def explain(table: Table, desk: Desk, woken: int, window: Window) -> int:
+def explain(table: Table, workspace: Workspace, woken: int, window: Window) -> int:
     """Peel the spikes that start in the window, and return how many rows of spikes are in use.
 
     The first ``woken`` offers are the units that woke. Only spikes that are due are refitted.
     """
-    count, refitted = _peel_all(table, desk, woken, window), -1
+    count, refitted = _peel_all(table, workspace, woken, window), -1
     for i in range(count):
-        _, unit, place, _ = get(desk.spikes, i)
+        _, unit, place, _ = get(workspace.spikes, i)
         if unit < 0 or place >= window.due or i == refitted:
             continue
         partner, closest, disturbed = count, ENTANGLED, False
         for j in range(count):
-            other, apart = desk.spikes[j].unit, abs(desk.spikes[j].place - place)
+            other, apart = workspace.spikes[j].unit, abs(workspace.spikes[j].place - place)
             if j != i and other >= 0 and apart < OVERLAP and table.touching[unit, other]:
                 closeness = table.touching[unit, other] / 255 * (1 - apart / OVERLAP)
                 disturbed |= j > i and closeness > DISTURBED
                 if closeness > closest:
                     partner, closest = j, closeness
-        if partner < count or _fits_poorly(table, desk, i, window):
+        if partner < count or _fits_poorly(table, workspace, i, window):
             if partner == count:
-                _put(desk.spikes, count, NONE)
+                _put(workspace.spikes, count, NONE)
                 count += 1
-            _refit_pair(table, desk, i, partner, window, count)
+            _refit_pair(table, workspace, i, partner, window, count)
             refitted = partner
         elif disturbed:
-            _refit_one(table, desk, i, window, count)
+            _refit_one(table, workspace, i, window, count)
     return count

@@ -1,12 +1,11 @@
 """Slides the matcher along the stream, one tick at a time, and cuts out each spike with the others peeled off."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from .._simd import (
+from .._kernels import (
     LANES,
     Array,
     add_scaled,
@@ -22,13 +21,13 @@ from .._simd import (
     take_back,
     zeros,
 )
-from .._threads import share
+from .._kernels.threads import share
 from ..frontend.conditioner import TICK, Signal
 from ..frontend.filters import BRIEF_VALUES
 from ..frontend.whitening import Whitener, blanking, whiten_tick
 from .bank import Bank
 from .loudness import CLEAN, LEFT_OUT, NOISY, ROOM, follow, judge, stands_out, tick_energy  # noqa: F401
-from .pursuit import ALTERNATIVES, BACK, SPIKE, Desk, Window, add_spike, explain, get, misfit
+from .pursuit import ALTERNATIVES, BACK, SPIKE, Window, Workspace, add_spike, explain, get, misfit
 from .screening import PRIOR, expect, heat
 from .shapes import BEFORE, LENGTH, PHASES, interpolate
 from .table import STRIDE, Table
@@ -44,10 +43,10 @@ AHEAD = 32  # and columns beyond it, which hold zeros
 DIVIDED_CHANNELS, MOST_STRETCHES, STRETCH_TICKS, RUN_UP = 16, 8, 250, 28
 LONG_AGO = -(1 << 40)
 #: ``place`` is that of the template's start; ``tick`` is when the spike was decided. The amplitude was fitted under
-#: the prior N(``mean``, 1 / ``stiffness``).
+#: the prior N(``mean``, 1 / ``amplitude_precision``).
 MATCH = np.dtype(
     [("tick", "i8"), ("place", "i8"), ("unit", "i8")]
-    + [(name, "f4") for name in ("amplitude", "misfit", "mean", "stiffness")]
+    + [(name, "f4") for name in ("amplitude", "misfit", "mean", "amplitude_precision")]
 )
 #: Bit i of "recent" says that the tick i before the newest was left out. From "level" on, see loudness.
 STATE = np.dtype(
@@ -65,7 +64,7 @@ class Evidence(NamedTuple):
     matches: Array  # MATCH, in order of time; places count from the start of the stream
     waveforms: Array  # (matches, width, LENGTH): aligned, on the channels of the matched template
     ticks: Array  # CLEAN, NOISY or LEFT_OUT, for each tick of the signal
-    trail: Array  # (channels, columns): what no template explains, KEPT columns late; only if asked for
+    residual: Array  # (channels, columns): what no template explains, KEPT columns late; only if asked for
     start: int = 0  # the signal's first tick, in the stream
 
 
@@ -75,7 +74,7 @@ class Scan(NamedTuple):
     matches: Array
     waveforms: Array
     ticks: Array
-    trail: Array
+    residual: Array
     energies: Array  # (ROOM,)
 
 
@@ -88,11 +87,11 @@ def likely_matches(channels: int, ticks: int) -> int:
     return _most_at_once(channels) + 8 + ticks * (16 + channels) // 96
 
 
-def match_alone(signal: Signal, bank: Bank, trail: bool = True, threads: int = 1) -> Evidence:
+def match_alone(signal: Signal, bank: Bank, keep_residual: bool = True, threads: int = 1) -> Evidence:
     """Whiten and match a stretch of signal on its own. The result is the same for any count of ``threads``."""
     scanner = Scanner.at_rest(len(signal.samples))
     scanner.use(bank)
-    return scanner.match(signal, bank, trail, threads)
+    return scanner.match(signal, bank, keep_residual, threads)
 
 
 @dataclass
@@ -101,6 +100,8 @@ class Scanner:
     state: Array  # (1,): STATE
     latest: Array  # see Desk
     owed: Array  # (channels, RING): tails that are to be taken from the next "owing" ticks
+    energies: Array = field(default_factory=lambda: np.empty(ROOM))  # room for sorting the ticks' energies
+    _workspace: Workspace | None = None
 
     @classmethod
     def at_rest(cls, channels: int, ticks: int = 0) -> "Scanner":
@@ -112,38 +113,39 @@ class Scanner:
         before = {} if previous is None else dict(zip(previous.entries["unit_id"].tolist(), self.latest.tolist()))
         before[-1] = LONG_AGO
         self.latest = np.array([before.get(unit, LONG_AGO) for unit in bank.entries["unit_id"].tolist()], np.int64)
-        vars(self).pop("desk", None)
+        self._workspace = None
 
     def copy(self) -> "Scanner":
         return Scanner(self.residual.copy(), self.state.copy(), self.latest.copy(), self.owed.copy())
 
     @property
-    def wariness(self) -> tuple[float, int]:
+    def noise_state(self) -> tuple[float, int]:
         """What it expects of the noise."""
         return float(self.state["level"][0]), int(self.state["wary"][0])
 
-    @wariness.setter
-    def wariness(self, values: tuple[float, int]) -> None:
+    @noise_state.setter
+    def noise_state(self, values: tuple[float, int]) -> None:
         self.state["level"], self.state["wary"] = values
 
-    @cached_property
-    def desk(self) -> Desk:
+    @property
+    def workspace(self) -> Workspace:
+        if self._workspace is None:
+            self._workspace = self._new_workspace()
+        return self._workspace
+
+    def _new_workspace(self) -> Workspace:
         units, most = len(self.latest), _most_at_once(len(self.residual))
         offers = np.empty(units + ALTERNATIVES, SPIKE)
-        return Desk(self.residual, self.latest, np.zeros(units, PRIOR), offers, np.empty(most, SPIKE))
+        return Workspace(self.residual, self.latest, np.zeros(units, PRIOR), offers, np.empty(most, SPIKE))
 
-    @cached_property
-    def energies(self) -> Array:
-        return np.empty(ROOM)
-
-    def match(self, signal: Signal, bank: Bank, trail: bool = False, threads: int = 0) -> Evidence:
+    def match(self, signal: Signal, bank: Bank, keep_residual: bool = False, threads: int = 0) -> Evidence:
         """Whiten the next ticks, and peel off the spikes that are due. ``bank`` must be the one in use.
 
         With ``threads``, a long signal is matched in stretches, which follow from its length alone. A stream whose
         chunks can be of any length must not ask for that.
         """
         channels, ticks, first = len(self.residual), len(signal.valid), int(self.state["ticks"][0])
-        left = np.empty((channels, ticks * TICK if trail else 0), np.float32)
+        left = np.empty((channels, ticks * TICK if keep_residual else 0), np.float32)
         count = min(MOST_STRETCHES, ticks // STRETCH_TICKS // 2 * 2) if threads and channels >= DIVIDED_CHANNELS else 0
         if not count:
             return Evidence(bank, *self.go(signal, bank, 0, ticks, left, np.zeros(ticks, np.uint8)), left, first)
@@ -156,32 +158,39 @@ class Scanner:
             return scanners[i].go(signal, bank, edges[i], edges[i + 1], left, np.zeros(ticks, np.uint8))
 
         matches, waveforms, kinds = zip(*share(stretch, range(count), threads))
-        vars(self).update(vars(scanners[-1]))
+        self._take_over(scanners[-1])
         return Evidence(bank, np.concatenate(matches), np.concatenate(waveforms), np.max(kinds, axis=0), left, first)
+
+    def _take_over(self, other: "Scanner") -> None:
+        self.residual = other.residual
+        self.state = other.state
+        self.latest = other.latest
+        self.owed = other.owed
+        self._workspace = other._workspace
 
     def _later(self, bank: Bank, ticks: int) -> "Scanner":
         """One at rest so many ticks from now, which expects the noise that this one does."""
         scanner = Scanner.at_rest(len(self.residual), int(self.state["ticks"][0]) + ticks)
-        scanner.wariness = self.wariness[0], max(self.wariness[1] - ticks, 0)
+        scanner.noise_state = self.noise_state[0], max(self.noise_state[1] - ticks, 0)
         scanner.use(bank)
         return scanner
 
-    def room(self, bank: Bank, ticks: int, trail: Array, kinds: Array) -> Scan:
+    def room(self, bank: Bank, ticks: int, residual: Array, kinds: Array) -> Scan:
         """For the spikes that so many ticks are likely to hold."""
         count = likely_matches(len(self.residual), ticks)
         waveforms = np.empty((count, bank.templates.shape[1], LENGTH), np.float32)
-        return Scan(np.empty(count, MATCH), waveforms, kinds, trail, self.energies)
+        return Scan(np.empty(count, MATCH), waveforms, kinds, residual, self.energies)
 
     def go(
-        self, signal: Signal, bank: Bank, start: int, stop: int, trail: Array, kinds: Array
+        self, signal: Signal, bank: Bank, start: int, stop: int, residual: Array, kinds: Array
     ) -> tuple[Array, Array, Array]:
         """Matches and waveforms of ticks start..stop; and ``kinds``, with what that shows of every tick."""
-        noise, table, desk = bank.noise, bank.table, self.desk
+        noise, table, workspace = bank.noise, bank.table, self.workspace
         parts: list[tuple[Array, Array]] = []
         while start < stop or not parts:
-            out = self.room(bank, stop - start, trail, kinds)
+            out = self.room(bank, stop - start, residual, kinds)
             start, count = scan(
-                signal, start, stop, noise.whitener, noise.power, table, desk, self.state, self.owed, out
+                signal, start, stop, noise.whitener, noise.power, table, workspace, self.state, self.owed, out
             )
             parts.append((out.matches[:count], out.waveforms[:count]))
         matches, waveforms = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts))
@@ -189,25 +198,27 @@ class Scanner:
 
 
 @inner
-def _slide(desk: Desk, end: int) -> None:
-    for row in range(0, desk.residual.size, STRIDE):
+def _slide(workspace: Workspace, end: int) -> None:
+    for row in range(0, workspace.residual.size, STRIDE):
         for i in range(0, STRIDE, LANES):
-            store(desk.residual, row + i, load(desk.residual, row + end - KEPT + i) if i < KEPT else fill(0.0))
-    for unit in range(len(desk.latest)):
-        desk.latest[unit] -= (end - KEPT) * PHASES
+            store(
+                workspace.residual, row + i, load(workspace.residual, row + end - KEPT + i) if i < KEPT else fill(0.0)
+            )
+    for unit in range(len(workspace.latest)):
+        workspace.latest[unit] -= (end - KEPT) * PHASES
 
 
 @inlined
-def _wake(table: Table, desk: Desk, column: int) -> int:
+def _wake(table: Table, workspace: Workspace, column: int) -> int:
     """List among the offers the units that may start in the tick at ``column``, and count them."""
     count = 0
-    for unit in range(len(desk.priors)):
-        prior = desk.priors[unit]
-        if table.figures[unit].shrinkage > 0 or prior.stiffness == 0:
-            expect(table.figures[unit], prior, column * PHASES - desk.latest[unit])
-        warmth = heat(table, prior, desk.residual, unit, column)
+    for unit in range(len(workspace.priors)):
+        prior = workspace.priors[unit]
+        if table.figures[unit].shrinkage > 0 or prior.amplitude_precision == 0:
+            expect(table.figures[unit], prior, column * PHASES - workspace.latest[unit])
+        warmth = heat(table, prior, workspace.residual, unit, column)
         if warmth > 0:
-            desk.offers[count].gain, desk.offers[count].unit = warmth, unit
+            workspace.offers[count].gain, workspace.offers[count].unit = warmth, unit
             count += 1
     return count
 
@@ -224,40 +235,57 @@ def cut(table: Table, residual: Array, unit: int, place: int, amplitude: float, 
 
 @inner
 def _decide(
-    table: Table, desk: Desk, woken: int, state: Array, owed: Array, power: float, level: float, out: Scan, count: int
+    table: Table,
+    workspace: Workspace,
+    woken: int,
+    state: Array,
+    owed: Array,
+    power: float,
+    level: float,
+    out: Scan,
+    count: int,
 ) -> int:
     """Accept the spikes that are due, in order of time, and put the later ones back."""
     now = state[0]
     due = (now.end - BEHIND + TICK) * PHASES
-    peeled = explain(table, desk, woken, Window(now.end - BEHIND - BACK, due, level, power * level))
+    peeled = explain(table, workspace, woken, Window(now.end - BEHIND - BACK, due, level, power * level))
     while True:
         first = -1
         for i in range(peeled):
-            if desk.spikes[i].unit >= 0 and (first < 0 or desk.spikes[i].place < desk.spikes[first].place):
+            if workspace.spikes[i].unit >= 0 and (
+                first < 0 or workspace.spikes[i].place < workspace.spikes[first].place
+            ):
                 first = i
         if first < 0:
             return count
-        fit = get(desk.spikes, first)
+        fit = get(workspace.spikes, first)
         _, unit, place, amplitude = fit
-        desk.spikes[first].unit = -1
-        if place >= due or (now.wary and not stands_out(table, desk.residual, unit, place // PHASES, amplitude)):
-            add_spike(table, desk.residual, fit, 1.0)
+        workspace.spikes[first].unit = -1
+        if place >= due or (now.wary and not stands_out(table, workspace.residual, unit, place // PHASES, amplitude)):
+            add_spike(table, workspace.residual, fit, 1.0)
             continue
-        desk.latest[unit] = place
+        workspace.latest[unit] = place
         age = now.end - 1 - place // PHASES - BEFORE
         if (now.recent >> (age + 3) // TICK | now.recent >> (age - 3) // TICK) & 1:
             continue  # its trough is at a stretch that was left out
         if table.figures[unit].tail >= 0:
             tail = table.tails[table.figures[unit].tail, place % PHASES]
             take_out(
-                tail, table.channels[unit], amplitude, place // PHASES, now.end, now.ticks * TICK, desk.residual, owed
+                tail,
+                table.channels[unit],
+                amplitude,
+                place // PHASES,
+                now.end,
+                now.ticks * TICK,
+                workspace.residual,
+                owed,
             )
             now.owing = RING // TICK
         match = out.matches[count]
         match.tick, match.place, match.unit = now.ticks, place + (now.ticks * TICK - now.end) * PHASES, unit
-        match.amplitude, match.misfit = amplitude, misfit(table, desk.residual, unit, place, power * level) / level
-        match.mean, match.stiffness = desk.priors[unit].mean, desk.priors[unit].stiffness
-        cut(table, desk.residual, unit, place, amplitude, out.waveforms, count)
+        match.amplitude, match.misfit = amplitude, misfit(table, workspace.residual, unit, place, power * level) / level
+        match.mean, match.amplitude_precision = workspace.priors[unit].mean, workspace.priors[unit].amplitude_precision
+        cut(table, workspace.residual, unit, place, amplitude, out.waveforms, count)
         count += 1
 
 
@@ -269,21 +297,21 @@ def scan(
     whitener: Whitener,
     power: float,
     table: Table,
-    desk: Desk,
+    workspace: Workspace,
     state: Array,
     owed: Array,
     out: Scan,
 ) -> tuple[int, int]:
     """Go on from tick ``start`` until ``stop``, or until ``out`` is full. Returns the next tick, and the matches."""
-    now, residual, count = state[0], desk.residual, 0
+    now, residual, count = state[0], workspace.residual, 0
     fitted = power * TICK * len(residual)
     token = let_go((stop - start) * TICK * len(residual) > BRIEF_VALUES)
     for tick in range(start, stop):
-        if count + len(desk.spikes) > len(out.matches):
+        if count + len(workspace.spikes) > len(out.matches):
             stop = tick
             break
         if now.end + TICK + AHEAD > STRIDE:
-            _slide(desk, now.end)
+            _slide(workspace, now.end)
             now.end = KEPT
         now.blank = blanking(signal.samples, tick, whitener.scales, max(now.blank - 1, 0))
         left_out = now.blank > 0 or not signal.valid[tick]
@@ -298,16 +326,16 @@ def scan(
                 store(residual, c * STRIDE + now.end, load8(residual, c * STRIDE + now.end) - load8(owed, at))
             store(owed, at, fill8(0.0))
         now.owing = max(now.owing - 1, 0)
-        for c in range(len(residual) if out.trail.size else 0):
-            store(out.trail, c * out.trail.shape[1] + tick * TICK, load8(residual, c * STRIDE + now.end - KEPT))
+        for c in range(len(residual) if out.residual.size else 0):
+            store(out.residual, c * out.residual.shape[1] + tick * TICK, load8(residual, c * STRIDE + now.end - KEPT))
         if not now.recent >> (KEPT // TICK - 1) & 1:
             follow(now, tick_energy(residual, now.end - KEPT, out.energies), fitted)
         now.ticks, now.end, now.recent = now.ticks + 1, now.end + TICK, now.recent << 1 | left_out
         level = judge(now, residual, fitted, out.energies, out.ticks, tick)
         if left_out:
             out.ticks[tick] = LEFT_OUT
-        woken = _wake(table, desk, now.end - BEHIND)
+        woken = _wake(table, workspace, now.end - BEHIND)
         if woken > 0:
-            count = _decide(table, desk, woken, state, owed, power, level, out, count)
+            count = _decide(table, workspace, woken, state, owed, power, level, out, count)
     take_back(token)
     return stop, count

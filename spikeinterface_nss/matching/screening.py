@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._simd import LANES, Array, above, fill, fill8, fma, inlined, largest, load, load8
+from .._kernels import LANES, Array, above, fill, fill8, fma, inlined, largest, load, load8
 from ..frontend.whitening import RATE
 from .shapes import PHASES
 from .table import GLANCE_TAPS, LOWEST_AMPLITUDE, SCREEN_TAPS, Table
@@ -21,14 +21,16 @@ SOONEST_S = 2e-3  # no burst is faster; what comes sooner and is small is the re
 SPREAD_OF_SHRINKAGE = 0.5  # the amplitude's added standard deviation, over the share of it that is expected to be lost
 #: What is expected of a unit's next spike: its amplitude is N(mean, 1 / stiffness), and its product with the template
 #: is at least "least". A "glance" and a "screen" above these wake the matcher.
-PRIOR = np.dtype([("mean", "f4"), ("stiffness", "f4"), ("least", "f4"), ("glance", "f4"), ("screen", "f4")])
+PRIOR = np.dtype([("mean", "f4"), ("amplitude_precision", "f4"), ("least", "f4"), ("glance", "f4"), ("screen", "f4")])
 
 
 @inlined
 def needed(figures: Any, prior: Any, gain: float) -> float:
     """The product with the template at which a spike gains this much, before its cost."""
-    pull = prior.stiffness * prior.mean
-    return max(prior.least, math.sqrt((figures.energy + prior.stiffness) * (pull * prior.mean + 2 * gain)) - pull)
+    pull = prior.amplitude_precision * prior.mean
+    return max(
+        prior.least, math.sqrt((figures.energy + prior.amplitude_precision) * (pull * prior.mean + 2 * gain)) - pull
+    )
 
 
 @inlined
@@ -43,8 +45,13 @@ def expect(figures: Any, prior: Any, interval: int) -> None:
     since_s = interval / (RATE * PHASES)
     lost = figures.shrinkage * math.exp(max(-30.0, -since_s / RECOVERY_S)) if since_s > SOONEST_S else 0.0
     prior.mean = 1 - lost
-    prior.stiffness = figures.stiffness / (1 + figures.stiffness * (SPREAD_OF_SHRINKAGE * lost) ** 2)
-    prior.least = LOWEST_AMPLITUDE * prior.mean**2 * (figures.energy + prior.stiffness) - prior.stiffness * prior.mean
+    prior.amplitude_precision = figures.amplitude_precision / (
+        1 + figures.amplitude_precision * (SPREAD_OF_SHRINKAGE * lost) ** 2
+    )
+    prior.least = (
+        LOWEST_AMPLITUDE * prior.mean**2 * (figures.energy + prior.amplitude_precision)
+        - prior.amplitude_precision * prior.mean
+    )
     prior.glance, prior.screen = thresholds(figures, needed(figures, prior, figures.cost))
 
 

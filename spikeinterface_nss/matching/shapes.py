@@ -5,23 +5,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._simd import LANES, Array, fill, fma, inner, kernel, load, store, total
+from .._kernels import LANES, Array, fill, fma, inner, kernel, load, store, total
 from ..frontend.filters import interpolation_taps
 
 LENGTH, BEFORE = 32, 9  # working samples, with the trough at index BEFORE
 PHASES = 16  # a "place" counts in 1 / PHASES of a sample
 REACH = 6
 TAPS = interpolation_taps(REACH, PHASES)
-STIFFNESS = 100.0  # k: a spike's amplitude, relative to its template, is N(1, 1 / k)
-SITE_UM, SITE_CHANNELS, ONE_SITE_CHANNELS = 120.0, 24, 8
+AMPLITUDE_PRECISION = 100.0  # k: a spike's amplitude, relative to its template, is N(1, 1 / k)
+NEIGHBOURHOOD_UM, NEIGHBOURHOOD_CHANNELS, BUNDLE_CHANNELS = 120.0, 24, 8
 #: Far contacts that were joined are drawn together, until a site of up to this many channels has this radius.
 JOINED_CHANNELS, JOINED_UM = 64, 75.0
-CORE_UM, WIDEST_SITE = 60.0, 128  # where contacts lie very close, a site grows to hold this much of a spike
+CORE_UM, WIDEST_NEIGHBOURHOOD = 60.0, 128  # where contacts lie very close, a site grows to hold this much of a spike
 NEAREST_KEPT = 32
 LARGEST_LAG = 5  # samples, between two templates of one neuron
 
 
-class Sites(NamedTuple):
+class Neighbourhoods(NamedTuple):
     """A template lives on a site: the channels near its peak. A small group has just one."""
 
     channels: Array  # (sites, width), the nearest first
@@ -31,40 +31,44 @@ class Sites(NamedTuple):
     joined: bool = False  # then the locations are not to scale
 
     @classmethod
-    def of(cls, locations: Array, width: int | None = None, joined: bool = False, one_site: bool = False) -> "Sites":
+    def of(
+        cls, locations: Array, width: int | None = None, joined: bool = False, one_neighbourhood: bool = False
+    ) -> "Neighbourhoods":
         """``width`` is that of a saved model; otherwise it follows from how densely the contacts lie.
 
-        With ``one_site``, every template spans all channels in their order, as it always does in a small group.
+        With ``one_neighbourhood``, every template spans all channels in their order, as it always does in a small group.
         """
         if joined:
             width = width or min(len(locations), JOINED_CHANNELS)
             locations = locations * JOINED_UM / np.median(KDTree(locations).query(locations, [width])[0])
-        far, near = (KDTree(locations).query_ball_point(locations, um, return_length=True) for um in (SITE_UM, CORE_UM))
-        width = width or int(max(min(SITE_CHANNELS, far.max()), min(WIDEST_SITE, near.max())))
+        far, near = (
+            KDTree(locations).query_ball_point(locations, um, return_length=True) for um in (NEIGHBOURHOOD_UM, CORE_UM)
+        )
+        width = width or int(max(min(NEIGHBOURHOOD_CHANNELS, far.max()), min(WIDEST_NEIGHBOURHOOD, near.max())))
         count, kept = len(locations), max(NEAREST_KEPT, width or 0)
         nearest = np.concatenate(
             [_by_distance(locations, rows, kept) for rows in np.array_split(np.arange(count), 1 + count // 256)]
         )
-        if one_site or count <= ONE_SITE_CHANNELS:
+        if one_neighbourhood or count <= BUNDLE_CHANNELS:
             return cls(np.arange(count)[None], np.zeros(count, np.int64), nearest, locations, joined)
         return cls(np.ascontiguousarray(nearest[:, : max(width, 4)]), np.arange(count), nearest, locations, joined)
 
     @classmethod
-    def bundle(cls, count: int) -> "Sites":
+    def bundle(cls, count: int) -> "Neighbourhoods":
         """One site of ``count`` channels, without positions."""
         channels = np.arange(count)
         return cls(channels[None], np.zeros(count, np.int64), np.tile(channels, (count, 1)), np.zeros((count, 3)))
 
-    def moved(self, waveforms: Array, site: int, to: int) -> Array:
+    def moved(self, waveforms: Array, neighbourhood: int, to: int) -> Array:
         """``waveforms`` (..., width, LENGTH) of one site on another's channels, with 0 on those that it lacks."""
-        if site == to:
+        if neighbourhood == to:
             return waveforms
         stack = np.ascontiguousarray(waveforms).reshape(-1, *waveforms.shape[-2:])
-        return self.gathered(stack, np.full(len(stack), site), to).reshape(waveforms.shape)
+        return self.gathered(stack, np.full(len(stack), neighbourhood), to).reshape(waveforms.shape)
 
-    def gathered(self, waveforms: Array, sites: Array, to: int) -> Array:
+    def gathered(self, waveforms: Array, neighbourhoods: Array, to: int) -> Array:
         """Likewise, for float32 ``waveforms`` (count, width, LENGTH) that each have a site of their own."""
-        return _gathered(waveforms, sites, to, self.channels)
+        return _gathered(waveforms, neighbourhoods, to, self.channels)
 
 
 def _by_distance(locations: Array, rows: Array, kept: int) -> Array:
@@ -88,10 +92,10 @@ def onto(source: Array, index: int, channels: Array, wanted: Array, target: Arra
 
 
 @kernel
-def _gathered(waveforms: Array, sites: Array, to: int, channels: Array) -> Array:
+def _gathered(waveforms: Array, neighbourhoods: Array, to: int, channels: Array) -> Array:
     result = np.empty(waveforms.shape, np.float32)
-    for i in range(len(sites)):
-        onto(waveforms, i, channels[sites[i]], channels[to], result, i)
+    for i in range(len(neighbourhoods)):
+        onto(waveforms, i, channels[neighbourhoods[i]], channels[to], result, i)
     return result
 
 

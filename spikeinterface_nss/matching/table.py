@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._simd import Array, dot, item, lean_kernel, zeros
-from .shapes import LENGTH, PHASES, REACH, STIFFNESS, interpolate
+from .._kernels import Array, dot, item, lean_kernel, zeros
+from .shapes import AMPLITUDE_PRECISION, LENGTH, PHASES, REACH, interpolate
 from .tails import RING, in_lines
 
 STRIDE = 208  # columns of the matcher's residual; not a power of two, which would crowd the cache
@@ -21,7 +21,7 @@ FIGURES = np.dtype(
     [
         ("cost", "f4"),  # that a spike must gain
         ("energy", "f4"),
-        ("stiffness", "f4"),
+        ("amplitude_precision", "f4"),
         ("shrinkage", "f4"),
         ("variation", "f4"),
         ("glance", "f4"),  # what a glance shows of a spike, for each unit of its product with the template
@@ -61,7 +61,9 @@ class Table(NamedTuple):
         figures["energy"] = energies = by_row.sum(axis=1) + np.float32(1e-6)
         figures["cost"], figures["shrinkage"] = entries["cost"], entries["shrinkage"]
         figures["variation"] = entries["variation"]
-        figures["stiffness"] = np.where(entries["stiffness"] > 0, entries["stiffness"], STIFFNESS)
+        figures["amplitude_precision"] = np.where(
+            entries["amplitude_precision"] > 0, entries["amplitude_precision"], AMPLITUDE_PRECISION
+        )
         figures["width"] = width - (by_row[:, ::-1] > 0).argmax(axis=1)
         shares = np.cumsum(by_row, axis=1) / energies[:, None]
         figures["probed"] = np.minimum(

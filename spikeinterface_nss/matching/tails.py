@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._simd import Array, inner, item
+from .._kernels import Array, inner, item
 from .shapes import LENGTH, REACH
 
 LONGEST_TAIL = 96  # columns: 8 ms

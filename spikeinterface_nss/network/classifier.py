@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._simd import (
+from .._kernels import (
     LANES,
     Array,
     add_scaled,

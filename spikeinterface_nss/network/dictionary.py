@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._simd import LANES, Array, add_scaled, dot, kernel, load, maximum, padded, rescale, store, zeros
+from .._kernels import LANES, Array, add_scaled, dot, kernel, load, maximum, padded, rescale, store, zeros
 from .lca import Dynamics, Response, Weights, respond
 
 BATCH = 16

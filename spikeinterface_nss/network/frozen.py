@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._simd import Array
+from .._kernels import Array
 from .lca import Dynamics, Weights
 
 

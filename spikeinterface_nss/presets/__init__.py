@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from .adaptive import Adaptive
 from .paper import Paper
-from .parts import Context
+from .parts import GroupContext
 
 Engine = Adaptive | Paper
-ENGINES: dict[str, Callable[[Context], Engine]] = {"adaptive": Adaptive.assemble, "paper": Paper.assemble}
+ENGINES: dict[str, Callable[[GroupContext], Engine]] = {"adaptive": Adaptive.assemble, "paper": Paper.assemble}

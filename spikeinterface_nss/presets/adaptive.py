@@ -13,30 +13,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..curation.reasons import QUALITIES, Reason
 from ..curation.verdict import Verdict
 from ..frontend.blocks import TICK_S, Block
 from ..frontend.conditioner import TICK, Conditioner, Design, Signal
+from ..learning.extraction import Clock
 from ..learning.gain import find_gain_step
-from ..learning.harvest import Clock
 from ..learning.learner import Learner
+from ..learning.motion.corrector import JumpCorrector
 from ..learning.motion.jumps import UNKNOWN
 from ..learning.motion.tracking import Track
 from ..learning.population import Change
 from ..learning.tails import lack_tail
-from ..learning.units import UNNAMED
+from ..learning.units import FIRST_NOISE_ID
 from ..matching.bank import ENTRY, Bank
+from ..matching.match_buffer import MatchBuffer
 from ..matching.scanner import Evidence
-from ..matching.shapes import PHASES, Sites
+from ..matching.shapes import PHASES, Neighbourhoods
 from ..network.frozen import FrozenNetwork
 from ..parameters import Settings
-from .chip import ChipLabeller, wired_of
+from .chip.labeller import ChipLabeller, chip_bank_of
 from .freezing import frozen_networks
 from .labeller import DRAIN_TICKS, Labeller, design_of
-from .parts import Context, Event, Outcome, UnitSummary
-from .reflex import Reflex
-from .witness import Witness
+from .parts import Event, GroupContext, GroupOutput, UnitSummary
 
 MOST_JUMPS = 3  # in one block
 #: A live block is long enough for a unit of a few Hz to fire, and for a fit of the noise. Its lesson may take as long.
@@ -63,43 +63,46 @@ class Adaptive:
     labeller: Labeller  # whitens, matches and names, with the bank that is in effect
     learner: Learner  # makes the next bank
     block: Block  # live: the signal that the learner has yet to see
-    reflex: Reflex  # live or frozen: undoes jumps at once
+    reflex: JumpCorrector  # live or frozen: undoes jumps at once
     verdicts: dict[int, Verdict] = field(default_factory=dict)  # those in effect
     lesson: Lesson | None = None  # live: learned, and not yet in effect
     ended: list[UnitSummary] = field(default_factory=list)  # merged or retired, as they last were
-    witness: Witness | None = None  # live: what the labeller has found in the block, unless its bank has changed
+    witness: MatchBuffer | None = None  # live: what the labeller has found in the block, unless its bank has changed
     chip: ChipLabeller = field(default_factory=ChipLabeller)  # labels in the labeller's place, if the backend says so
 
     drain_ticks = DRAIN_TICKS
 
     @classmethod
-    def assemble(cls, context: Context) -> "Adaptive":
-        channels, sites = len(context.group.channels), Sites.of(context.group.locations, joined=context.group.joined)
+    def assemble(cls, context: GroupContext) -> "Adaptive":
+        channels, neighbourhoods = (
+            len(context.group.channels),
+            Neighbourhoods.of(context.group.locations, joined=context.group.joined),
+        )
         return cls(
             Conditioner.at_rest(channels, design_of(context)),
             Labeller.at_rest(channels),
-            Learner(sites, track=Track.along(sites)),
+            Learner(neighbourhoods, track=Track.along(neighbourhoods)),
             Block.empty(channels, LIVE_BLOCK_S),
-            Reflex.at_rest(channels),
+            JumpCorrector.at_rest(channels),
         )
 
-    def at_rest(self, context: Context) -> "Adaptive":
+    def at_rest(self, context: GroupContext) -> "Adaptive":
         """With the same learner, and no stream."""
         channels, bank = len(context.group.channels), self.shown_bank(context.settings) if self.learner.noise else None
         conditioner, block = Conditioner.at_rest(channels, design_of(context)), Block.empty(channels, LIVE_BLOCK_S)
-        labeller, reflex = Labeller.at_rest(channels, bank), Reflex.at_rest(channels)
+        labeller, reflex = Labeller.at_rest(channels, bank), JumpCorrector.at_rest(channels)
         return Adaptive(conditioner, labeller, self.learner, block, reflex, self.learner.verdicts())
 
-    def design(self, context: Context) -> Design:
+    def design(self, context: GroupContext) -> Design:
         return design_of(context)._replace(stagger=context.stagger)
 
-    def label(self, signal: Signal, context: Context, outcome: Outcome, last: bool) -> None:
+    def label(self, signal: Signal, context: GroupContext, outcome: GroupOutput, last: bool) -> None:
         if context.settings.backend == "chip":
             self.chip.label(signal, self.labeller, context, outcome)
         else:
             self.labeller.label(signal, context, outcome)
 
-    def close(self, context: Context, received: int, outcome: Outcome) -> None:
+    def close(self, context: GroupContext, received: int, outcome: GroupOutput) -> None:
         """End a stretch of ``received`` samples."""
         self.labeller.close(context, received, outcome)
         self.chip = ChipLabeller()
@@ -161,7 +164,7 @@ class Adaptive:
     def sum_up(self, settings: Settings) -> Lesson:
         bank = self.shown_bank(settings).prepared() if self.learner.noise else None
         if bank is not None and len(bank.entries) and settings.backend == "chip":
-            wired_of(bank, settings.bit_width)
+            chip_bank_of(bank, settings.bit_width)
         return Lesson(bank, self.learner.verdicts(), self.learner.collect_changes(), [])
 
     def shown_bank(self, settings: Settings, candidates: bool = False) -> Bank:
@@ -178,7 +181,7 @@ class Adaptive:
         bank.entries["unit_id"] = np.where(np.isin(names, shown), names, -1)
         return bank
 
-    def apply(self, lesson: Lesson, sample: int, late_ticks: int, outcome: Outcome) -> None:
+    def apply(self, lesson: Lesson, sample: int, late_ticks: int, outcome: GroupOutput) -> None:
         """Put in effect at ``sample`` a lesson whose block ended ``late_ticks`` before."""
         bank, old, changes = lesson.bank, self.labeller.bank, lesson.changes
         gone = {change.unit_id for change in changes if change.kind in ("merge", "retirement")}
@@ -193,11 +196,11 @@ class Adaptive:
             self.labeller.use(self.reflex.catch_up(bank, any(change.kind == "jump" for change in changes), late_ticks))
         for unit, verdict in lesson.verdicts.items():
             before = self.verdicts.get(unit, _NOISE)
-            if verdict.quality != before.quality and unit < UNNAMED:
+            if verdict.quality != before.quality and unit < FIRST_NOISE_ID:
                 outcome.verdicts.append((sample, unit, verdict))
         self.verdicts = lesson.verdicts
 
-    def react(self, context: Context, sample: int, outcome: Outcome, wait: bool) -> None:
+    def react(self, context: GroupContext, sample: int, outcome: GroupOutput, wait: bool) -> None:
         """In a live or frozen run, when the reflex has no room. Without ``wait``, a search may take effect late."""
         bank, frozen = self.labeller.bank, not context.settings.learn
         if (jump := self.reflex.judge(bank, frozen, wait)) and bank:
@@ -217,7 +220,7 @@ class Adaptive:
             entries["unit_id"] = self.shown_bank(settings).entries["unit_id"]
             self.labeller.use(replace(bank, entries=entries).prepared())
             if settings.causal and settings.motion and self.learner.track is not None:
-                _ = self.reflex.lens(bank).carrier  # for the first search, which always comes
+                _ = self.reflex.transform(bank).carrier  # for the first search, which always comes
 
     def unit_numbers(self) -> Array:
         numbers = np.unique(self.labeller.bank.entries["unit_id"]) if self.labeller.bank else np.zeros(0, np.int64)
@@ -230,5 +233,5 @@ class Adaptive:
         present = {unit: UnitSummary(*row, self.verdicts.get(unit, _UNJUDGED)) for unit, row in largest.items()}  # type: ignore[call-arg]
         return list(({unit.unit: unit for unit in self.ended if ended} | present).values())
 
-    def networks(self, context: Context) -> list[FrozenNetwork]:
+    def networks(self, context: GroupContext) -> list[FrozenNetwork]:
         return frozen_networks(self.labeller.bank, context) if self.labeller.bank else []

@@ -7,18 +7,18 @@ import numpy as np
 from ..frontend.conditioner import TICK
 from ..frontend.whitening import RATE
 from ..matching.bank import Bank
+from ..matching.networks import CONSTANT
 from ..matching.shapes import BEFORE, LENGTH, PHASES, REACH, TAPS
-from ..matching.wiring import CONSTANT
 from ..network.classifier import dynamics_of
 from ..network.frozen import FrozenNetwork
 from .labeller import FREQ_MAX, design_of
-from .parts import Context
+from .parts import GroupContext
 
 SNIPPET = TICK + LENGTH  # with a lead for the whitener
 SHIFTS = np.arange(-2 * PHASES, 2 * PHASES + 1, 2)  # places by which a snippet may lie off its template
 
 
-def filter_constants(context: Context) -> dict[str, Any]:
+def filter_constants(context: GroupContext) -> dict[str, Any]:
     settings, design = context.settings, design_of(context)
     return {
         "sampling_frequency": context.sampling_frequency,
@@ -30,17 +30,23 @@ def filter_constants(context: Context) -> dict[str, Any]:
     }
 
 
-def frozen_networks(bank: Bank, context: Context) -> list[FrozenNetwork]:
+def frozen_networks(bank: Bank, context: GroupContext) -> list[FrozenNetwork]:
     if not len(bank.entries):
         return []
-    settings, wiring, networks = context.settings, bank.wiring, []
+    settings, wiring, networks = context.settings, bank.networks, []
     shifts = np.zeros((len(SHIFTS), SNIPPET + 2 * TICK, LENGTH), np.float32)
     for index, place in enumerate(SHIFTS):
         rows = TICK + place // PHASES + np.arange(LENGTH) + np.arange(1 - REACH, REACH + 1)[:, None]
         shifts[index, rows, np.arange(LENGTH)] = TAPS[place % PHASES, :, None]
-    for network, site in enumerate(wiring.sites):
-        rivals, channels = wiring.rivals[network, : wiring.classifiers.sizes[network]], bank.sites.channels[site]
-        templates = [bank.sites.moved(bank.templates[row], bank.entries["site"][row], site) for row in rivals]
+    for network, neighbourhood in enumerate(wiring.neighbourhoods):
+        rivals, channels = (
+            wiring.rivals[network, : wiring.classifiers.sizes[network]],
+            bank.neighbourhoods.channels[neighbourhood],
+        )
+        templates = [
+            bank.neighbourhoods.moved(bank.templates[row], bank.entries["neighbourhood"][row], neighbourhood)
+            for row in rivals
+        ]
         constants = filter_constants(context) | {
             "before": TICK + BEFORE,
             "length": SNIPPET,

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..frontend import peaks
 from ..frontend.conditioner import TICK, Conditioner, Design, Signal
 from ..frontend.filters import band_pass_taps
@@ -15,7 +15,7 @@ from ..network.dictionary import DictionaryNetwork
 from ..network.frozen import FrozenNetwork
 from ..network.lca import Dynamics, Response
 from ..parameters import Settings
-from .parts import FOUND, Context, Event, Outcome, UnitSummary, gap_edges
+from .parts import FOUND, Event, GroupContext, GroupOutput, UnitSummary, gap_edges
 
 MAX_CHANNELS = 16  # the network grows with the square of this
 FREQ_MAX = 3000.0
@@ -30,7 +30,7 @@ def _design(sampling_frequency: float, freq_min: float, freq_max: float | None) 
     return Design(taps, sampling_frequency / peaks.RATE, (0.0, 0.0, 0.0), False)
 
 
-def design_of(context: Context) -> Design:
+def design_of(context: GroupContext) -> Design:
     return _design(context.sampling_frequency, context.settings.freq_min, context.settings.freq_max)
 
 
@@ -54,7 +54,7 @@ class Paper:
     drain_ticks = peaks.WINDOW // TICK
 
     @classmethod
-    def assemble(cls, context: Context) -> "Paper":
+    def assemble(cls, context: GroupContext) -> "Paper":
         settings, channels = context.settings, len(context.group.channels)
         if channels > MAX_CHANNELS:
             raise ValueError(
@@ -66,10 +66,10 @@ class Paper:
         tallies = np.zeros((settings.num_outputs, _CHANNELS + channels))
         return cls(Conditioner.at_rest(channels, design_of(context)), PeakDetector.at_rest(channels), network, tallies)
 
-    def design(self, context: Context) -> Design:
+    def design(self, context: GroupContext) -> Design:
         return design_of(context)
 
-    def close(self, context: Context, received: int, outcome: Outcome) -> None:
+    def close(self, context: GroupContext, received: int, outcome: GroupOutput) -> None:
         """End a stretch of ``received`` samples."""
         if self.gap_start >= 0:
             outcome.gaps.append((round(self.gap_start * TICK * design_of(context).step), received))
@@ -78,7 +78,7 @@ class Paper:
         new.history, new.noise, new.votes = old.history, old.noise, old.votes
         self.earlier_s += received / context.sampling_frequency
 
-    def label_snippets(self, waveforms: Array, times: Array, context: Context) -> Array:
+    def label_snippets(self, waveforms: Array, times: Array, context: GroupContext) -> Array:
         snippets = resample_snippets(waveforms, context.sampling_frequency, peaks.RATE, peaks.BEFORE, peaks.WINDOW)
         response = self._respond(unit_inputs(snippets), times, context.settings)
         heights = np.abs(snippets[:, peaks.BEFORE])
@@ -97,7 +97,7 @@ class Paper:
             if row[_COUNT] > 0
         ]
 
-    def networks(self, context: Context) -> list[FrozenNetwork]:
+    def networks(self, context: GroupContext) -> list[FrozenNetwork]:
         settings, (inputs, size1, size2) = context.settings, self.network.sizes
         constants = {
             "sampling_frequency": context.sampling_frequency,
@@ -120,7 +120,7 @@ class Paper:
         )
         return [network]
 
-    def label(self, signal: Signal, context: Context, outcome: Outcome, last: bool) -> None:
+    def label(self, signal: Signal, context: GroupContext, outcome: GroupOutput, last: bool) -> None:
         settings, step = context.settings, design_of(context).step
         gaps, self.gap_start = gap_edges(signal.valid, self.detector.ticks, self.gap_start)
         outcome.gaps = [(round(start * TICK * step), round(stop * TICK * step)) for start, stop in gaps]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..curation.verdict import Verdict
 from ..frontend.layout import Group
 from ..parameters import Settings
@@ -36,7 +36,7 @@ class UnitSummary(NamedTuple):
 
 
 @dataclass
-class Outcome:
+class GroupOutput:
     """What came of some samples. Times count from the last flush; units and channels are the group's own."""
 
     spikes: Array = field(default_factory=lambda: _NO_SPIKES)
@@ -51,7 +51,7 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Context:
+class GroupContext:
     """What an engine is given, and does not keep in its state."""
 
     settings: Settings

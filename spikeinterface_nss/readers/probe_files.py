@@ -12,7 +12,7 @@ import numpy as np
 import probeinterface
 from scipy.io import loadmat
 
-from .._simd import Array
+from .._kernels import Array
 from ..frontend.layout import MAX_CHANNELS
 from . import prb
 

@@ -7,7 +7,7 @@ import numpy as np
 import probeinterface
 from spikeinterface.core import BaseRecording, NumpyRecording
 
-from .._simd import Array
+from .._kernels import Array
 from ..frontend.layout import ASSUMED_PITCH_UM, BUNDLE_CHANNELS
 from .probe_files import read_probe
 from .streams import DIGITAL, GROUPS_CHOSEN, NO_ELECTRODE, NO_PLACE, Stream, distinct, numbered

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._simd import Array
+from .._kernels import Array
 from ..frontend.peaks import MAD_TO_SD
 from ..frontend.whitening import RATE
 from ..learning.features import features_of
-from ..learning.lens import Lens
 from ..learning.memory import deviations, on_channels
+from ..learning.transform import WhiteningTransform
 from ..learning.units import Unit
-from ..matching.shapes import BEFORE, LENGTH, ONE_SITE_CHANNELS
+from ..matching.shapes import BEFORE, BUNDLE_CHANNELS, LENGTH
 from ..presets.adaptive import Adaptive
 from .run import Run
 
@@ -38,7 +38,7 @@ def clouds_of(run: Run) -> list[Cloud | None]:
     for index, (group, engine) in enumerate(zip(run.model.groups, run.model.engines)):
         assert isinstance(engine, Adaptive)
         for unit in sorted(engine.learner.units, key=lambda unit: unit.count):  # the busiest of a unit's templates
-            known[run.model.unit_id(index, unit.name)] = unit, engine.learner.lens, group.channels
+            known[run.model.unit_id(index, unit.name)] = unit, engine.learner.transform, group.channels
     return [_remembered(run, *known[name]) if name in known else None for name in units["unit_id"].tolist()]
 
 
@@ -46,18 +46,21 @@ def evenly(rows: Array, most: int) -> Array:
     return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]
 
 
-def _remembered(run: Run, unit: Unit, lens: Lens, group_channels: Array) -> Cloud:
-    channels, spread = group_channels[lens.sites.channels[unit.site]], evenly(deviations(unit), MOST_POINTS)
+def _remembered(run: Run, unit: Unit, transform: WhiteningTransform, group_channels: Array) -> Cloud:
+    channels, spread = (
+        group_channels[transform.neighbourhoods.channels[unit.neighbourhood]],
+        evenly(deviations(unit), MOST_POINTS),
+    )
     whitened = np.repeat(unit.template[None], 1 + min(SINGLES, len(spread)), axis=0)
     whitened[1:] += on_channels(unit.components, evenly(spread, SINGLES))
     features = (unit.components.T @ spread + features_of(unit.template))[:, :MOST_CHANNELS]
-    shapes = run.in_uv(np.array([lens.unwhiten(row, unit.site) for row in whitened]), channels)
-    return Cloud(channels[:MOST_CHANNELS], shapes[0, :MOST_CHANNELS], shapes[1:, :ONE_SITE_CHANNELS], features)
+    shapes = run.in_uv(np.array([transform.unwhiten(row, unit.neighbourhood) for row in whitened]), channels)
+    return Cloud(channels[:MOST_CHANNELS], shapes[0, :MOST_CHANNELS], shapes[1:, :BUNDLE_CHANNELS], features)
 
 
 def _read(run: Run, peak: int, train: Array) -> Cloud | None:
     channels, window = run.near(peak)[:MOST_CHANNELS], (QUIET_S + BEFORE / RATE, (LENGTH - BEFORE) / RATE)
-    channels = np.sort(channels) if len(channels) <= ONE_SITE_CHANNELS else channels
+    channels = np.sort(channels) if len(channels) <= BUNDLE_CHANNELS else channels
     if not len(spikes := evenly(run.readable(train, *window), MOST_READ)):
         return None
     cut = run.in_uv(np.array([run.stretch(spike, channels, *window) for spike in spikes]), channels)

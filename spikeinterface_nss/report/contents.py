@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from .._version import __version__
+from ..diagnostics.unexplained import LARGE
 from ..frontend.layout import BUNDLE_CHANNELS
 from ..frontend.whitening import RATE
 from ..matching.shapes import BEFORE
-from ..stream.unexplained import LARGE
 from . import trains
 from .clouds import Cloud, clouds_of, evenly, plane_of, rivals_of
 from .drift import DriftMap, drift_maps

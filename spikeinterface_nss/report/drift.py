@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
+from ..diagnostics.unexplained import large_events
+from ..frontend.excerpts import in_noise_levels, spread
 from ..frontend.layout import BUNDLE_CHANNELS, Group
 from ..frontend.whitening import RATE
 from ..presets.labeller import design_of
-from ..presets.parts import Context
-from ..stream.excerpts import in_noise_levels, spread
-from ..stream.unexplained import large_events
+from ..presets.parts import GroupContext
 from .run import Run
 
 MOST_SHANKS, FEWEST_PATHS, STRETCHES = 4, 3, (150, 400)
@@ -41,7 +41,7 @@ def drift_maps(run: Run) -> list[DriftMap]:
     for segment, start, stop in spread(result.num_samples, count, length) if read and shanks else ():
         samples = read(segment, start, stop)  # type: ignore[misc]
         for own, group in zip(found, shanks):
-            design = design_of(Context(model.settings, rate, group))._replace(mains=False)
+            design = design_of(GroupContext(model.settings, rate, group))._replace(mains=False)
             own.append(_located(in_noise_levels(samples[:, group.channels], design), group))
             own[-1][:, 0] += (start + shifts[segment]) / rate
     maps = []

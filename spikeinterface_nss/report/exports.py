@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import spikeinterface.core as si
 
-from .._simd import Array
+from .._kernels import Array
 from ..readers.probes import with_some_probe
 from ..sorter import NSSSorter, sorting_of
 from ..storage.result import Result

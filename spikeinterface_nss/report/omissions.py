@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.offline.run import FEWEST_SPIKES
 from ..presets.adaptive import Adaptive
-from ..stream.offline import FEWEST_SPIKES
 from .packing import figure, packed
 from .run import Run
 
@@ -29,7 +29,7 @@ def omissions(run: Run) -> list[tuple[str, list[dict[str, Any]]]]:
                 reason = "It comes from the saved model, and was not found in this recording."
             elif quality != "noise" or model.settings.min_quality == "noise":
                 reason = f"It was given fewer than {FEWEST_SPIKES} spikes."
-            shape = engine.learner.lens.in_noise_levels(unit.template, unit.site)
+            shape = engine.learner.transform.in_noise_levels(unit.template, unit.neighbourhood)
             rows = np.sort(np.argsort(-np.abs(shape).max(axis=1), kind="stable")[:SHOWN_CHANNELS])
             omission = {
                 "unit_id": name if max(unit.unit_id, unit.former_id) >= 0 else None,  # if it ever had one

@@ -4,15 +4,15 @@ from pathlib import Path
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
+from ..diagnostics.explanations import explain_unexplained
+from ..diagnostics.unexplained import note_unexplained
+from ..engine.model import Model
 from ..readers.streams import names_of
 from ..sorter import NSSSorter
 from ..storage.container import atomic_write
 from ..storage.folder import OUTPUT_FOLDER
 from ..storage.result import Result
-from ..stream.diagnosis import explain_unexplained
-from ..stream.model import Model
-from ..stream.unexplained import note_unexplained
 from .browser import page_of
 from .contents import contents
 from .run import Run

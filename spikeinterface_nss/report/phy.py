@@ -10,7 +10,7 @@ from scipy.signal import resample
 from spikeinterface.exporters import export_to_phy
 from spikeinterface.preprocessing import astype, clip
 
-from .._simd import Array
+from .._kernels import Array
 from ..frontend.whitening import RATE
 from ..matching.shapes import LENGTH
 from .analysis import WithoutNan, analyse, band_passed

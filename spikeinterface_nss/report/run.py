@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
+from ..engine.model import Model
 from ..frontend.conditioner import Conditioner
+from ..frontend.excerpts import Reader
 from ..frontend.layout import ASSUMED_PITCH_UM
 from ..frontend.whitening import RATE
 from ..presets.labeller import plain_design
 from ..storage.result import Result
-from ..stream.excerpts import Reader
-from ..stream.model import Model
 
 MARGIN_S = 0.015  # that is read on each side of a stretch, for the filters
 

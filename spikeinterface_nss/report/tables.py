@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._simd import Array
+from .._kernels import Array
 
 
 def as_text(values: Array) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from .._simd import Array
+from .._kernels import Array
 
 REACH_MS, BIN_MS, REFRACTORY_MS = 30, 1, 1.5
 PRESENCE_BINS, SPIKES_IN_BIN = 120, 20  # a rare unit's bins are smoothed until they hold about this many spikes

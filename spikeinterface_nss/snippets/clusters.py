@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..learning.mixture import FREEDOM
 
 #: Principal components in which the snippets are compared. More hold only noise, along which clusters would split.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..frontend.noise import FEWEST_SAMPLES, Noise, fit_noise
 from ..frontend.whitening import LAGS
 from .strips import PEAK, SLOT, strip_of

@@ -4,9 +4,9 @@ from itertools import combinations
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
+from ..learning.events import Pool
 from ..learning.learner import Learner
-from ..learning.pool import Pool
 from ..learning.units import Unit
 from ..matching.shapes import best_lags
 from .strips import whitened
@@ -26,7 +26,7 @@ def joined_across_drift(learner: Learner, snippets: Array, times: Array, cluster
 
     The clusters' means stand still, so they cut a drifting neuron in pieces. The learner's model has means that move.
     """
-    trial = Learner(learner.sites, learner.noise, clock=float(times[-1]), takes_snippets=True, sees_gaps=False)
+    trial = Learner(learner.neighbourhoods, learner.noise, clock=float(times[-1]), takes_snippets=True, sees_gaps=False)
 
     def unit_of(rows: Array) -> Unit:
         rows = rows[:: -(-len(rows) // COMPARED)]
@@ -63,12 +63,16 @@ def plant(learner: Learner, snippets: Array, times: Array, rate_hz: float) -> No
 
 
 def _found(learner: Learner, snippets: Array, times: Array) -> Unit:
-    waveforms = whitened(snippets, learner.lens.noise)
-    site = int(learner.sites.of_channel[np.square(waveforms.mean(axis=0)).sum(axis=1).argmax()])
-    return learner.found(site, Pool.of(waveforms.take(learner.sites.channels[site], axis=1), times))
+    waveforms = whitened(snippets, learner.transform.noise)
+    neighbourhood = int(learner.neighbourhoods.of_channel[np.square(waveforms.mean(axis=0)).sum(axis=1).argmax()])
+    return learner.found(
+        neighbourhood, Pool.of(waveforms.take(learner.neighbourhoods.channels[neighbourhood], axis=1), times)
+    )
 
 
 def _align(first: Unit, second: Unit, learner: Learner) -> tuple[int, float]:
     """The advance that lines the first up with the second; and what they then differ by, as a share of the energy."""
-    lags, fits = best_lags(first.template, learner.sites.moved(second.template, second.site, first.site)[None])
+    lags, fits = best_lags(
+        first.template, learner.neighbourhoods.moved(second.template, second.neighbourhood, first.neighbourhood)[None]
+    )
     return int(lags[0]), float((first.energy + second.energy - 2 * fits[0]) / max(first.energy, second.energy))

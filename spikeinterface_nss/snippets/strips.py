@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..frontend.conditioner import TICK, Signal
 from ..frontend.noise import Noise
 from ..frontend.whitening import RATE, whiten
 from ..matching.bank import Bank
-from ..matching.naming import name, name_aligned
+from ..matching.classification import classify_aligned, classify_matches
 from ..matching.scanner import KEPT, match_alone
 from ..matching.shapes import BEFORE, PHASES
 from ..network.classifier import dynamics_of
@@ -46,8 +46,8 @@ def label(snippets: Array, bank: Bank | None, settings: Settings, is_old_model: 
         return labels
     dynamics = dynamics_of(settings.neuron, settings.bit_width)
     if is_old_model and ((bank.entries["isolation"] == 0) & (bank.entries["unit_id"] >= 0)).any():
-        labels = name_aligned(bank, whitened(snippets, bank.noise), dynamics)
-    named = name(match_alone(strip_of(snippets), bank, trail=False), dynamics)
+        labels = classify_aligned(bank, whitened(snippets, bank.noise), dynamics)
+    named = classify_matches(match_alone(strip_of(snippets), bank, keep_residual=False), dynamics)
     slots, columns = np.divmod(named.matches["place"] // PHASES + BEFORE, SLOT)
     near = np.flatnonzero(np.abs(columns - PEAK) <= OFF_PEAK)
     sizes = bank.entries["snr"][named.labels["entry"][near]]

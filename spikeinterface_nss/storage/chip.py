@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..network.streaming.circuit import Circuit, Gating, check
 from ..network.streaming.synapses import Synapses
 from ..network.widths import STATE_BITS

@@ -4,7 +4,7 @@ from typing import Any
 
 from ..matching.bank import Bank
 from ..network.streaming.dynamics import State
-from ..presets.chip import ChipLabeller
+from ..presets.chip.labeller import ChipLabeller
 from . import names
 from .names import attributes_of, section_of
 

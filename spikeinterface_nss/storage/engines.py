@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._simd import zeros
+from .._kernels import zeros
 from ..curation.reasons import BY_CODE, BY_SENTENCE
 from ..curation.verdict import Verdict
 from ..frontend.blocks import TICK_S, Block
@@ -14,8 +14,10 @@ from ..frontend.layout import Group
 from ..frontend.mains import CLOCK, Hum, Mains
 from ..frontend.peaks import PeakDetector
 from ..learning.learner import Learner
+from ..learning.motion.corrector import JumpCorrector
 from ..learning.population import Change
 from ..matching.bank import ENTRY, Bank
+from ..matching.match_buffer import MatchArrays, MatchBuffer
 from ..matching.scanner import STATE, Scanner
 from ..matching.tails import RING
 from ..network.dictionary import DictionaryNetwork
@@ -25,8 +27,6 @@ from ..presets.adaptive import LIVE_BLOCK_S, Adaptive
 from ..presets.labeller import Labeller
 from ..presets.paper import Paper
 from ..presets.parts import UnitSummary
-from ..presets.reflex import Reflex
-from ..presets.witness import Sheets, Witness
 from . import names
 from .chip_state import chip_section, read_chip
 from .learner import learner_section, noise_section, read_learner, read_noise
@@ -135,20 +135,22 @@ def _is_same(bank: Bank, latest: Bank) -> bool:
 
 
 def _read_adaptive(conditioner: Conditioner, learner: Learner, stream: Section, settings: Settings) -> Adaptive:
-    stored, channels = stream["bank"], len(learner.sites.nearest)
+    stored, channels = stream["bank"], len(learner.neighbourhoods.nearest)
     labeller = Labeller(_read_scanner(stream["matcher"]), None, **attributes_of(stream, names.POSITION))
     signal = Signal(**attributes_of(stream["block"], names.SIGNAL))
     block = Block.empty(channels, max(LIVE_BLOCK_S, (len(signal.valid) + 1) * TICK_S))  # earlier ones were longer
-    engine = Adaptive(conditioner, labeller, learner, block, Reflex.at_rest(channels))
+    engine = Adaptive(conditioner, labeller, learner, block, JumpCorrector.at_rest(channels))
     if stored == "learned":
         labeller.bank = engine.shown_bank(settings)
     elif stored is not None and (noise := read_noise(stored["noise"])):
         tails = {tail["entry"]: tail["values"] for tail in stored.get("tails", [])}
-        labeller.bank = Bank(noise, learner.sites, records_of(stored, names.BANK, ENTRY), stored["template"], tails)
+        labeller.bank = Bank(
+            noise, learner.neighbourhoods, records_of(stored, names.BANK, ENTRY), stored["template"], tails
+        )
     block.add(signal)
     if (opening := stream.get("matcher_before_block")) and labeller.bank:
-        sheets = Sheets.of(channels, learner.sites.channels.shape[1], len(block.signal.valid))
-        engine.witness = Witness(labeller.bank, _read_scanner(opening), sheets)
+        sheets = MatchArrays.of(channels, learner.neighbourhoods.channels.shape[1], len(block.signal.valid))
+        engine.witness = MatchBuffer(labeller.bank, _read_scanner(opening), sheets)
         engine.witness.match(_read_scanner(opening), block.signal, 0, block.filled)
     if reflex := stream.get("reflex"):
         engine.reflex = replace(engine.reflex, **attributes_of(reflex, names.REFLEX))

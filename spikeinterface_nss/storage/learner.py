@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..curation.reasons import BY_CODE, QUALITIES
 from ..curation.verdict import TALLY
 from ..frontend.layout import Group
 from ..frontend.noise import Noise
 from ..frontend.whitening import Whitener
+from ..learning.events import Pool
 from ..learning.learner import Learner
 from ..learning.memory import STEPS
 from ..learning.motion.tracking import Track
-from ..learning.pool import Pool
 from ..learning.tails import Tail
 from ..learning.units import ANCHOR, NOTE, SIZES
-from ..matching.shapes import LENGTH, Sites
+from ..matching.shapes import LENGTH, Neighbourhoods
 from . import names
 from .names import attributes_of, columns_of, records_of, section_of
 
@@ -25,14 +25,14 @@ Section = dict[str, Any]
 
 
 def learner_section(learner: Learner) -> Section:
-    width, pools = learner.sites.channels.shape[1], sorted(learner.pools.items())
+    width, pools = learner.neighbourhoods.channels.shape[1], sorted(learner.pools.items())
     return section_of(learner, names.LEARNER) | {
-        "one_site": len(learner.sites.channels) == 1,
+        "one_site": len(learner.neighbourhoods.channels) == 1,
         "noise": noise_section(learner.noise),
         "motion": learner.track and section_of(learner.track, names.MOTION) | {"positions_um": learner.track.knots},
         "units": _unit_section(learner),
         "unexplained": {
-            "site": np.array([site for site, _ in pools], np.int64),
+            "site": np.array([neighbourhood for neighbourhood, _ in pools], np.int64),
             "waveforms": _pool_section([pool for _, pool in pools], width),
         },
     }
@@ -40,14 +40,14 @@ def learner_section(learner: Learner) -> Section:
 
 def read_learner(group: Group, known: Section) -> Learner:
     units, pools = known["units"], known["unexplained"]
-    sites = Sites.of(group.locations, units["channels"].shape[1], group.joined, known["one_site"])
+    neighbourhoods = Neighbourhoods.of(group.locations, units["channels"].shape[1], group.joined, known["one_site"])
     if units["template"].shape != (*units["channels"].shape, LENGTH):
         raise ValueError(f"its templates have shape {units['template'].shape}")
-    track = Track.along(sites)
+    track = Track.along(neighbourhoods)
     if track and (motion := known.get("motion")):
         track = replace(track, knots=motion["positions_um"], **attributes_of(motion, names.MOTION))
     learner = Learner(
-        sites,
+        neighbourhoods,
         read_noise(known["noise"]),
         pools=dict(zip(pools["site"].tolist(), _read_pools(pools["waveforms"]), strict=True)),
         track=track,
@@ -58,7 +58,7 @@ def read_learner(group: Group, known: Section) -> Learner:
 
 
 def _unit_section(learner: Learner) -> Section:
-    arrays, slots, width = learner.units.arrays, learner.units.slots, learner.sites.channels.shape[1]
+    arrays, slots, width = learner.units.arrays, learner.units.slots, learner.neighbourhoods.channels.shape[1]
     rows, nothing = arrays.rows[slots], Pool.of(np.zeros((0, width, LENGTH), np.float32), np.zeros(0))
 
     def joined(values: Array, count: str) -> Array:
@@ -69,7 +69,7 @@ def _unit_section(learner: Learner) -> Section:
     return columns_of(rows, names.UNITS) | {
         "quality": np.array(QUALITIES)[rows["quality"]],
         "reason": np.array(list(BY_CODE))[rows["reason"]],
-        "channels": learner.sites.channels[rows["site"]],
+        "channels": learner.neighbourhoods.channels[rows["neighbourhood"]],
         "template": arrays.templates[slots],
         "anchors": columns_of(joined(arrays.anchors, "anchored"), names.ANCHORS)
         | {"count": rows["anchored"], "mean": joined(arrays.means, "anchored")},
@@ -94,7 +94,10 @@ def _read_units(section: Section, learner: Learner) -> None:
         rows[attribute] = values
     rows["quality"] = [QUALITIES.index(quality) for quality in section["quality"]]
     rows["reason"] = [BY_CODE[code] for code in section["reason"]]
-    rows["site"], arrays.templates[:count] = learner.sites.of_channel[section["channels"][:, 0]], section["template"]
+    rows["neighbourhood"], arrays.templates[:count] = (
+        learner.neighbourhoods.of_channel[section["channels"][:, 0]],
+        section["template"],
+    )
     rows["sizes"] = records_of(section["sizes"], names.SIZES, SIZES)
     rows["tally"], arrays.offsets[:count] = records_of(section["tally"], names.TALLIES, TALLY), features["offset"]
     arrays.components[:count] = features["components"]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..curation.reasons import BY_CODE, Reason
 from ..frontend.intake import Intake
 from ..frontend.layout import MAX_CHANNELS, Group

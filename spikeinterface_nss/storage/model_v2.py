@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..curation.reasons import Reason
 from ..curation.verdict import TALLY, judge
 from ..frontend.layout import Group
 from ..learning.features import features_of
-from ..learning.units import BUNDLE_MEMORY, MOST_ANCHORS, PROBE_MEMORY, UNNAMED, USUAL_WANDER
-from ..matching.shapes import ONE_SITE_CHANNELS, Sites
+from ..learning.units import BUNDLE_MEMORY, FIRST_NOISE_ID, MOST_ANCHORS, PROBE_MEMORY, USUAL_WANDER
+from ..matching.shapes import BUNDLE_CHANNELS, Neighbourhoods
 from . import names
 from .learner import parts_of
-from .model_v3 import CODES, binned, has_one_site
+from .model_v3 import CODES, binned, has_one_neighbourhood
 from .names import attributes_of, records_of, rows_of
 
 Tree = dict[str, Any]
@@ -40,7 +40,9 @@ def migrate(old: Tree) -> Tree:
 def _units(group: Tree, stream: Tree) -> Tree:
     count, layout = len(group["units"]["id"]), Group(**attributes_of(group, names.GROUP))
     units = {name: np.full(count, value) for name, value in DEFAULTS.items()} | group["units"]
-    sites = Sites.of(layout.locations, units["channels"].shape[1], layout.joined, has_one_site(group))
+    neighbourhoods = Neighbourhoods.of(
+        layout.locations, units["channels"].shape[1], layout.joined, has_one_neighbourhood(group)
+    )
     firing = parts_of(units["firing"]["time_s"], units["firing"]["count"])
     sizes = units.get("sizes") or {name: np.zeros(count) for name in names.SIZES}
     rows = [_row(units, row, times, sizes, group["seconds"]) for row, times in enumerate(firing)]
@@ -52,7 +54,7 @@ def _units(group: Tree, stream: Tree) -> Tree:
         | dict(zip(columns, np.array(rows).reshape(count, len(columns)).T))
         | {"sizes": sizes, "late_excess": zeros, "hidden_share": zeros, "wander": zeros + USUAL_WANDER}
         | _verdicts(units, stream.get("verdicts", {"id": []}))
-        | _memories(units, sites)
+        | _memories(units, neighbourhoods)
     )
 
 
@@ -99,30 +101,30 @@ def _verdicts(units: Tree, shown: Tree) -> Tree:
         verdict = (
             ("noise", left_out) if left_out else (quality, sentences[(reason if name >= 0 else Reason.UNJUDGED).code])
         )
-        old = known.get(int(name if name >= 0 else UNNAMED + units["serial"][row]))
+        old = known.get(int(name if name >= 0 else FIRST_NOISE_ID + units["serial"][row]))
         same = old is not None and (old["quality"] == "noise") == bool(left_out)
         rows.append(tuple(old.values())[:4] if old and same else (*verdict, false, missed))
     columns = "quality", "quality_reason", "false_positive_rate", "miss_rate"
     return {name: [row[index] for row in rows] for index, name in enumerate(columns)}
 
 
-def _memories(units: Tree, sites: Sites) -> Tree:
+def _memories(units: Tree, neighbourhoods: Neighbourhoods) -> Tree:
     """Features of the waveforms from where each unit is now, and a mean of those from each place where it has been."""
-    old, templates, bundle = units["waveforms"], units["template"], len(sites.nearest) <= ONE_SITE_CHANNELS
+    old, templates, bundle = units["waveforms"], units["template"], len(neighbourhoods.nearest) <= BUNDLE_CHANNELS
     times, homes = np.array(old["time_s"], float), np.array(old["site"], np.int64)
     shifts, packed = old.get("shift_um", 0) + 0 * times, (old["high"].astype(np.int16) << 8) + old["low"]
-    kept, anchors, means, chosen = min(templates.shape[1], ONE_SITE_CHANNELS), [], [], []
+    kept, anchors, means, chosen = min(templates.shape[1], BUNDLE_CHANNELS), [], [], []
     values = [np.zeros((0, kept, 16), np.float32)]
     for row, own in enumerate(parts_of(np.arange(len(times)), old["count"])):
-        site, support = sites.of_channel[units["channels"][row, 0]], units["template_spikes"][row]
+        neighbourhood, support = neighbourhoods.of_channel[units["channels"][row, 0]], units["template_spikes"][row]
         places = np.rint((shifts[own] - units["shift_um"][row]) / ANCHOR_UM)
-        anchors.append([(site, units["template_shift_um"][row], times[own[-1]], support, 1 / support)])
+        anchors.append([(neighbourhood, units["template_shift_um"][row], times[own[-1]], support, 1 / support)])
         means.append(templates[row])
         for place in [] if bundle else sorted(set(places.tolist()) - {0}, key=abs)[: MOST_ANCHORS - 1]:
             there = own[(places == place) & (homes[own] == homes[own[places == place][-1]])]
             anchors[-1].append((homes[there[0]], shifts[there].mean(), times[there[-1]], len(there), 1 / len(there)))
             means.append(packed[there].mean(axis=0) / old["steps"])
-        here = own[(places == 0) & (homes[own] == site)][-(BUNDLE_MEMORY if bundle else PROBE_MEMORY) :]
+        here = own[(places == 0) & (homes[own] == neighbourhood)][-(BUNDLE_MEMORY if bundle else PROBE_MEMORY) :]
         values.append(features_of(packed[here, :kept] / old["steps"] if len(here) else templates[row, None, :kept]))
         chosen.append(here if len(here) else own[-1:])
     rows, table = np.concatenate([np.zeros(0, np.int64), *chosen]), [anchor for own in anchors for anchor in own]

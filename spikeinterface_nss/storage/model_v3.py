@@ -33,7 +33,7 @@ def migrate(old: Tree) -> Tree:
     return old | {"groups": [_group(group) for group in old["groups"]], "stream": old["stream"] | {"groups": streams}}
 
 
-def has_one_site(group: Tree) -> bool:
+def has_one_neighbourhood(group: Tree) -> bool:
     """Up to version 3, a shank of up to 24 channels had one site, with the channels in the recording's order."""
     count = len(group["channels"])
     width = group["units"]["channels"].shape[1]
@@ -55,7 +55,7 @@ def _group(old: Tree) -> Tree:
     first_channels = np.tile(np.eye(min(width, 8), width, dtype=np.float32), (count, 1, 1))
     units["features"] = units["features"] | {"components": first_channels}
     units["tally"] = binned(units["tally"])
-    return old | {"one_site": has_one_site(old), "units": units}
+    return old | {"one_site": has_one_neighbourhood(old), "units": units}
 
 
 def _stream(old: Tree) -> Tree:

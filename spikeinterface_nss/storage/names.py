@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 
 _NEEDED = object()
 
@@ -102,7 +102,7 @@ UNITS: Table = {
     "reviewed_spikes": Field("reviewed_count", "i8"),
     "reviewed_s": Field("reviewed_at", "f8"),
     "cost": Field("cost", "f8"),
-    "stiffness": Field("stiffness", "f8"),
+    "stiffness": Field("amplitude_precision", "f8"),
     "shrinkage": Field("shrinkage", "f8"),
     "width_variance": Field("width_variance", "f8", 0.0),
     "place_variance": Field("place_variance", "f8", 0.0),
@@ -117,7 +117,7 @@ UNITS: Table = {
     "match_confidence": Field("match_confidence", "f8", np.nan),
 }
 ANCHORS: Table = {
-    "site": Field("site", "i8"),
+    "site": Field("neighbourhood", "i8"),
     "shift_um": Field("shift", "f8"),
     "time_s": Field("time", "f8"),
     "weight": Field("weight", "f8"),
@@ -139,7 +139,12 @@ SIZES: Table = {
     "size_by_recency": Field("xy", "f8"),
     "size_squared": Field("yy", "f8"),
 }
-TAIL: Table = {"site": Field("site"), "unjudged": Field("stretches"), "mean": Field("mean"), "count": Field("spikes")}
+TAIL: Table = {
+    "site": Field("neighbourhood"),
+    "unjudged": Field("stretches"),
+    "mean": Field("mean"),
+    "count": Field("spikes"),
+}
 TALLIES: Table = {
     "spikes": Field("spikes", "f8"),
     "short_intervals": Field("intervals", "f8"),
@@ -232,12 +237,12 @@ MATCHER_COUNTERS: Table = {
 }
 BANK: Table = {
     "id": Field("unit_id", "i8"),
-    "site": Field("site", "i8"),
+    "site": Field("neighbourhood", "i8"),
     "cost": Field("cost", "f4"),
     "peak_channel": Field("peak_channel", "i8"),
     "snr": Field("snr", "f8"),
     "isolation": Field("isolation", "f8"),
-    "stiffness": Field("stiffness", "f4", 0),
+    "stiffness": Field("amplitude_precision", "f4", 0),
     "shrinkage": Field("shrinkage", "f4", 0),
     "variation": Field("variation", "f4", 0),
     "least_size": Field("least_size", "f4", 0),

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._simd import Array
+from .._kernels import Array
 from ..curation.verdict import Verdict
 from .container import FileError, PathLike, find_file, read_archive, write_archive
 from .names import VERDICTS

@@ -12,8 +12,8 @@ from formats import pinned
 
 from benchmarks import scenarios
 from spikeinterface_nss import OnlineSorter, loihi, read_motion
-from spikeinterface_nss.live.triggers.board import COLUMNS as TRIGGER_COLUMNS
-from spikeinterface_nss.live.ttl import COLUMNS as TTL_COLUMNS
+from spikeinterface_nss.acquisition.triggers.board import COLUMNS as TRIGGER_COLUMNS
+from spikeinterface_nss.acquisition.ttl import COLUMNS as TTL_COLUMNS
 from spikeinterface_nss.storage.model import VERSION
 from spikeinterface_nss.storage.result import Result
 

@@ -7,7 +7,7 @@ from scipy import signal
 from spikeinterface_nss.frontend import filters, peaks, whitening
 from spikeinterface_nss.frontend.conditioner import Conditioner, Design
 from spikeinterface_nss.frontend.noise import fit_noise
-from spikeinterface_nss.matching.shapes import Sites
+from spikeinterface_nss.matching.shapes import Neighbourhoods
 
 
 def condition(traces, design):
@@ -56,7 +56,7 @@ def test_the_energy_operator_of_a_sine_is_constant():
 def coloured():
     rng = np.random.default_rng(3)
     body = signal.lfilter([1], [1, -0.6], (np.eye(4) + 0.2) @ rng.standard_normal((4, 40_000))).astype("float32")
-    return body, fit_noise(body, np.arange(8, 40_000), Sites.of(np.zeros((4, 3))).nearest)
+    return body, fit_noise(body, np.arange(8, 40_000), Neighbourhoods.of(np.zeros((4, 3))).nearest)
 
 
 def test_whitened_noise_is_white_in_space_and_time(coloured):
@@ -76,9 +76,12 @@ def test_unwhitening_undoes_whitening(coloured):
 def test_little_shared_noise_is_left_where_contacts_lie_very_close():
     rng, places = np.random.default_rng(0), 6.0 * np.c_[np.arange(128) % 8, np.arange(128) // 8, np.zeros(128)]
     shared = np.exp(-np.linalg.norm(places[:, None] - places, axis=2) / 40) + 0.3 * np.eye(128)
-    body, sites = (np.linalg.cholesky(shared) @ rng.standard_normal((128, 6000))).astype("float32"), Sites.of(places)
+    body, neighbourhoods = (
+        (np.linalg.cholesky(shared) @ rng.standard_normal((128, 6000))).astype("float32"),
+        Neighbourhoods.of(places),
+    )
     left = []
-    for width in (0, sites.channels.shape[1]):
-        noise = fit_noise(body, np.arange(8, 6000), sites.nearest, width=width)
+    for width in (0, neighbourhoods.channels.shape[1]):
+        noise = fit_noise(body, np.arange(8, 6000), neighbourhoods.nearest, width=width)
         left.append(np.linalg.eigvalsh(np.cov(whitening.whiten(noise.whitener.on(np.arange(128)), body)))[-1])
     assert left[1] < 0.75 * left[0]

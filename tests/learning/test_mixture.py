@@ -6,13 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from spikeinterface_nss.learning.contest import UNIT_COST
 from spikeinterface_nss.learning.features import TO_FEATURES, features_of, waveforms_of
 from spikeinterface_nss.learning.mixture import FREEDOM, Points, fit, path, sharpened
 from spikeinterface_nss.learning.rivals import choose, rivals_of
+from spikeinterface_nss.learning.split_test import UNIT_COST
 from spikeinterface_nss.matching.bank import ENTRY
 from spikeinterface_nss.matching.scanner import MATCH
-from spikeinterface_nss.matching.shapes import BEFORE, LENGTH, Sites, advance
+from spikeinterface_nss.matching.shapes import BEFORE, LENGTH, Neighbourhoods, advance
 
 SHAPE = -np.exp(-((np.arange(LENGTH) - BEFORE) ** 2) / 6)
 
@@ -66,12 +66,12 @@ def test_features_hold_a_spike():
 @pytest.mark.parametrize("lag", [0, -23])
 def test_spikes_of_an_old_template_go_to_its_heirs_in_step(lag):
     heirs = (np.array([[9, 3, 1, 1], [7, 6, 1, 1], [0, 1, 1, 12]])[:, :, None] * SHAPE).astype("float32")
-    old, sites, homes = advance(heirs[:2].mean(axis=0)[None], -lag), Sites.bundle(4), np.zeros(3, int)
-    rivals = rivals_of(old, homes[:1], heirs, homes, np.arange(3), sites)
+    old, neighbourhoods, homes = advance(heirs[:2].mean(axis=0)[None], -lag), Neighbourhoods.bundle(4), np.zeros(3, int)
+    rivals = rivals_of(old, homes[:1], heirs, homes, np.arange(3), neighbourhoods)
     assert sorted(rivals.rows[0]) == [-1, -1, 0, 1] and np.abs(rivals.lags[0, :2] - lag).max() <= 1
     truth, matches, entries = np.arange(400) % 2, np.zeros(400, MATCH), np.zeros(3, ENTRY)
-    matches["mean"], matches["stiffness"], entries["stiffness"], entries["cost"] = 1, 100, 100, 8
+    matches["mean"], matches["amplitude_precision"], entries["amplitude_precision"], entries["cost"] = 1, 100, 100, 8
     waveforms = advance(heirs[truth], -lag) + np.random.default_rng(0).standard_normal((400, 4, LENGTH), "float32")
-    found = choose(matches, waveforms, homes[:1], rivals, heirs, entries, sites)
+    found = choose(matches, waveforms, homes[:1], rivals, heirs, entries, neighbourhoods)
     assert np.mean(found.rows == truth) > 0.98 and np.allclose(found.chances.sum(axis=1), 1)
     assert np.abs(found.waveforms[found.rows == 1].mean(axis=0) - heirs[1]).max() < 0.4

@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 
 from benchmarks import scenarios
 from spikeinterface_nss.frontend.noise import fit_noise
-from spikeinterface_nss.learning.motion.carrying import REACH_UM, Carrier, axis_of, carried, carrying_matrix
+from spikeinterface_nss.learning.motion.shifting import REACH_UM, Carrier, axis_of, carried, carrying_matrix
 from spikeinterface_nss.learning.motion.tracking import Track
-from spikeinterface_nss.matching.shapes import LENGTH, Sites
+from spikeinterface_nss.matching.shapes import LENGTH, Neighbourhoods
 
 PLACES = np.c_[scenarios._two_columns(64), np.zeros(64)]
-SITES = Sites.of(PLACES)
+SITES = Neighbourhoods.of(PLACES)
 
 
 @pytest.fixture(scope="module")
@@ -23,26 +23,29 @@ def carrier():
 
 @given(shift=st.floats(1, 30) | st.floats(-30, -1), channel=st.integers(0, 63))
 def test_the_matrix_is_kriging_of_the_change(carrier, shift, channel):
-    site = SITES.of_channel[channel]
-    places = PLACES[SITES.channels[site]]
+    neighbourhood = SITES.of_channel[channel]
+    places = PLACES[SITES.channels[neighbourhood]]
 
     def covariance(moved):
         apart = np.linalg.norm(places[:, None] - places - [0, moved, 0], axis=2) / REACH_UM
         return (1 + apart) * np.exp(-apart)
 
-    plain = np.eye(24, 32) + carrier.outward[site] @ (covariance(shift) - covariance(0)) @ carrier.inward[site]
-    assert np.allclose(carrying_matrix(carrier, site, site, shift), plain, atol=2e-3)
+    plain = (
+        np.eye(24, 32)
+        + carrier.outward[neighbourhood] @ (covariance(shift) - covariance(0)) @ carrier.inward[neighbourhood]
+    )
+    assert np.allclose(carrying_matrix(carrier, neighbourhood, neighbourhood, shift), plain, atol=2e-3)
 
 
 @pytest.mark.parametrize("shift", [-15.0, 7.0, 20.0])
 def test_a_carried_field_is_the_field_of_the_moved_neuron(carrier, shift):
-    site = SITES.of_channel[32:33]
+    neighbourhood = SITES.of_channel[32:33]
 
     def field(moved):
-        distances = np.linalg.norm(PLACES[SITES.channels[site[0]]] - [10, 325 + moved, 25], axis=1)
+        distances = np.linalg.norm(PLACES[SITES.channels[neighbourhood[0]]] - [10, 325 + moved, 25], axis=1)
         return np.outer(np.exp(-distances / 28), np.hanning(LENGTH)).astype("float32")
 
-    found = carried(carrier, field(0)[None], site, site, np.array([shift]))[0]
+    found = carried(carrier, field(0)[None], neighbourhood, neighbourhood, np.array([shift]))[0]
     assert np.square(found - field(shift)).sum() < 0.1 * np.square(field(0) - field(shift)).sum()
 
 
@@ -57,4 +60,4 @@ def test_the_track_follows_a_bending_drift_despite_wrong_units():
 
 @pytest.mark.parametrize("places", [scenarios.WIRE_TETRODE, scenarios._column(16, 100)])
 def test_bundles_and_sparse_probes_have_no_axis(places):
-    assert axis_of(Sites.of(np.c_[places, np.zeros(len(places))])) is None
+    assert axis_of(Neighbourhoods.of(np.c_[places, np.zeros(len(places))])) is None

@@ -5,15 +5,15 @@ import pytest
 
 from spikeinterface_nss.frontend.noise import fit_noise
 from spikeinterface_nss.learning.background import add_to_scores, score_at_birth
-from spikeinterface_nss.learning.contest import Contest
-from spikeinterface_nss.learning.fragments import Couple
+from spikeinterface_nss.learning.events import Pool
 from spikeinterface_nss.learning.identity import confidence
 from spikeinterface_nss.learning.learner import Learner
-from spikeinterface_nss.learning.pool import Pool
+from spikeinterface_nss.learning.m_step import RECOVERY_S, follow_rates, shrinkage_of
+from spikeinterface_nss.learning.oversplits import Couple
 from spikeinterface_nss.learning.review import NEAREST
-from spikeinterface_nss.learning.teaching import RECOVERY_S, follow_rates, shrinkage_of
+from spikeinterface_nss.learning.split_test import Contest
 from spikeinterface_nss.learning.units import SIZES
-from spikeinterface_nss.matching.shapes import BEFORE, LENGTH, Sites
+from spikeinterface_nss.matching.shapes import BEFORE, LENGTH, Neighbourhoods
 from spikeinterface_nss.parameters import Settings
 from spikeinterface_nss.snippets.clusters import clusters_of
 
@@ -30,9 +30,9 @@ def spikes(templates, seed=0, seconds=30.0, second=False):
 
 
 def learner_on(places, clock=29.0):
-    learner = Learner(Sites.of(places), clock=clock)
+    learner = Learner(Neighbourhoods.of(places), clock=clock)
     white = np.random.default_rng(9).standard_normal((len(places), 8000)).astype("float32")
-    learner.use_noise(fit_noise(white, np.arange(8, 8000), learner.sites.nearest))
+    learner.use_noise(fit_noise(white, np.arange(8, 8000), learner.neighbourhoods.nearest))
     return learner
 
 
@@ -101,7 +101,10 @@ def trains(seed, one_neuron, seconds=150.0):
 @pytest.mark.parametrize("one_neuron", [True, False])
 def test_only_the_halves_of_one_neuron_are_fragments(one_neuron):
     learner = settled(spikes([A] * 200), spikes([C] * 200, 1))
-    found = [Couple(*learner.units, *trains(seed, one_neuron), learner.sites).are_fragments(0.0) for seed in range(300)]
+    found = [
+        Couple(*learner.units, *trains(seed, one_neuron), learner.neighbourhoods).are_fragments(0.0)
+        for seed in range(300)
+    ]
     assert set(found) == {one_neuron}
 
 
@@ -141,7 +144,7 @@ def test_a_template_that_was_carried_past_all_prediction_is_no_neurons_forebear(
     learner = learner_on(np.zeros((4, 3)))
     old, new = (learner.found(0, spikes([shape] * 60), recentre=False) for shape in (A, C))
     old.doubt = 1.5 * old.energy
-    assert confidence(new, old, learner.lens, 1.0)[0] < 0.5
+    assert confidence(new, old, learner.transform, 1.0)[0] < 0.5
 
 
 @pytest.mark.parametrize("spread", [0.05, 0.2, 0.3])
@@ -149,7 +152,9 @@ def test_a_neuron_learns_the_spread_of_its_sizes_and_stays_whole(spread):
     sizes = np.exp(np.random.default_rng(0).normal(0, spread, (900, 1, 1)))
     learner = settled(spikes(A * sizes, seconds=200))
     (unit,) = learner.units
-    assert learner.changes == [] and unit.stiffness**-0.5 == pytest.approx(max(np.hypot(spread, 0.07), 0.1), rel=0.2)
+    assert learner.changes == [] and unit.amplitude_precision**-0.5 == pytest.approx(
+        max(np.hypot(spread, 0.07), 0.1), rel=0.2
+    )
 
 
 def test_a_neuron_learns_how_its_pattern_varies_and_stays_whole():

@@ -9,10 +9,10 @@ import pytest
 
 from benchmarks import scenarios
 from spikeinterface_nss import loihi
-from spikeinterface_nss._simd import zeros
+from spikeinterface_nss._kernels import zeros
+from spikeinterface_nss.engine.model import Model
 from spikeinterface_nss.loihi.chip import INPUT_ONE
 from spikeinterface_nss.network.lca import Dynamics, respond
-from spikeinterface_nss.stream.model import Model
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ import pytest
 from benchmarks import scenarios
 from spikeinterface_nss import OnlineSorter, loihi, sort_waveforms
 from spikeinterface_nss.curation.reasons import Reason
+from spikeinterface_nss.engine.model import Model
 from spikeinterface_nss.storage.container import FileError, read_archive, write_archive
-from spikeinterface_nss.stream.model import Model
 
 
 def f1(case, samples, units):

@@ -4,8 +4,8 @@ import numpy as np
 
 from spikeinterface_nss.frontend import whitening
 from spikeinterface_nss.frontend.inputs import filter_traces
+from spikeinterface_nss.presets.chip.thinning import thinned
 from spikeinterface_nss.presets.freezing import filter_constants
-from spikeinterface_nss.presets.thinning import thinned
 
 
 def test_most_weights_go_and_the_signal_and_templates_hardly_change(short, sort):

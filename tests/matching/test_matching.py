@@ -7,9 +7,9 @@ from spikeinterface_nss.frontend import whitening
 from spikeinterface_nss.frontend.conditioner import Signal
 from spikeinterface_nss.frontend.noise import Noise, fit_noise
 from spikeinterface_nss.matching.bank import ENTRY, Bank
-from spikeinterface_nss.matching.naming import name
+from spikeinterface_nss.matching.classification import name
 from spikeinterface_nss.matching.scanner import KEPT, Scanner, match_alone
-from spikeinterface_nss.matching.shapes import BEFORE, LENGTH, PHASES, Sites, advance, best_lags
+from spikeinterface_nss.matching.shapes import BEFORE, LENGTH, PHASES, Neighbourhoods, advance, best_lags
 from spikeinterface_nss.network.classifier import dynamics_of
 
 PROFILES = np.array([[14, 5, 2, 0], [3, 12, 9, 1], [6, 0, 4, 10]])
@@ -25,12 +25,12 @@ TEMPLATES = (PROFILES[:, :, None] * spike(np.arange(LENGTH) - BEFORE)).astype("f
 def scan(planted, templates=TEMPLATES):
     signal = Signal.blank(4, 2500)
     signal.valid[:], signal.body[:] = True, np.random.default_rng(0).standard_normal(signal.body.shape)
-    noise = fit_noise(signal.body, np.arange(8, 20_000), Sites.of(np.zeros((4, 3))).nearest)
+    noise = fit_noise(signal.body, np.arange(8, 20_000), Neighbourhoods.of(np.zeros((4, 3))).nearest)
     for time, unit, amplitude in planted:
         signal.body[:] += amplitude * PROFILES[unit, :, None] * spike(np.arange(20_000) - time)
     entries = np.zeros(len(templates), ENTRY)
     entries["cost"] = 12
-    return match_alone(signal, Bank(noise, Sites.bundle(4), entries, templates)), signal, noise
+    return match_alone(signal, Bank(noise, Neighbourhoods.bundle(4), entries, templates)), signal, noise
 
 
 @pytest.mark.parametrize("apart", [0.0, 1.3, 4.6, 11.2, 25.5, 200.0])
@@ -53,7 +53,7 @@ def test_each_waveform_is_aligned_with_the_other_spike_peeled_off():
 def test_the_stream_is_whitened_as_a_template_is():
     found, signal, noise = scan([], TEMPLATES[:0])
     expected = whitening.whiten(noise.whitener.on(np.arange(4)), signal.body)
-    assert np.allclose(found.trail[:, KEPT:], expected[:, :-KEPT], atol=1e-4)
+    assert np.allclose(found.residual[:, KEPT:], expected[:, :-KEPT], atol=1e-4)
 
 
 @pytest.mark.parametrize("place", [-40, -5, 0, 9, 37])
@@ -74,7 +74,7 @@ def plain_bank(templates, tails=None, **fields):
     for field, value in fields.items():
         entries[field] = value
     noise = Noise(whitener, np.ones(width), np.ones(width), 1.0, [])
-    return Bank(noise, Sites.bundle(width), entries, templates.astype("float32"), tails or {})
+    return Bank(noise, Neighbourhoods.bundle(width), entries, templates.astype("float32"), tails or {})
 
 
 def white_signal(channels, ticks, level=1.0):
@@ -123,25 +123,27 @@ def test_a_tail_is_taken_out_at_its_phase_whatever_the_chunks(ticks):
         signal.body[:] += long_spike(np.arange(4000) - time)
     bank, scanner = plain_bank(whole[None, :, :LENGTH], {0: whole[:, LENGTH:]}), Scanner.at_rest(4)
     scanner.use(bank)
-    parts = [scanner.match(signal.cut(i, min(i + ticks, 500)), bank, trail=True) for i in range(0, 500, ticks)]
+    parts = [scanner.match(signal.cut(i, min(i + ticks, 500)), bank, keep_residual=True) for i in range(0, 500, ticks)]
     assert sum(len(part.matches) for part in parts) == 17
-    assert max(np.abs(part.trail).max() for part in parts) < 1.0
+    assert max(np.abs(part.residual).max() for part in parts) < 1.0
     assert len(match_alone(signal, plain_bank(whole[None, :, :LENGTH])).matches) > 30
 
 
-def test_a_crowd_on_wide_sites_is_recovered():
+def test_a_crowd_on_wide_neighbourhoods_is_recovered():
     rng, places = np.random.default_rng(2), np.c_[np.arange(160) % 4, np.arange(160) // 4, np.zeros(160)] * 8.0
-    sites, homes = Sites.of(places, 64), np.arange(1, 160, 5)
+    neighbourhoods, homes = Neighbourhoods.of(places, 64), np.arange(1, 160, 5)
     profiles = 14 * np.exp(-np.linalg.norm(places[homes, None] - places, axis=2) / 12)
-    templates = np.take_along_axis(profiles, sites.channels[homes], 1)[..., None] * spike(np.arange(LENGTH) - BEFORE)
+    templates = np.take_along_axis(profiles, neighbourhoods.channels[homes], 1)[..., None] * spike(
+        np.arange(LENGTH) - BEFORE
+    )
     signal, planted = white_signal(160, 500), []
     for unit in range(len(homes)):
         for time in np.arange(100, 3400, 500) + rng.uniform(0, 400, 7):
             signal.body[:] += profiles[unit, :, None] * spike(np.arange(4000) - time)
             planted.append((unit, time))
-    narrow = plain_bank(templates, site=homes)
-    bank = Bank(plain_bank(np.zeros((0, 160, LENGTH))).noise, sites, narrow.entries, narrow.templates)
+    narrow = plain_bank(templates, neighbourhood=homes)
+    bank = Bank(plain_bank(np.zeros((0, 160, LENGTH))).noise, neighbourhoods, narrow.entries, narrow.templates)
     named = name(match_alone(signal, bank), dynamics_of("tdq", 2))
     found = sorted(zip(named.labels["unit"], named.matches["place"] / PHASES + BEFORE))
-    assert sites.channels.shape == (160, 64) and len(found) == len(planted)
+    assert neighbourhoods.channels.shape == (160, 64) and len(found) == len(planted)
     assert np.allclose(found, planted, atol=0.45)

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from spikeinterface_nss.engine.model import Model
+from spikeinterface_nss.engine.offline.run import feed_recording
 from spikeinterface_nss.network.classifier import Classifiers, classify, dynamics_of
 from spikeinterface_nss.network.lca import respond
-from spikeinterface_nss.stream.model import Model
-from spikeinterface_nss.stream.offline import feed_recording
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 from sklearn.linear_model import Lasso
 
 from benchmarks import reference
-from spikeinterface_nss._simd import zeros
+from spikeinterface_nss._kernels import zeros
 from spikeinterface_nss.network import dictionary
 from spikeinterface_nss.network.dictionary import DictionaryNetwork
 from spikeinterface_nss.network.lca import Dynamics, Weights, respond, synaptic_operations

@@ -8,11 +8,11 @@ from benchmarks import reference
 from benchmarks.store import Row
 from benchmarks.studies.peers.workspace import saved_case
 from benchmarks.study import Context
+from spikeinterface_nss.engine.model import Model
+from spikeinterface_nss.engine.offline.run import feed_recording
 from spikeinterface_nss.network import dictionary
 from spikeinterface_nss.network.lca import Dynamics
 from spikeinterface_nss.presets.paper import Paper
-from spikeinterface_nss.stream.model import Model
-from spikeinterface_nss.stream.offline import feed_recording
 
 
 def network(context: Context, task: str) -> Row:

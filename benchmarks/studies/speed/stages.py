@@ -16,6 +16,7 @@ from benchmarks import tables
 from benchmarks.store import Row, Store
 from benchmarks.studies.speed.timing import case_for, run, warm
 from benchmarks.study import Context
+from spikeinterface_nss.engine.offline import first_pass as looks
 from spikeinterface_nss.frontend.conditioner import Conditioner
 from spikeinterface_nss.frontend.filters import RATE, low_pass_taps
 from spikeinterface_nss.frontend.noise import NEIGHBOURS
@@ -23,12 +24,11 @@ from spikeinterface_nss.frontend.whitening import LAGS
 from spikeinterface_nss.learning.history import Hindsight
 from spikeinterface_nss.learning.learner import Learner
 from spikeinterface_nss.matching import bank
+from spikeinterface_nss.matching.networks import RIVALS
 from spikeinterface_nss.matching.scanner import Scanner
-from spikeinterface_nss.matching.shapes import LENGTH, SITE_CHANNELS
+from spikeinterface_nss.matching.shapes import LENGTH, NEIGHBOURHOOD_CHANNELS
 from spikeinterface_nss.matching.table import GLANCE_TAPS, Table
-from spikeinterface_nss.matching.wiring import RIVALS
 from spikeinterface_nss.presets import labeller
-from spikeinterface_nss.stream import looks
 
 DATASETS = ("tetrode", "probe32", "static", "zigzag")
 STAGES = ("reading", "filtering", "matching", "naming", "making banks", "learning", "the rest")
@@ -85,7 +85,7 @@ def _floors(case: Any) -> dict[str, float]:
     square = np.ones((1000, 1000), np.float32)
     pace = len(square) ** 3 / min(timeit.repeat(lambda: square @ square, number=1, repeat=5))
     channels, columns = case.traces.shape[1], len(case.traces) * RATE / case.fs
-    values = len(case.frames) * min(channels, SITE_CHANNELS) * LENGTH
+    values = len(case.frames) * min(channels, NEIGHBOURHOOD_CHANNELS) * LENGTH
     scanning = columns * (channels * min(channels, NEIGHBOURS) * LAGS + len(np.unique(case.units)) * GLANCE_TAPS)
     work = {
         "filtering": columns * channels * (low_pass_taps(case.fs, labeller.FREQ_MAX).shape[1] + 4),

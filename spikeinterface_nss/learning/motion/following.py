@@ -2,35 +2,42 @@
 
 import numpy as np
 
-from ..._simd import Array, kernel
+from ..._kernels import Array, kernel
 from ...matching.shapes import LENGTH
-from ..lens import Lens
 from ..templates import centre_on_peak, reframe
+from ..transform import WhiteningTransform
 from ..units import Units
-from .carrying import carried, site_after
+from .shifting import carried, neighbourhood_after
 from .tracking import Track
 
 DOUBT_SHARE = 0.1  # of a carried template's error that lies along its slope, and so passes for motion
-SITE_STEP_UM = 12.0  # after a larger step, the old site may no longer hold the peak
+NEIGHBOURHOOD_STEP_UM = 12.0  # after a larger step, the old site may no longer hold the peak
 
 
-def measure(track: Track, units: Units, slots: Array, means: Array, counts: Array, lens: Lens) -> None:
+def measure(
+    track: Track, units: Units, slots: Array, means: Array, counts: Array, transform: WhiteningTransform
+) -> None:
     """Correct the track by the ``means`` of so many new spikes of the units in ``slots``."""
     rows, templates = units.rows[slots], units.arrays.templates[slots]
-    homes = np.ascontiguousarray(rows["site"])
-    up, down = (carried(lens.carrier, templates, homes, homes, np.full(len(slots), step)) for step in (0.5, -0.5))
+    homes = np.ascontiguousarray(rows["neighbourhood"])
+    up, down = (carried(transform.carrier, templates, homes, homes, np.full(len(slots), step)) for step in (0.5, -0.5))
     offsets, energies = _offsets(means, templates, up - down)
     noise = 1 / counts + 1 / rows["support"] + DOUBT_SHARE * rows["doubt"]
     track.observe(rows["peak_channel"], offsets + rows["made_shift"] - rows["shift"], noise / energies)
 
 
-def place(track: Track, units: Units, lens: Lens, displacement: Array) -> None:
+def place(track: Track, units: Units, transform: WhiteningTransform, displacement: Array) -> None:
     """Move every unit, silent or not, to this ``displacement`` at the knots. Their templates have yet to follow."""
     steps, track.placed = track.at(units.column("peak_channel"), displacement - track.placed), displacement
     units.rows["shift"][units.slots] += steps
-    for unit, step in zip(units.at(units.slots[far := np.abs(steps) > SITE_STEP_UM]), steps[far]):
-        reframe(unit, site_after(lens.sites, unit.peak_channel, step, lens.carrier.axis), 0, lens)
-        centre_on_peak(unit, lens)
+    for unit, step in zip(units.at(units.slots[far := np.abs(steps) > NEIGHBOURHOOD_STEP_UM]), steps[far]):
+        reframe(
+            unit,
+            neighbourhood_after(transform.neighbourhoods, unit.peak_channel, step, transform.carrier.axis),
+            0,
+            transform,
+        )
+        centre_on_peak(unit, transform)
 
 
 @kernel

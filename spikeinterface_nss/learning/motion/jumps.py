@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._simd import LANES, Array, absolute, dot, fill, fma, kernel, largest, load, load8, store
+from ..._kernels import LANES, Array, absolute, dot, fill, fma, kernel, largest, load, load8, store
 from ...frontend.conditioner import LEAD, TICK, Signal
 from ...frontend.whitening import LAGS, Whitener
 from ...matching.bank import Bank
-from ...matching.shapes import BEFORE, LENGTH, STIFFNESS, Sites, summit
-from ..lens import Lens
-from .carrying import Carrier, carried
+from ...matching.shapes import AMPLITUDE_PRECISION, BEFORE, LENGTH, Neighbourhoods, summit
+from ..transform import WhiteningTransform
+from .shifting import Carrier, carried
 
 BEAT_TICKS = 500  # a third of a second: the fit is judged this often
 LARGE = 7.0  # noise levels; such a spike says within a few µm where its neuron is
@@ -48,7 +48,9 @@ class Jump(NamedTuple):
         return np.interp(depths, (along.min(), along.max()), self.ends)
 
 
-def find_jump(signal: Signal, bank: Bank, lens: Lens, usual: float, frozen: bool = False) -> tuple[Jump | None, float]:
+def find_jump(
+    signal: Signal, bank: Bank, transform: WhiteningTransform, usual: float, frozen: bool = False
+) -> tuple[Jump | None, float]:
     """The first jump in ``signal``, if any; and the ``usual`` misfit, brought up to date."""
     if np.count_nonzero(bank.entries["unit_id"] >= 0) < FEWEST_UNITS:
         return None, np.inf
@@ -63,7 +65,7 @@ def find_jump(signal: Signal, bank: Bank, lens: Lens, usual: float, frozen: bool
         if rise > max(ALARM, ALARM_ERRORS * values.std() / len(values) ** 0.5):
             rows = np.flatnonzero((beats >= first - 1) & (beats < beat + SEARCH_BEATS))
             lasts, least = misfits[rows][beats[rows] >= first].mean() - usual > ALARM, rise * (usual != UNKNOWN)
-            if lasts and (jump := _search(events.part(rows), misfits[rows], bank, lens.carrier, least)):
+            if lasts and (jump := _search(events.part(rows), misfits[rows], bank, transform.carrier, least)):
                 return jump, usual if usual != UNKNOWN else np.inf
             usual = values.mean() if usual == UNKNOWN else usual + rise / 2
         memory = 0.0 if usual == np.inf else FROZEN_MEMORY if frozen and rise > 0 else MEMORY
@@ -73,18 +75,20 @@ def find_jump(signal: Signal, bank: Bank, lens: Lens, usual: float, frozen: bool
 
 def moved_bank(bank: Bank, carrier: Carrier, shifts: Array) -> Bank:
     """With each entry carried by its own shift."""
-    entries, places = bank.entries.copy(), bank.sites.locations
+    entries, places = bank.entries.copy(), bank.neighbourhoods.locations
     aims = places[entries["peak_channel"]]
     aims[:, carrier.axis] += shifts
     entries["peak_channel"] = _nearest(places, aims)
-    entries["site"] = bank.sites.of_channel[entries["peak_channel"]]
-    homes = np.ascontiguousarray(bank.entries["site"]), np.ascontiguousarray(entries["site"])
+    entries["neighbourhood"] = bank.neighbourhoods.of_channel[entries["peak_channel"]]
+    homes = np.ascontiguousarray(bank.entries["neighbourhood"]), np.ascontiguousarray(entries["neighbourhood"])
     tails = {row: tail for row, tail in bank.tails.items() if homes[0][row] == homes[1][row]}
     return replace(bank, tails=tails, entries=entries, templates=carried(carrier, bank.templates, *homes, shifts))
 
 
 def bank_after(bank: Bank, carrier: Carrier, jump: Jump) -> Bank:
-    return moved_bank(bank, carrier, jump.at(bank.sites.locations[bank.entries["peak_channel"], carrier.axis], carrier))
+    return moved_bank(
+        bank, carrier, jump.at(bank.neighbourhoods.locations[bank.entries["peak_channel"], carrier.axis], carrier)
+    )
 
 
 def _search(events: Events, misfits: Array, bank: Bank, carrier: Carrier, rise: float) -> Jump | None:
@@ -117,7 +121,7 @@ def _search(events: Events, misfits: Array, bank: Bank, carrier: Carrier, rise: 
 
 def large_events(signal: Signal, bank: Bank) -> Events:
     """An even sample of the large spikes."""
-    whitener, nearest = bank.noise.whitener, np.ascontiguousarray(bank.sites.nearest[:, :CHANNELS])
+    whitener, nearest = bank.noise.whitener, np.ascontiguousarray(bank.neighbourhoods.nearest[:, :CHANNELS])
     columns, channels = _peaks(signal.samples, signal.valid, whitener.scales, nearest).T
     most = max(2 * FEWEST_EVENTS, min(MOST_EVENTS, EVENTS_EACH_CHANNEL * len(nearest))) * len(signal.valid) / BEAT_TICKS
     rows = np.linspace(0, len(columns) - 1, min(len(columns), round(most) + 1)).astype(int)
@@ -127,9 +131,13 @@ def large_events(signal: Signal, bank: Bank) -> Events:
 
 def misfits_of(events: Events, bank: Bank) -> Array:
     """The log of the energy that each event's best template leaves, over the noise's. Overlaps count for little."""
-    sites: Sites = bank.sites
+    neighbourhoods: Neighbourhoods = bank.neighbourhoods
     left = _left(
-        events.waveforms, events.channels, bank.templates, sites.channels[bank.entries["site"]], len(sites.nearest)
+        events.waveforms,
+        events.channels,
+        bank.templates,
+        neighbourhoods.channels[bank.entries["neighbourhood"]],
+        len(neighbourhoods.nearest),
     )
     return np.log(np.maximum(left / (bank.noise.power * events.channels.shape[1] * LANES), 0.5))
 
@@ -228,6 +236,10 @@ def _left(waveforms: Array, channels: Array, templates: Array, homes: Array, num
                 if fits[best] >= max(fits[best - 1], fits[best + 1])
                 else max(fits[best - 1], fits[best + 1])
             )
-            gain = max(gain, max(fit + STIFFNESS, 0.0) ** 2 / (dot(shape, 0, shape, 0, size) + STIFFNESS) - STIFFNESS)
+            gain = max(
+                gain,
+                max(fit + AMPLITUDE_PRECISION, 0.0) ** 2 / (dot(shape, 0, shape, 0, size) + AMPLITUDE_PRECISION)
+                - AMPLITUDE_PRECISION,
+            )
         left[i] = dot(event, LAG * size, event, LAG * size, size) - gain
     return left

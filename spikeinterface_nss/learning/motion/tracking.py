@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._simd import Array
-from ...matching.shapes import Sites
-from .carrying import axis_of
+from ..._kernels import Array
+from ...matching.shapes import Neighbourhoods
+from .shifting import axis_of
 
 KNOT_UM = 300.0  # tissue bends over about this distance, and a stretch this long has dozens of neurons to tell
 BENDING, BENDING_UM = 0.1, 1000.0  # the share of motion that is not rigid, and how far along the probe it is alike
@@ -30,15 +30,15 @@ class Track:
     time: float = 0.0  # of the state, in seconds
 
     @classmethod
-    def along(cls, sites: Sites) -> "Track | None":
-        if (axis := axis_of(sites)) is None:
+    def along(cls, neighbourhoods: Neighbourhoods) -> "Track | None":
+        if (axis := axis_of(neighbourhoods)) is None:
             return None
-        low, high = sites.locations[:, axis].min(), sites.locations[:, axis].max()
+        low, high = neighbourhoods.locations[:, axis].min(), neighbourhoods.locations[:, axis].max()
         count = 1 + round((high - low) / KNOT_UM)
         knots = np.linspace(low, high, count) if count > 1 else np.array([(low + high) / 2])
         return cls(
             axis,
-            sites.locations[:, axis],
+            neighbourhoods.locations[:, axis],
             knots,
             np.zeros(2 * count),
             np.zeros((2 * count, 2 * count)),

@@ -6,7 +6,7 @@ from unittest import mock
 
 import numpy as np
 
-from spikeinterface_nss._simd import Array
+from spikeinterface_nss._kernels import Array
 from spikeinterface_nss.loihi.chip import LEAK_BITS, ChipNetwork, Connection, Layer
 from spikeinterface_nss.loihi.launch import require_lava
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._simd import Array
+from ..._kernels import Array
 from ..widths import CURRENT_LIMIT, LONGEST_DELAY, STATE_LIMIT
 from .synapses import Synapses, within
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._simd import Array, inner, kernel
+from ..._kernels import Array, inner, kernel
 from ..widths import CURRENT_LIMIT, LONGEST_DELAY
 from .circuit import (
     ALARM_STEPS,

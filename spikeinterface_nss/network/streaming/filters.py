@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._simd import Array
+from ..._kernels import Array
 from ..widths import CURRENT_LIMIT, STATE_LIMIT, WEIGHT_LIMIT
 from .circuit import ALARM_STEPS, GAIN_BITS, LESSON_BITS, PHASES, Gating
 from .synapses import Synapses, whole
@@ -40,15 +40,17 @@ class Filters(NamedTuple):
         return self.mix[..., 0, None, None] * self.shape[:, None] + self.mix[..., 1, None, None] * self.slope[:, None]
 
 
-def norms_of(templates: Array, stiffness: float) -> Array:
-    return np.sqrt(_dot(templates, templates).mean(axis=1) + stiffness)
+def norms_of(templates: Array, amplitude_precision: float) -> Array:
+    return np.sqrt(_dot(templates, templates).mean(axis=1) + amplitude_precision)
 
 
-def filters_of(templates: Array, levels: Array, stiffness: float, step: float, bid: float, learn: bool) -> Filters:
+def filters_of(
+    templates: Array, levels: Array, amplitude_precision: float, step: float, bid: float, learn: bool
+) -> Filters:
     """``templates`` is (units, PHASES, width, taps), and ``levels`` (units, width) has the largest spikes."""
     present = np.abs(templates).max(axis=1) > PRUNED
     present |= np.abs(templates).max(axis=1) == np.abs(templates).max(axis=(1, 2, 3), keepdims=True)[:, 0]
-    templates, norms = templates * present[:, None], norms_of(templates * present[:, None], stiffness)
+    templates, norms = templates * present[:, None], norms_of(templates * present[:, None], amplitude_precision)
     if learn:  # a neuron that drifts grows on channels where it was small
         present = present.any(axis=1, keepdims=True) & (levels > 0)[..., None]
     shape, slope = _unit(templates.mean(axis=1)), templates[:, -1] - templates[:, 0]
@@ -56,7 +58,7 @@ def filters_of(templates: Array, levels: Array, stiffness: float, step: float, b
     slope = _unit(slope * (np.abs(slope) * _dot(templates[:, -1], slope)[:, None, None] > SLOPE_PRUNED))
     angles = np.arctan2(_dot(templates, slope[:, None]), _dot(templates, shape[:, None]))
     angles[:, PHASES // 2] = 0
-    both = np.array([shape, slope]) * (np.sqrt(norms**2 - stiffness) / norms)[:, None, None]
+    both = np.array([shape, slope]) * (np.sqrt(norms**2 - amplitude_precision) / norms)[:, None, None]
     room = np.array([[GROWTH if learn else 1], [1]])
     largest = (room * np.abs(both).max(axis=(2, 3))).max(axis=0) / WEIGHT_LIMIT
     reach = (room * (np.abs(both).sum(axis=3) * levels).sum(axis=2)).max(axis=0) / _LIMIT
@@ -71,7 +73,7 @@ def filters_of(templates: Array, levels: Array, stiffness: float, step: float, b
 
 
 def gating_of(
-    filters: Filters, channels: Array, least: Array, stiffness: float, step: float, bid: float, learn: bool
+    filters: Filters, channels: Array, least: Array, amplitude_precision: float, step: float, bid: float, learn: bool
 ) -> tuple[Synapses, Gating]:
     """The drive, and the gating. ``least`` is each unit's threshold, in noise levels along its template."""
     (units, rows, columns), length = np.nonzero(filters.present), filters.present.shape[2]
@@ -80,7 +82,7 @@ def gating_of(
     gates, sentinels = np.unique(np.c_[channels[units, rows], units], axis=0).T
     norms, gains = filters.norms, filters.mix[:, PHASES // 2, 0]
     on_middle = np.rint(2 ** (LESSON_BITS + GAIN_BITS) / (bid * norms))
-    on_slope = on_middle * gains / 2**GAIN_BITS * norms**2 / np.maximum(norms**2 - stiffness, 1)
+    on_slope = on_middle * gains / 2**GAIN_BITS * norms**2 / np.maximum(norms**2 - amplitude_precision, 1)
     on_taps = (bid * step) ** 2 * on_middle / gains
     # Only a template that is far under one step of the quantiser needs more, and it has nothing to learn from.
     learns = (on_taps < STATE_LIMIT - 1) & (on_middle <= _LIMIT)
@@ -90,7 +92,7 @@ def gating_of(
         Synapses.of(sentinels, gates, 0 * gates, 1 + 0 * gates),
         whole(filters.slope[filters.present]),
         whole(filters.mix.reshape(-1, 2)),
-        whole(bid * stiffness / norms),
+        whole(bid * amplitude_precision / norms),
         whole(np.c_[on_middle, on_slope.clip(max=_LIMIT), on_taps] * learns[:, None]),
         RATE_BITS * learn,
     )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._simd import Array, inner
+from ..._kernels import Array, inner
 from ..widths import CURRENT_LIMIT, WEIGHT_LIMIT
 from .circuit import FINE_BITS, GAIN_BITS, LESSON_BITS, PHASES, Circuit
 

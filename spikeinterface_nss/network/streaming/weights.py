@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._simd import Array
+from ..._kernels import Array
 from ..widths import CURRENT_LIMIT, WEIGHT_LIMIT
 from .circuit import (
     AMPLITUDE_BITS,
@@ -51,7 +51,7 @@ class Units(NamedTuple):
     costs: Array  # (units,): the log odds against a spike on a sample
     reported: Array  # (units,): False for those that only explain background
     trough: int  # the sample of a template
-    stiffness: float  # k
+    amplitude_precision: float  # k
     own_stiffness: Array  # (units,): looser for a unit whose spikes vary. It sets the threshold alone
     lowest_amplitudes: Array  # (units,)
 
@@ -60,7 +60,11 @@ def build(
     neighbours: Array, whitener: Array, largest_sample: float, units: Units, bit_width: int, learn: bool = False
 ) -> Circuit:
     """``whitener`` (channels, K, lags) reads ``neighbours`` (channels, K). Its input is in noise levels."""
-    templates, count, stiffness = units.templates.astype(np.float64), len(units.templates), units.stiffness
+    templates, count, amplitude_precision = (
+        units.templates.astype(np.float64),
+        len(units.templates),
+        units.amplitude_precision,
+    )
     peaks = np.zeros(len(whitener))
     np.maximum.at(peaks, units.channels, np.abs(templates).max(axis=(1, 3), initial=0))
     top = 2**bit_width - 1
@@ -68,23 +72,25 @@ def build(
     levels = np.where(whitener.any(axis=(1, 2)), np.minimum(np.ceil((HEADROOM * peaks + NOISE_ROOM) / step), top), 0)
 
     window = templates[..., : units.trough + AFTER + 1]
-    bid = min(FINEST_BID, _LIMIT * AMPLITUDE_ONE / LARGEST_AMPLITUDE / norms_of(window, stiffness).max(initial=1))
+    bid = min(
+        FINEST_BID, _LIMIT * AMPLITUDE_ONE / LARGEST_AMPLITUDE / norms_of(window, amplitude_precision).max(initial=1)
+    )
     bid = min(bid, (_LIMIT >> GAIN_BITS) * WEIGHT_LIMIT / (GROWTH * step))  # or a filter neuron's gain would overflow
-    filters = filters_of(window, levels[units.channels], stiffness, step, bid, learn)
+    filters = filters_of(window, levels[units.channels], amplitude_precision, step, bid, learn)
     norms, mixed = filters.norms[:, None], filters.mixed
     # The TDQ's error is uniform, and is differenced by the carry. A spike must stand out from that too.
     error = step**2 / 12 * (np.diff(mixed, prepend=0, append=0) ** 2).sum(axis=(2, 3))
     costs = units.costs[:, None] * (1 + error / np.maximum((mixed**2).sum(axis=(2, 3)), 1))
     handicap = (units.costs[:, None] - units.costs.min(initial=np.inf)) / norms  # to first order, in z
     own = units.own_stiffness[:, None]
-    stiff = norms**2 - stiffness + own
+    stiff = norms**2 - amplitude_precision + own
     least = np.maximum(np.sqrt(stiff * (own + 2 * costs)), units.lowest_amplitudes[:, None] * stiff) - own  # ⟨x, T⟩
-    along = (least / np.sqrt(np.maximum(norms**2 - stiffness, 1e-9))).min(axis=1)
-    drive, gating = gating_of(filters, units.channels, along, stiffness, step, bid, learn)
+    along = (least / np.sqrt(np.maximum(norms**2 - amplitude_precision, 1e-9))).min(axis=1)
+    drive, gating = gating_of(filters, units.channels, along, amplitude_precision, step, bid, learn)
     gating.lesson_gain[~units.reported] = 0  # background would learn whatever the others leave, such as their lobes
     # The bias makes up for the weights' rounding, where it matters: on the neuron's own template. Learning does too.
-    rounding = (norms - stiffness / norms) - filters.scale * np.sqrt(
-        (mixed**2).sum(axis=(2, 3)) * (norms**2 - stiffness)
+    rounding = (norms - amplitude_precision / norms) - filters.scale * np.sqrt(
+        (mixed**2).sum(axis=(2, 3)) * (norms**2 - amplitude_precision)
     )
 
     effects, duels = _effects(templates, units.channels, filters, len(whitener))
@@ -98,7 +104,7 @@ def build(
         drive=drive,
         drive_gain=np.full(count * PHASES, 1 << GAIN_BITS, np.int32),
         bias=whole(bid * (rounding * (not learn) - handicap)).ravel(),
-        threshold=whole(bid * ((least + stiffness) / norms - handicap)).ravel(),
+        threshold=whole(bid * ((least + amplitude_precision) / norms - handicap)).ravel(),
         lateral1=lateral1,
         forward=forward,
         lateral2=lateral2,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment, append_recordings, concatenate_recordings
 
-from ..._simd import Array
+from ..._kernels import Array
 
 RATE_TOLERANCE_HZ = 1.0  # between the files of one stream, which a calibration may tell apart
 

@@ -12,7 +12,7 @@ import numpy as np
 from neo.rawio.intanrawio import read_rhd, read_rhs
 from spikeinterface.core import BaseRecording, BaseRecordingSegment, aggregate_channels, read_binary
 
-from ..._simd import Array
+from ..._kernels import Array
 from ..streams import Offer, Stream, files_below, only_one
 from .clock import on_clock, runs_of
 

@@ -10,7 +10,7 @@ import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment, NumpyRecording, read_binary
 from spikeinterface.extractors.neuropixels_utils import get_neuropixels_sample_shifts_from_probe
 
-from ..._simd import Array
+from ..._kernels import Array
 from ..streams import DIGITAL, Stream, distinct, other_channels
 from .clock import on_clock, runs_of
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseRecordingSegment
 
-from ..._simd import Array
+from ..._kernels import Array
 from ..streams import Offer, Stream, files_below, natural, only_one
 
 HEADER_BYTES, LENGTH = 1 << 14, 512

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import probeinterface
 
-from ..._simd import Array
+from ..._kernels import Array
 from ..streams import NO_ELECTRODE, Offer, Stream, files_below, only_one
 from .interleaved import Interleaved, joined
 

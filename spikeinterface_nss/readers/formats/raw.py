@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from spikeinterface.core import BaseRecording, read_binary
 
-from ..._simd import Array
+from ..._kernels import Array
 from ...parameters import check_rate
 
 TYPES = ("int16", "uint16", ">i2", "int32", "float32", "float64")

@@ -11,7 +11,7 @@ from pathlib import Path
 from threading import Thread
 from typing import Any
 
-from ...stream.live.realtime.priority import give_way
+from ...engine.process.priority import give_way
 
 #: Another site's page can point a name of its own at this computer, and its requests then carry that name.
 HOSTS = "127.0.0.1", "localhost"
@@ -53,7 +53,7 @@ def main(folder: str) -> None:
     if hasattr(os, "nice"):
         os.nice(19)
     give_way()
-    from ...stream.live.realtime.pipe import receive  # these take a second, for which the run need not wait
+    from ...engine.process.messages import receive  # these take a second, for which the run need not wait
     from ..browser import page_of
     from ..packing import as_json
     from .watch import Watch

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._simd import Array
-from ...live.loop import Status
-from ...live.session import Session
-from ...stream.live.realtime.pipe import Message, send
+from ..._kernels import Array
+from ...acquisition.loop import Status
+from ...acquisition.session import Session
+from ...engine.process.messages import Message, send
 
 SENT_VALUES, SENT_S = 1 << 21, 1.2  # of the latest signal, each second
 _PROGRAM = f"""

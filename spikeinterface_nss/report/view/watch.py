@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._simd import Array
+from ..._kernels import Array
+from ...engine.model import Model
 from ...storage import model as model_file
 from ...storage.folder import OUTPUT_FOLDER
 from ...storage.result import Result
-from ...stream.model import Model
 from ..contents import contents
 from ..packing import as_json, packed
 from ..run import Run

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from spikeinterface_nss._simd import Array
+from spikeinterface_nss._kernels import Array
 from spikeinterface_nss.loihi.processes import MESSAGE_BITS, record  # first, because it prepares Lava's import
 from spikeinterface_nss.loihi.processes.gating import Filter, Gate, Plastic, Sentinel, Tap, fixed_point, wide
 from spikeinterface_nss.loihi.stream import StreamNetwork

@@ -1,0 +1,124 @@
+"""Sources on disk: a binary file that is still growing, and a finished recording replayed at its own pace."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._kernels import Array
+from .source import Block
+
+POLL_S = 1e-3
+NUMBERS_LAG_S = 2.0  # sample numbers that are later than this, in signal or by the clock, are not waited for
+MOST_BREAKS, BREAKS_SPAN = 8, 8000  # numbers that break more often in so many samples are no clock
+READ_VALUES = 1 << 18
+
+
+class GrowingFile:
+    """Interleaved int16 frames, from the start of the file. A block ends where the rig's sample numbers break."""
+
+    names = None
+
+    def __init__(
+        self, path: Path, rate: float, width: int, numbers: Callable[[], Array], is_finished: Callable[[int], bool]
+    ) -> None:
+        """``numbers`` gives the rig's sample numbers, as far as they have been written; or only the first."""
+        self.file, self.rate, self.width = open(path, "rb", buffering=0), rate, width  # noqa: SIM115
+        self.read_numbers, self.numbers, self.is_finished = numbers, np.zeros(0, np.int64), is_finished
+        self.position = self.shift = 0  # the next frame; and from that to the rig's number
+        self.unnumbered_since = np.inf
+
+    def read(self, timeout_s: float) -> Block | None:
+        frame, deadline = 2 * self.width, time.monotonic() + timeout_s
+        while not (count := self._numbered(min(self.unread(), max(1, READ_VALUES // self.width)))):
+            if time.monotonic() >= deadline:
+                if timeout_s and not self.unread() and self.is_finished(self._size()):
+                    raise EOFError
+                return None
+            time.sleep(POLL_S)
+        self.file.seek(self.position * frame)
+        samples = np.frombuffer(self.file.read(count * frame), "<i2").reshape(-1, self.width)
+        self.position += len(samples)
+        return Block(samples, self.position - len(samples) + self.shift, self.rate)
+
+    def unread(self) -> int:
+        return max(self._size() // (2 * self.width) - self.position, 0)
+
+    def skip(self, kept: int) -> None:
+        self.position += max(self.unread() - kept, 0)
+
+    def _size(self) -> int:
+        return os.fstat(self.file.fileno()).st_size
+
+    def _numbered(self, count: int) -> int:
+        """How many of the next ``count`` frames are known to run on from ``position`` + ``shift``, which this sets."""
+        if not count:
+            return 0
+        if len(self.numbers) != 1 and len(self.numbers) < self.position + count:
+            self.numbers = self.read_numbers()
+        if len(self.numbers):
+            known = min(self.position, len(self.numbers) - 1)
+            self.shift = int(self.numbers[known]) - known
+        if len(self.numbers) == 1:
+            return count
+        if len(numbers := self.numbers[self.position : self.position + count]):
+            self.unnumbered_since = np.inf
+            if not len(breaks := np.flatnonzero(np.diff(numbers) != 1)):
+                return len(numbers)
+            if np.count_nonzero(np.diff(self.numbers[self.position :][:BREAKS_SPAN]) != 1) <= MOST_BREAKS:
+                return int(breaks[0]) + 1
+            self.numbers = np.array([self.shift])
+            return count
+        self.unnumbered_since = min(self.unnumbered_since, time.monotonic())
+        return count * (max(time.monotonic() - self.unnumbered_since, self.unread() / self.rate) > NUMBERS_LAG_S)
+
+    def close(self) -> None:
+        self.file.close()
+
+
+class Replay:
+    """Each block becomes ready when its last sample would have been recorded."""
+
+    names = None
+
+    def __init__(self, recording: Any, block_s: float, speed: float) -> None:
+        self.due, self.pace = 0.0, speed * recording.sampling_frequency  # the second in samples a second
+        self.size = max(1, round(block_s * recording.sampling_frequency))
+        self.blocks, self.left = self._blocks(recording, self.size), recording.get_total_samples()
+        self.next: Block | None = None
+
+    def read(self, timeout_s: float) -> Block | None:
+        if self.next is None:
+            if (block := next(self.blocks, None)) is None:
+                raise EOFError
+            self.next, self.due = block, (self.due or time.monotonic()) + len(block.samples) / self.pace
+        if (wait := self.due - time.monotonic()) > 0:
+            time.sleep(min(wait, timeout_s))
+        if wait > timeout_s:
+            return None
+        block, self.next = self.next, None
+        self.left -= len(block.samples)
+        return block
+
+    def unread(self) -> int:
+        due = (time.monotonic() - self.due) * self.pace + (len(self.next.samples) if self.next else 0)
+        return min(max(int(due), 0) // self.size * self.size, self.left) if self.due else 0
+
+    def skip(self, kept: int) -> None:
+        for _ in range((self.unread() - max(kept, self.size)) // self.size):
+            self.read(0)
+
+    def close(self) -> None:
+        """The recording belongs to the caller."""
+
+    @staticmethod
+    def _blocks(recording: Any, size: int) -> Iterator[Block]:
+        step = size * max(1, READ_VALUES // 8 // recording.get_num_channels() // size)
+        for segment in range(recording.get_num_segments()):
+            for start in range(0, length := recording.get_num_samples(segment), step):
+                traces = recording.get_traces(segment, start, min(start + step, length))
+                for offset in range(0, len(traces), size):
+                    yield Block(traces[offset : offset + size], start + offset, recording.sampling_frequency)

@@ -1,0 +1,102 @@
+"""Keeps a live run on disk as it goes, in a folder that loads as a sorting at any moment."""
+
+import os
+import shutil
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+
+from .._kernels import Array
+from ..engine.model import Model
+from ..engine.runner import Runner
+from ..storage import model as model_file
+from ..storage import result as result_file
+from ..storage.container import PathLike, atomic_write, find_file
+from ..storage.folder import OUTPUT_FOLDER, write_log, write_params
+from ..storage.result import Result
+from .source import Report
+
+#: Saving the table of a thousand units delays labels for some milliseconds. So it may take only this share of the time,
+#: unless it would then wait longer than this.
+BUSY_SHARE, LONGEST_S = 0.002, 10.0
+
+
+class Recorder:
+    """Spikes go to the system at once, which a kill cannot undo. The slower writes are left to another thread."""
+
+    def __init__(self, folder: Path, model: Model, result: Result, report: Report) -> None:
+        self.output, self.report = folder / OUTPUT_FOLDER, report
+        self.output.mkdir(parents=True)
+        self.journal = open(self.output / result_file.JOURNAL_NAME, "xb", buffering=0)  # noqa: SIM115
+        self.journal.write(result_file.JOURNAL_HEADER)
+        self.unwritten, self.due = b"", 0.0
+        self.writer = ThreadPoolExecutor(1, "nss-recorder")
+        self.jobs: dict[str, Future[None]] = {}
+
+        def begin() -> None:  # a busy disk can take a quarter of a second
+            result.save(self.output / result_file.FILE_NAME)
+            write_params(folder, model.settings)
+            write_log(folder)
+
+        self.later("result", begin)
+
+    def add(self, records: Array) -> None:
+        data = self.unwritten + records.tobytes()
+        try:
+            self.unwritten = data[self.journal.write(data) :]
+        except OSError as error:  # what completes the last record is kept, so that later ones stay in step
+            self.unwritten = data[: len(data) % records.itemsize]
+            self.report("disk", f"Spikes could not be written, and are only published: {error.strerror}.")
+
+    def checkpoint(self, result: Callable[[], Result]) -> None:
+        """Each second: make sure that the spikes are on the disk, and save the rest if that is due."""
+
+        def write() -> None:
+            os.fsync(self.journal.fileno())
+            if time.monotonic() > self.due:
+                began = time.thread_time()
+                result().save(self.output / result_file.FILE_NAME)
+                self.due = time.monotonic() + min((time.thread_time() - began) / BUSY_SHARE, LONGEST_S) - 1
+
+        self.later("result", write)
+
+    def save_model(self, runner: Runner) -> bool:
+        """Returns whether it will be. While the last is being written, a copy would be made for nothing."""
+        if is_free := self._is_free("model"):
+            self.later("model", runner.save_later(self.output / model_file.FILE_NAME))
+        return is_free
+
+    def copy_model(self, source: PathLike) -> None:
+        """The one that the run starts from. Saving it anew would take a large probe's learner most of a second."""
+
+        def copy() -> None:
+            name = model_file.FILE_NAME
+            with open(find_file(source, name), "rb") as old, atomic_write(self.output / name) as new:
+                shutil.copyfileobj(old, new, 2**20)
+
+        self.later("model", copy)
+
+    def later(self, name: str, job: Callable[[], None]) -> None:
+        """On the other thread, unless the last job of this name is still waiting."""
+        if self._is_free(name):
+            last = self.jobs.get(name)
+            self.jobs[name] = self.writer.submit(self._guarded, job)
+            if last:
+                last.result()  # which raises its error
+
+    def close(self, runner: Runner, result: Callable[[], Result]) -> None:
+        self.writer.shutdown()
+        with self.journal:
+            os.fsync(self.journal.fileno())
+        result().save(self.output / result_file.FILE_NAME)
+        runner.save(self.output / model_file.FILE_NAME)
+
+    def _is_free(self, name: str) -> bool:
+        return name not in self.jobs or self.jobs[name].done()
+
+    def _guarded(self, write: Callable[[], None]) -> None:
+        try:
+            write()
+        except OSError as error:
+            self.report("disk", f"A file could not be saved, and the previous one stands: {error.strerror}.")

@@ -1,0 +1,179 @@
+"""One live run: turns a rig's blocks, with their gaps and restarts, into spikes in the rig's sample numbers."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..engine.model import Model
+from ..engine.output import Output, describe_faults
+from ..engine.process.parent import LearnerProcess
+from ..engine.runner import Runner
+from ..frontend.intake import Sampling
+from ..presets.adaptive import LIVE_BLOCK_S
+from ..storage.messages import verdict_fields
+from ..storage.result import RECORD, SPIKE, Result
+from .notes import Notes
+from .present import Present
+from .publisher import Publisher
+from .recorder import Recorder
+from .roll import Roll
+from .source import Block, Report
+from .triggers.board import Board
+from .triggers.pulser import Spike
+from .ttl import Line, Lines
+
+BRIDGED_S = 1.0  # a shorter gap is sorted as a blank stretch; after a longer one the stream starts anew
+#: A source that gets this far ahead of the clock is no rig, but a file. A lesson is then waited for, until it has had
+#: most of the time that a rig would have left it.
+AHEAD_S, PATIENCE_S = 0.5, 0.9 * LIVE_BLOCK_S
+_SPIKE_PART = RECORD[list(SPIKE.names or ())]
+
+
+class Plan(NamedTuple):
+    """What is known of a run before its first block."""
+
+    params: Mapping[str, Any]
+    saved: Model | None  # the one that they name, which takes too long to load once samples come
+    folder: Path
+    publisher: Publisher
+    board: Board
+    report: Report
+    learner: LearnerProcess | None
+    max_age_s: float  # older spikes are not published
+    blanking: Sequence[Line]
+    is_paced: bool  # the source is a rig, whose samples follow the clock
+
+
+class Session:
+    def __init__(self, first: Block, layout: tuple[Any, Any], columns: Any, sampling: Sampling, plan: Plan) -> None:
+        """``columns`` are the channels to sort, or None for all."""
+        self.began, self.publisher, self.report, self.board = time.monotonic(), plan.publisher, plan.report, plan.board
+        self.width, self.columns = first.samples.shape[1], slice(None) if columns is None else np.asarray(columns, int)
+        channels = first.samples[:, self.columns].shape[1]
+        self.model = Model.start(first.rate, channels, *layout, plan.params, sampling, plan.saved)
+        self.runner, self.rate = Runner(self.model, plan.learner), first.rate
+        self.present = Present(self.rate) if plan.is_paced else None
+        self.start_times_s = [] if first.time_s is None else [first.time_s - first.first / self.rate]
+        self.firsts, self.ends = [first.first], [first.first]  # of each segment, in the rig's numbers
+        self.shift = first.first  # from the model's count of samples to the rig's
+        self.notes = Notes(self.model)
+        self.warnings: list[str] = []
+        self.counts: Counter[int] = Counter()  # spikes of each unit
+        self.dropped = self.withheld = 0  # samples lost; spikes that were too old
+        self.max_age_s, self.oldest_s = plan.max_age_s, 0.0  # the second is of the published spikes, until it is reset
+        self.unread: Callable[[], int] = lambda: 0  # samples that the source has beyond the last block
+        self.tap: Callable[[int, int, Any], None] = lambda *_: None  # hears each block: segment, first and samples
+        self.recorder = Recorder(plan.folder, self.model, self.result(), self.report)
+        self.lines = Lines(plan.blanking, self.recorder.output, self.report)
+        self.roll = Roll(self.model, self.publisher, lambda: (len(self.ends) - 1, self.ends[-1]))
+        self.has_new_units = False  # that are not on the disk
+        self.began_with_units = bool(self.model.present_ids())
+        if self.began_with_units:
+            self.recorder.copy_model(plan.params["model"])
+        self.board.log_in(self.recorder.output)
+
+    def take(self, block: Block) -> None:
+        channels, missing = self.width, block.first - self.ends[-1]
+        if block.samples.shape[1] != channels or block.rate != self.rate:
+            found, expected = (
+                f"{block.samples.shape[1]} channels at {block.rate:g} Hz",
+                f"{channels} at {self.rate:g} Hz",
+            )
+            return self.report("malformed", f"A block of {found} was skipped: the run has {expected}.")
+        lead_s = (self.model.received + len(block.samples)) / self.rate - (time.monotonic() - self.began)
+        if (patience_s := PATIENCE_S * (lead_s > AHEAD_S and self.max_age_s == np.inf)) != self.runner.patience_s:
+            self.runner.wait_up_to(patience_s)
+        if missing < 0:
+            self._flush(len(block.samples))
+            self.present = self.present and Present(self.rate)
+            self.ends.append(block.first)
+            self.firsts.append(block.first)
+            self.report(
+                "restart", f"Acquisition restarted at sample {block.first}: segment {len(self.ends) - 1} begins."
+            )
+        elif missing:
+            self.dropped += missing
+            self.report("gap", f"{missing} samples are missing from sample {self.ends[-1]} on.")
+            if missing <= BRIDGED_S * self.rate:
+                self._feed(np.broadcast_to(np.float32(np.nan), (missing, channels)), len(block.samples))
+            else:
+                self._flush(missing + len(block.samples))
+                self.notes.gaps += [
+                    (len(self.ends) - 1, group.label, self.ends[-1], block.first) for group in self.model.groups
+                ]
+        self.shift, self.ends[-1] = block.first - self.model.received, block.first + len(block.samples)
+        if self.present:
+            self.present.hear(self.ends[-1] + self.unread(), len(block.samples))
+        self._feed(self.lines.take(block, len(self.ends) - 1))
+        return self.tap(len(self.ends) - 1, block.first, block.samples)
+
+    def result(self) -> Result:
+        """All but the spikes, which are in the journal. This may run beside ``take``."""
+        units, firsts = self.model.units(ended=True), list(self.firsts)
+        (events, gaps, motion), ends = self.notes.tables(units), self.ends[: len(firsts)]
+        spikes, warnings = np.zeros(0, RECORD), list(self.warnings)
+        return Result(self.rate, ends, spikes, units, events, gaps, warnings, firsts, motion, self.start_times_s)
+
+    def close(self) -> None:
+        self.board.close()
+        self.lines.table.close()
+        self.runner.wait_up_to(np.inf)
+        self._flush()
+        self.recorder.close(self.runner, self.result)
+
+    def _feed(self, samples: Any, ahead: int = 0) -> None:
+        self.runner.feed(samples[:, self.columns], output := Output())
+        self._deliver(output, ahead)
+
+    def _flush(self, ahead: int = 0) -> None:
+        self.runner.flush(output := Output())
+        self._deliver(output, ahead)
+
+    def _deliver(self, output: Output, ahead: int) -> None:
+        """``ahead`` counts the samples that have been read, and that the model has yet to get."""
+        segment, shift = len(self.ends) - 1, self.shift
+        for event in output.events:
+            kind, sample, unit, other = event
+            self.board.follow(event)
+            self.has_new_units |= kind in ("birth", "split")
+            self.publisher.send("event", unit, kind=kind, segment=segment, sample_index=sample + shift, other_id=other)
+            self.notes.events.append((segment, sample + shift, kind, unit, other))
+        for sample, unit, verdict in output.verdicts:
+            self.board.note_verdict(unit, verdict)
+            self.publisher.send(
+                "quality", unit, segment=segment, sample_index=sample + shift, **verdict_fields(verdict)
+            )
+        self.notes.motion += [(segment, sample + shift, *point) for sample, *point in output.motion]
+        for spikes in output.spikes:
+            self._publish(spikes, self.model.received + ahead + self.unread() - 1)
+            records = np.empty(len(spikes), RECORD)
+            records["segment_index"], records.view(_SPIKE_PART)[:] = segment, spikes
+            records["sample_index"] += shift
+            self.recorder.add(records)
+        for group, start, stop in output.gaps:
+            self.notes.gaps.append((segment, self.model.groups[group].label, start + shift, stop + shift))
+        for message in describe_faults(output):
+            self.warnings += [message] * (message not in self.warnings)
+            self.report(message, message)
+
+    def _publish(self, spikes: Any, newest: float) -> None:
+        segment, withheld, rows, now = len(self.ends) - 1, self.withheld, spikes.tolist(), time.monotonic()
+        newest = max(newest, self.present.sample() - self.shift - 1) if self.present else newest
+        for sample, unit, _, _ in rows if self.board.routes else ():
+            if unit in self.board.routes:
+                number = sample + self.shift
+                self.board.fire(Spike(unit, segment, number, number / self.rate, now - (newest - sample) / self.rate))
+        self.publisher.listen()
+        for sample, unit, amplitude, _ in rows:
+            self.counts[unit] += 1
+            if (age_s := (newest - sample) / self.rate) > self.max_age_s:
+                self.withheld += 1
+                continue
+            self.oldest_s = max(self.oldest_s, age_s)
+            self.publisher.send_spike(unit, segment, sample + self.shift, amplitude, round(1e3 * age_s, 3))
+        if self.withheld > withheld:
+            self.report("stale", f"{self.withheld} spikes so far were too old to publish. They are kept in the folder.")

@@ -1,0 +1,1 @@
+"""Makes a model whose units are those of someone else's sorting."""

@@ -1,0 +1,1 @@
+"""Sorts a recording that is all at hand, in two passes."""

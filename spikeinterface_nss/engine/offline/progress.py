@@ -1,0 +1,34 @@
+"""The progress bar of a sort."""
+
+import time
+
+from tqdm.auto import tqdm
+
+from ..._kernels import compiling_s
+
+DELAY_S, RATE_S = 2.0, 1.0  # before it shows; and of work, before it guesses how long the rest will take
+
+
+class Bar:
+    """Its estimate leaves out the time that went into compiling, and what an earlier run had done."""
+
+    def __init__(self, total: float, is_shown: bool) -> None:
+        self.bar = tqdm(desc="nss", total=total, delay=DELAY_S, disable=not is_shown, bar_format=_style("?"))
+        self.start: tuple[float, float] | None = None  # seconds of work, and what was done then
+
+    def show(self, done: float) -> None:
+        if self.bar.disable:
+            return
+        now = time.monotonic() - compiling_s()
+        since, before = self.start = self.start or (now, done)
+        if now - since > RATE_S and done > before:
+            left_s = (self.bar.total - done) * (now - since) / (done - before)
+            self.bar.bar_format = _style(tqdm.format_interval(max(left_s, 0)))
+        self.bar.update(min(done, self.bar.total) - self.bar.n)
+
+    def close(self) -> None:
+        self.bar.close()
+
+
+def _style(left: str) -> str:
+    return "{l_bar}{bar}| {elapsed}<" + left

@@ -1,0 +1,54 @@
+"""A file in which the first look leaves what the second needs, so that memory does not grow with time."""
+
+import os
+import tempfile
+import threading
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._kernels import Array
+
+
+class Receipt(NamedTuple):
+    offset: int
+    layouts: list[tuple[tuple[int, ...], np.dtype]]
+
+
+class Spool:
+    """All groups share one. Without a ``path`` it has no name, and goes when it is closed."""
+
+    def __init__(self, path: Path | None = None, kept_bytes: int = 0) -> None:
+        self.file: Any = open(path, "a+b") if path else tempfile.TemporaryFile()  # noqa: SIM115
+        self.lock = threading.Lock()
+        if self.file.seek(0, os.SEEK_END) < kept_bytes:
+            self.file.close()
+            raise ValueError(f"{path} has been cut short, so this sort cannot be resumed. Start it anew.")
+        self.file.truncate(kept_bytes)
+
+    def sync(self) -> int:
+        """Returns its size, once all of it is on the disk."""
+        self.file.flush()
+        os.fsync(self.file.fileno())
+        return self.file.seek(0, os.SEEK_END)
+
+    def put(self, arrays: Iterable[Array]) -> Receipt:
+        with self.lock:
+            receipt = Receipt(self.file.seek(0, os.SEEK_END), [])
+            for array in arrays:
+                self.file.write(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+                receipt.layouts.append((array.shape, array.dtype))
+        return receipt
+
+    def get(self, receipt: Receipt) -> list[Array]:
+        arrays = [np.empty(*layout) for layout in receipt.layouts]
+        with self.lock:
+            self.file.seek(receipt.offset)
+            for array in arrays:
+                self.file.readinto(array.reshape(-1).view(np.uint8).data)
+        return arrays
+
+    def close(self) -> None:
+        self.file.close()

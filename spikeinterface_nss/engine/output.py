@@ -1,0 +1,85 @@
+"""What a run gives besides its spikes, and what the user is told of it."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._kernels import Array
+from ..curation.verdict import Verdict
+from ..frontend.mains import NOMINAL_HZ
+from ..presets.parts import Event
+from ..storage.result import SPIKE
+
+#: Groups that find steps of gain within this many seconds have found the same one.
+SAME_STEP_S = 5.0
+#: Channels that a warning names.
+NAMED_CHANNELS = 12
+
+
+@dataclass
+class Output:
+    """In terms of the recording's samples and channels, and the sorting's unit ids."""
+
+    spikes: list[Array] = field(default_factory=list)
+    events: list[Event] = field(default_factory=list)
+    gaps: list[tuple[int, int, int]] = field(default_factory=list)  # group, start, stop
+    bad_channels: list[tuple[int, str]] = field(default_factory=list)
+    motion: list[tuple[int, int, Array]] = field(default_factory=list)  # sample, group, displacement at its knots
+    verdicts: list[tuple[int, int, Verdict]] = field(default_factory=list)  # that changed: sample, unit, verdict
+    mains_hz: set[int] = field(default_factory=set)  # of the mains, or of a steady tone
+    gain_steps: list[tuple[float, float]] = field(default_factory=list)  # seconds, and the factor
+    clipped: list[int] = field(default_factory=list)  # channels
+    warnings: list[str] = field(default_factory=list)  # of contacts that were joined, and of the learner
+    inputs: list[tuple[int, int, Array]] = field(default_factory=list)  # if tapped: group, network, input
+
+    @property
+    def has_faults(self) -> bool:
+        return bool(self.bad_channels or self.mains_hz or self.gain_steps or self.clipped or self.warnings)
+
+    def all_spikes(self) -> Array:
+        return self.spikes[0] if len(self.spikes) == 1 else np.concatenate([np.zeros(0, SPIKE), *self.spikes])
+
+
+def describe_faults(output: Output, names: Sequence[Any] | None = None) -> list[str]:
+    """A sentence for each thing that is wrong with the signal. Channels go by their ``names``, or else by index."""
+
+    def name(channel: int) -> str:
+        return str(channel if names is None else names[channel])
+
+    messages = list(output.warnings)
+    for channel, fault in dict.fromkeys((channel, fault) for channel, fault in output.bad_channels):
+        messages.append(f"Channel {name(channel)} is {fault}; the other channels were sorted without it.")
+    for hz in sorted(output.mains_hz):
+        if hz in NOMINAL_HZ:
+            messages.append(
+                f"Mains hum at {hz} Hz was found, and cancelled with its harmonics. Check the rig's grounding."
+            )
+        else:
+            messages.append(f"A steady tone of about {hz} Hz was found, and cancelled with its overtones.")
+    last_s = -np.inf
+    for seconds, factor in sorted(output.gain_steps):
+        if seconds > last_s + SAME_STEP_S:
+            messages.append(
+                f"The gain changed by a factor of {factor:.2g} at about {seconds:.0f} s. The units were followed "
+                "through it."
+            )
+            last_s = seconds
+    if output.clipped:
+        listed = ", ".join(map(name, output.clipped[:NAMED_CHANNELS])) + ", ..." * (
+            len(output.clipped) > NAMED_CHANNELS
+        )
+        messages.append(
+            f"The signal clips at the end of its range on channel {listed}. A neuron whose spikes are cut off there "
+            "may be split into several units. Lower the gain, or raise the amplifier's high-pass filter."
+        )
+    return messages
+
+
+def warn_of(output: Output, names: Sequence[Any] | None = None) -> list[str]:
+    messages = describe_faults(output, names)
+    for message in messages:
+        warnings.warn(message, stacklevel=3)
+    return messages

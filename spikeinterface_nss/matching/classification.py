@@ -1,0 +1,107 @@
+"""Lets the networks name what the matcher has found."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._kernels import LANES, Array, inner, let_go, prompt_kernel, take_back
+from .._kernels.threads import share
+from ..frontend.conditioner import TICK
+from ..network.classifier import Classifiers, Stage, classify, show
+from ..network.lca import Dynamics
+from .bank import Bank
+from .networks import CONSTANT
+from .scanner import BEHIND, Evidence
+from .shapes import AMPLITUDE_PRECISION, BEFORE, PHASES
+from .table import CORE_CHANNELS, LOWEST_AMPLITUDE
+
+#: A match is dropped if it leaves more energy than this, plus this share of its own: it is something else.
+VETO_ENERGY, VETO_SHARE = 80.0, 0.5
+BATCH = 256  # spikes that one thread names at a time
+BRIEF_SPIKES = 64  # take under 0.3 ms
+#: ``time`` is the trough's, in working samples; ``amplitude`` is in noise levels; ``cost`` counts the network's own
+#: spikes. ``entry`` is the winner's row in the bank, or -1 if the match is not to be reported.
+#: ``misfit`` is the energy that the spike leaves beyond what its unit's usually do, in standard deviations.
+LABEL = np.dtype(
+    [("time", "f8"), ("unit", "i8"), ("amplitude", "f4"), ("cost", "i4"), ("misfit", "f4"), ("entry", "i8")], align=True
+)
+#: No template is truer than this share of its energy.
+TEMPLATE_ERROR = 0.01
+
+
+class Classified(NamedTuple):
+    matches: Array  # those that were named as a unit
+    labels: Array  # LABEL
+    networks: Array
+    inputs: Array
+
+
+class MatchClassifier(NamedTuple):
+    """What the kernels need of a bank that has entries. One thread at a time may use it."""
+
+    classifiers: Classifiers
+    stage: Stage
+    network_of: Array
+    rivals: Array
+    entries: Array
+    energies: Array
+
+    @classmethod
+    def of(cls, bank: Bank, dynamics: Dynamics) -> "MatchClassifier":
+        classifiers, _, rivals, network_of = bank.networks
+        return cls(classifiers, Stage.of(classifiers, dynamics), network_of, rivals, bank.entries, bank.energies)
+
+
+@inner
+def classify_match(classifier: MatchClassifier, matches: Array, waveforms: Array, row: int, label: Any) -> None:
+    """Fill in a ``label`` for one of the matches. The network's input is left on the namer's stage."""
+    match, values = matches[row], waveforms.shape[1] * waveforms.shape[2]
+    network, energy, gain = classifier.network_of[match.unit], classifier.energies[match.unit], 1.0
+    if match.mean != 1 or match.amplitude_precision != AMPLITUDE_PRECISION:
+        # The networks know one amplitude prior. This makes the spike as likely under that as it is under its own.
+        deviation = (match.amplitude - match.mean) * math.sqrt(match.amplitude_precision / AMPLITUDE_PRECISION)
+        gain = max(1 + deviation, LOWEST_AMPLITUDE) / match.amplitude
+    winner, label.cost = show(classifier.classifiers, network, classifier.stage, waveforms, row, values, gain, CONSTANT)
+    entry = classifier.rivals[network, winner]
+    # A spike that peeling uncovered late is moved up to its tick, by under 0.4 ms, so that times always rise.
+    label.time = max(match.place / PHASES, match.tick * TICK - BEHIND) + BEFORE
+    pull = match.amplitude_precision / energy  # of the prior, which is taken out again
+    size = match.amplitude + pull * (match.amplitude - match.mean)
+    label.amplitude = size * classifier.entries[match.unit].snr
+    usual = classifier.entries[match.unit].variation + TEMPLATE_ERROR * match.amplitude**2 * energy
+    label.misfit = (match.misfit - usual) / (math.sqrt(2 * LANES * min(waveforms.shape[1], CORE_CHANNELS)) + usual)
+    label.unit, fits = classifier.entries[entry].unit_id, VETO_ENERGY + VETO_SHARE * match.amplitude**2 * energy
+    is_spike = match.misfit < fits and size > classifier.entries[match.unit].least_size * match.mean**2
+    label.entry = entry if winner >= 0 and label.unit >= 0 and is_spike else -1
+
+
+@prompt_kernel
+def _name(classifier: MatchClassifier, matches: Array, waveforms: Array, labels: Array, inputs: Array) -> None:
+    token = let_go(len(matches) > BRIEF_SPIKES)
+    for row in range(len(matches)):
+        classify_match(classifier, matches, waveforms, row, labels[row])
+        for i in range(inputs.shape[1]):
+            inputs[row, i] = classifier.stage.shown[i]
+    take_back(token)
+
+
+def classify_matches(evidence: Evidence, dynamics: Dynamics, threads: int = 1, tap: bool = False) -> Classified:
+    """With ``tap``, the networks' inputs are kept."""
+    bank, matches, wiring = evidence.bank, evidence.matches, evidence.bank.networks
+    waveforms, labels = np.ascontiguousarray(evidence.waveforms), np.empty(len(matches), LABEL)
+    inputs = np.empty((len(matches), wiring.classifiers.atoms.shape[2] * tap), np.float32)
+
+    def some(start: int) -> None:
+        rows = slice(start, start + BATCH)
+        _name(MatchClassifier.of(bank, dynamics), matches[rows], waveforms[rows], labels[rows], inputs[rows])
+
+    share(some, range(0, len(matches), BATCH), threads)
+    kept = labels["entry"] >= 0
+    return Classified(matches[kept], labels[kept], wiring.network_of[matches["unit"][kept]], inputs[kept])
+
+
+def classify_aligned(bank: Bank, waveforms: Array, dynamics: Dynamics) -> Array:
+    """The unit id of each of ``waveforms`` (spikes, width, LENGTH), by the first site's network."""
+    winners, _, _ = classify(bank.networks.classifiers, dynamics, waveforms.reshape(len(waveforms), -1), CONSTANT)
+    return np.where(winners < 0, -1, bank.entries["unit_id"][bank.networks.rivals[0, winners]])

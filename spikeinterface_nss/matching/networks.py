@@ -1,0 +1,49 @@
+"""Makes a network for each site from the templates that compete there."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels import Array, zeros
+from ..network.classifier import Classifiers
+from .shapes import AMPLITUDE_PRECISION, LENGTH, Neighbourhoods
+
+RIVALS = 8  # on a dense probe, a site's network chooses among its own templates and the nearest, up to this many
+CONSTANT = (
+    AMPLITUDE_PRECISION**0.5
+)  # appended to each input, it makes a cosine rank templates as the amplitude prior does
+
+
+class BankNetworks(NamedTuple):
+    classifiers: Classifiers
+    neighbourhoods: Array  # (networks,)
+    rivals: Array  # (networks, most): the entry of each layer-2 neuron
+    network_of: Array  # (entries,)
+
+
+def build_networks(
+    templates: Array, homes: Array, costs: Array, neighbourhoods: Neighbourhoods, touching: Array
+) -> BankNetworks:
+    """For ``templates`` (entries, width, LENGTH) that live on the sites ``homes``."""
+    used, network_of, own = np.unique(homes, return_inverse=True, return_counts=True)
+    centres = neighbourhoods.locations[neighbourhoods.channels[:, 0]]
+    owners, others = np.divmod(np.flatnonzero(touching > 0), max(len(homes), 1))
+    networks, others = np.divmod(np.unique(network_of[owners] * len(homes) + others), max(len(homes), 1))
+    distances = np.linalg.norm(centres[used[networks]] - centres[homes[others]], axis=1) - (
+        networks == network_of[others]
+    )
+    edges = np.searchsorted(networks, np.arange(len(used) + 1))
+    sizes = np.minimum(np.diff(edges), np.maximum(own, RIVALS))
+    nearest = np.minimum(edges[:-1, None] + np.arange(sizes.max(initial=1)), edges[1:, None] - 1)
+    rivals = others[np.lexsort((distances, networks))][nearest]
+    width = templates.shape[1]
+    rows = np.full((len(used), len(neighbourhoods.nearest)), -1)  # each channel's, at each network's site
+    rows[np.arange(len(used))[:, None], neighbourhoods.channels[used]] = np.arange(width)
+    targets = rows[np.arange(len(used))[:, None, None], neighbourhoods.channels[homes[rivals]]]
+    shapes = zeros(*rivals.shape, width, LENGTH)
+    network, rival, source = np.nonzero(targets >= 0)
+    shapes[network, rival, targets[network, rival, source]] = templates[rivals[network, rival], source]
+    odds = costs[rivals] - costs.min(initial=np.inf)
+    return BankNetworks(
+        Classifiers.of(shapes.reshape(*rivals.shape, width * LENGTH), sizes, odds, CONSTANT), used, rivals, network_of
+    )

@@ -1,0 +1,1 @@
+"""``backend="chip"``: the streaming network labels in the host's place."""
