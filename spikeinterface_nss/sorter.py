@@ -101,7 +101,7 @@ class NSSSorter(BaseSorter):
     @classmethod
     def _run_from_folder(cls, sorter_output_folder: Path, params: dict[str, Any], verbose: bool) -> None:
         from .engine.offline.checkpointing import forget_checkpoint
-        from .engine.offline.run import sort_recording
+        from .pipeline import sort_recording
         from .storage import model as model_file
         from .storage import result as result_file
 
@@ -131,7 +131,7 @@ class NSSSorter(BaseSorter):
 
 def resume(recording: BaseRecording, folder: Path, params: dict[str, Any]) -> BaseSorting:
     """Go on with the sort in ``folder``, which must be of this recording and these settings. It may have finished."""
-    from .engine.offline.checkpointing import check_source, source_of
+    from .engine.offline.source import check_source, source_of
     from .storage.result import FILE_NAME
 
     (electrodes, model), output = start_model(recording, params), folder / OUTPUT_FOLDER

@@ -6,105 +6,139 @@ import numpy as np
 
 from .._kernels import Array
 from ..curation.reasons import QUALITIES, Reason
-from ..learning import memory
-from ..learning.judging import give_verdict, reassess
-from ..learning.learner import Learner
-from ..learning.split_test import FEWEST, Spikes
-from ..learning.units import FIRST_NOISE_ID, PROVEN_SPIKES, Unit
+from ..learning.bank import update_priors
+from ..learning.model import memory
+from ..learning.model.split_test import MIN_SPIKES, SplitTest
+from ..learning.neighbours import same_neuron
+from ..learning.review.judging import give_verdict, reassess
+from ..learning.review.split import split_unit
+from ..learning.state import LearnerState
+from ..learning.units import ESTABLISHED_SPIKES, Unit
 
-#: Two sorters time one spike within the first of these seconds, and by the same lag each time within the second.
-LAG_S, JITTER_S = 1.5e-3, 2.5e-4
-BEYOND_CHANCE, LEAST_SHARE = (
-    4.0,
-    0.04,
-)  # a template holds a unit's spikes if they are so many, and this share of its own
-PURE = 0.5  # of its spikes, for a template to be the unit's
-SMALLEST = 0.25  # of the energy of a unit's busiest template; a smaller one catches only what that one leaves
+#: Two sorters time one spike within this.
+MAX_LAG_S = 1.5e-3
+#: They differ by the same lag each time, within this.
+JITTER_S = 2.5e-4
+#: A template holds a unit's spikes if they are this many times what chance gives.
+BEYOND_CHANCE = 4.0
+#: They must also be this share of its own.
+MIN_SHARE = 0.04
+#: A template is a unit's if this share of its spikes are.
+PURE_SHARE = 0.5
+#: A template with under this share of the energy of a unit's busiest one catches only what that one leaves.
+MIN_ENERGY_SHARE = 0.25
 
 
-class Given(NamedTuple):
+class GivenSpikes(NamedTuple):
     """All spikes of the sorting, in order of time."""
 
-    times: Array  # seconds
+    times_s: Array
     units: Array  # from 0
-    rates: Array  # of each unit
+    rates_hz: Array  # of each unit
 
-    def labels(self, times: Array) -> Array:
+    def labels(self, times_s: Array) -> Array:
         """The unit of each of a template's spikes, or -1."""
-        first, end = self.times.searchsorted(times - LAG_S), self.times.searchsorted(times + LAG_S)
-        rows = np.repeat(np.arange(len(times)), end - first)
-        partners = np.arange(len(rows)) - np.repeat(np.cumsum(end - first) - end, end - first)
-        units, lags, labels = self.units[partners], self.times[partners] - times[rows], np.full(len(times), -1)
-        least = FEWEST + len(times) * np.maximum(BEYOND_CHANCE * 2 * JITTER_S * self.rates, LEAST_SHARE)
-        counts = np.bincount(units, minlength=len(least))
-        for unit in sorted(np.flatnonzero(counts >= least).tolist(), key=lambda unit: counts[unit]):
-            own = np.sort(lags[units == unit])
-            start = own[np.argmax(own.searchsorted(own + 2 * JITTER_S) - np.arange(len(own)))]
-            if len(found := rows[(units == unit) & (lags >= start) & (lags <= start + 2 * JITTER_S)]) >= least[unit]:
+        # Pair each of those spikes with the given ones near it.
+        starts = self.times_s.searchsorted(times_s - MAX_LAG_S)
+        stops = self.times_s.searchsorted(times_s + MAX_LAG_S)
+        rows = np.repeat(np.arange(len(times_s)), stops - starts)
+        partners = np.arange(len(rows)) - np.repeat(np.cumsum(stops - starts) - stops, stops - starts)
+        units = self.units[partners]
+        lags_s = self.times_s[partners] - times_s[rows]
+
+        # A unit gets those at its commonest lag. The unit with most pairs comes last, and so wins.
+        needed = MIN_SPIKES + len(times_s) * np.maximum(BEYOND_CHANCE * 2 * JITTER_S * self.rates_hz, MIN_SHARE)
+        counts = np.bincount(units, minlength=len(needed))
+        labels = np.full(len(times_s), -1)
+        for unit in sorted(np.flatnonzero(counts >= needed).tolist(), key=lambda unit: counts[unit]):
+            own_s = np.sort(lags_s[units == unit])
+            start_s = own_s[np.argmax(own_s.searchsorted(own_s + 2 * JITTER_S) - np.arange(len(own_s)))]
+            found = rows[(units == unit) & (lags_s >= start_s) & (lags_s <= start_s + 2 * JITTER_S)]
+            if len(found) >= needed[unit]:
                 labels[found] = unit
         return labels
 
 
-def claim(learner: Learner, given: Given) -> tuple[dict[int, list[Unit]], set[int]]:
-    """Each unit's templates, the busiest first. One that holds several neurons is first split as the sorting says.
+class Claims(NamedTuple):
+    templates: dict[int, list[Unit]]  # of each given unit, the busiest first
+    split_keys: set[int]  # of those that were split for this. Beyond its components, such a one is still the whole
 
-    Also returns the keys of such parts: beyond its features, a part still has the whole's waveform.
-    """
-    claims, waiting = dict[int, list[Unit]](), [unit for unit in learner.units if not unit.is_part]
-    mixed: set[int] = set()
+
+def claim_templates(learner: LearnerState, given: GivenSpikes) -> Claims:
+    """A template that holds several neurons is first split as the sorting says."""
+    claims = Claims({}, set())
+    if learner.noise is None:
+        return claims
+    waiting = [unit for unit in learner.units if not unit.is_part]
     while waiting:
-        labels = given.labels((unit := waiting.pop()).notes["time"])
-        if not len(counts := np.bincount(labels[labels >= 0])):
+        unit = waiting.pop()
+        labels = given.labels(unit.stored["time_s"])
+        counts = np.bincount(labels[labels >= 0])
+        if not len(counts):
             continue
-        if child := _split_off(learner, unit, labels, int(counts.argmax())):
+        commonest = int(counts.argmax())
+        child = _split_off_others(learner, unit, labels, commonest)
+        if child is not None:
             waiting += [unit, child]
-            mixed |= {unit.key, child.key}
-        elif counts.max() >= PURE * len(labels):
-            claims.setdefault(int(counts.argmax()), []).append(unit)
-    for units in claims.values():
-        units.sort(key=lambda unit: -unit.usual_rate * unit.awake_s)
-        units[:] = [unit for unit in units if unit.energy >= SMALLEST * units[0].energy]
-    return claims, mixed
+            claims.split_keys.update([unit.key, child.key])
+        elif counts[commonest] >= PURE_SHARE * len(labels):
+            claims.templates.setdefault(commonest, []).append(unit)
+    for units in claims.templates.values():
+        units.sort(key=lambda unit: -unit.usual_rate_hz * unit.awake_s)
+        units[:] = [unit for unit in units if unit.energy >= MIN_ENERGY_SHARE * units[0].energy]
+    return claims
 
 
-def _split_off(learner: Learner, unit: Unit, labels: Array, most: int) -> Unit | None:
+def _split_off_others(learner: LearnerState, unit: Unit, labels: Array, commonest: int) -> Unit | None:
     """Spikes that the sorting lacks may only have been missed, so they have to prove that they are another neuron's."""
-    if (
-        not learner.units.has_room(unit.neighbourhood)
-        or min(np.sum(labels == most), np.sum(labels != most)) < 2 * FEWEST
-    ):
+    is_other = labels != commonest
+    if not learner.units.has_room(unit.neighbourhood) or min(is_other.sum(), (~is_other).sum()) < 2 * MIN_SPIKES:
         return None
-    spikes = Spikes(
-        memory.deviations(unit),
-        unit.notes,
+    test = SplitTest(
+        memory.deviations_of(unit),
+        unit.stored,
         unit.components @ unit.template,
-        np.array([unit.wander]),
-        learner.conditions,
+        np.array([unit.drift_variance]),
+        learner.feature_whitening,
+        learner.sees_short_intervals,
     )
-    if (others := (labels >= 0) & (labels != most)).sum() >= 2 * FEWEST:
-        return learner.split(unit, spikes.contest(others, 0))
-    contest = spikes.contest(labels != most, 0)
-    return learner.split(unit, contest) if contest.is_two(learner.nearest) else None
+    is_other_unit = is_other & (labels >= 0)
+    if is_other_unit.sum() >= 2 * MIN_SPIKES:
+        return split_unit(learner, unit, test.fit_two(is_other_unit, rounds=0))
+    result = test.fit_two(is_other, rounds=0)
+    return split_unit(learner, unit, result) if result.is_two(learner.min_separation) else None
 
 
-def adopt(learner: Learner, templates: list[list[Unit]], are_noise: list[bool]) -> None:
+def adopt(learner: LearnerState, templates: list[list[Unit]], are_noise: list[bool]) -> None:
     """Make each list of ``templates`` one unit, with its place in the list as its id. All other ids come after."""
-    rows, renamed = learner.units.rows, dict[int, int]()
-    for index, units in enumerate(templates):
-        renamed |= {int(unit.unit_id): index for unit in units if unit.unit_id >= 0}
+    rows = learner.units.rows
+    new_ids = {int(unit.unit_id): index for index, units in enumerate(templates) for unit in units if unit.unit_id >= 0}
     for name in "unit_id", "former_id", "parent_id", "owner_id", "twin_id":
-        rows[name] = [old if old < 0 else renamed.get(old, old + len(templates)) for old in rows[name].tolist()]
+        rows[name] = [old if old < 0 else new_ids.get(old, old + len(templates)) for old in rows[name].tolist()]
     learner.next_id += len(templates)
-    for index, (units, is_noise) in enumerate(zip(templates, are_noise)):
+
+    for unit_id, (units, is_noise) in enumerate(zip(templates, are_noise)):
         for unit in units:
-            unit.adopted, unit.count, unit.parent_id = True, max(unit.count, PROVEN_SPIKES + 1), -1
-            unit.unit_id, unit.former_id = (-1, index) if is_noise else (index, -1)
-            unit.owner_id, unit.reviewed_count = -1, unit.count
-            unit.quality, unit.reason = (QUALITIES.index("noise"), Reason.MARKED) if is_noise else (1, Reason.UNJUDGED)
+            _mark_adopted(unit, is_noise)
             if unit is not units[0]:
-                unit.unit_id, unit.former_id, unit.owner_id = -1, -1, index
-    for unit in (unit for units in templates for unit in units if unit.name < FIRST_NOISE_ID):
-        reassess(learner, unit, keep_tally=len(learner.templates_of(unit)) == 1)
-        give_verdict(learner, unit)
-    learner.changes, learner.journal = [], []
-    learner.conclude()
+                unit.owner_id = unit_id
+            elif is_noise:
+                unit.former_id = unit_id
+            else:
+                unit.unit_id = unit_id
+    for units in templates:
+        for unit in units:
+            reassess(learner, unit, keep_tally=len(same_neuron(learner, unit)) == 1)
+            give_verdict(learner, unit)
+    learner.changes = []
+    learner.lineage = []
+    update_priors(learner)
+
+
+def _mark_adopted(unit: Unit, is_noise: bool) -> None:
+    unit.adopted = True
+    unit.num_spikes = max(unit.num_spikes, ESTABLISHED_SPIKES + 1)
+    unit.reviewed_count = unit.num_spikes
+    unit.unit_id = unit.former_id = unit.owner_id = unit.parent_id = -1
+    unit.quality = QUALITIES.index("noise" if is_noise else "mua")
+    unit.reason = Reason.MARKED if is_noise else Reason.UNJUDGED

@@ -13,7 +13,10 @@ from ..sorter import lengths_of, start_model
 from ..storage.container import PathLike
 from .model import Trains, adopt_sorting
 
-LARGEST_ID, MOST_OUTSIDE = 2**31, 0.001  # of the spikes; Kilosort may put a few just beyond the ends
+#: Ids are stored as 32-bit integers by Phy and NWB.
+LARGEST_ID = 2**31
+#: This share of the spikes may lie outside the recording. Kilosort may put a few just beyond the ends.
+MAX_OUTSIDE_SHARE = 0.001
 
 
 def model_from_sorting(recording: BaseRecording, sorting: BaseSorting | PathLike, path: PathLike) -> None:
@@ -34,12 +37,14 @@ def model_from_sorting(recording: BaseRecording, sorting: BaseSorting | PathLike
     """
     if not isinstance(recording, BaseRecording):
         raise ValueError(f"recording must be a SpikeInterface recording, not {type(recording).__name__}.")
-    if (path := Path(path)).exists() and (path.suffix != ".nss" or path.is_dir()):
+    path = Path(path)
+    if path.exists() and (path.suffix != ".nss" or path.is_dir()):
         raise FileExistsError(f"{path} already exists, and is no model. Name a new file.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
     trains = _trains_of(sorting if isinstance(sorting, BaseSorting) else open_sorting(Path(sorting)), recording)
-    (recording, model), ends = start_model(recording, {}), np.cumsum(lengths_of(recording)).tolist()
+    recording, model = start_model(recording, {})
+    ends = np.cumsum(lengths_of(recording)).tolist()
 
     def read(start: int, stop: int) -> Array:
         """With the segments end to end, as Phy has them."""
@@ -52,19 +57,26 @@ def model_from_sorting(recording: BaseRecording, sorting: BaseSorting | PathLike
 
 
 def _trains_of(sorting: BaseSorting, recording: BaseRecording) -> Trains:
-    lengths, spikes = np.array(lengths_of(recording)), sorting.to_spike_vector()
-    if abs((rate := sorting.sampling_frequency) / (theirs := recording.sampling_frequency) - 1) > RATE_TOLERANCE:
+    lengths = np.array(lengths_of(recording))
+    spikes = sorting.to_spike_vector()
+    rate = sorting.sampling_frequency
+    theirs = recording.sampling_frequency
+    if abs(rate / theirs - 1) > RATE_TOLERANCE:
         raise ValueError(f"The sorting does not fit the recording: their rates are {rate:g} and {theirs:g} Hz.")
-    if (count := sorting.get_num_segments()) not in (1, len(lengths)):
+    count = sorting.get_num_segments()
+    if count not in (1, len(lengths)):
         raise ValueError(f"The sorting does not fit the recording: they have {count} and {len(lengths)} segments.")
     if not len(spikes):
         raise ValueError("The sorting has no spikes.")
-    lengths, samples = lengths if count > 1 else lengths.sum(keepdims=True), spikes["sample_index"]
-    if (outside := (samples < 0) | (samples >= lengths[spikes["segment_index"]])).mean() > MOST_OUTSIDE:
+    if count == 1:
+        lengths = lengths.sum(keepdims=True)
+    outside = (spikes["sample_index"] < 0) | (spikes["sample_index"] >= lengths[spikes["segment_index"]])
+    if outside.mean() > MAX_OUTSIDE_SHARE:
         raise ValueError(f"The sorting does not fit the recording: {outside.sum()} of its spikes lie beyond the end.")
-    samples, units = (samples + (np.cumsum(lengths) - lengths)[spikes["segment_index"]])[~outside], spikes[~outside]
-    order = np.lexsort((samples, units["unit_index"]))
-    edges = units["unit_index"][order].searchsorted(np.arange(1, len(sorting.unit_ids)))
+    spikes = spikes[~outside]
+    samples = spikes["sample_index"] + (np.cumsum(lengths) - lengths)[spikes["segment_index"]]
+    order = np.lexsort((samples, spikes["unit_index"]))
+    edges = spikes["unit_index"][order].searchsorted(np.arange(1, len(sorting.unit_ids)))
     return Trains(_whole_ids(sorting.unit_ids), np.split(samples[order], edges), _are_noise(sorting))
 
 
@@ -83,6 +95,7 @@ def _are_noise(sorting: BaseSorting) -> Array:
     """By Phy's label, or by SpikeInterface's curation, which may store a flag for each label."""
     marked = np.zeros(len(sorting.unit_ids), np.bool_)
     for name in "quality", "group", "noise":
-        if (values := sorting.get_property(name)) is not None:
+        values = sorting.get_property(name)
+        if values is not None:
             marked |= values if values.dtype.kind == "b" and name == "noise" else values.astype(str) == "noise"
     return marked

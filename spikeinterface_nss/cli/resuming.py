@@ -23,7 +23,7 @@ def latest_folder(stem: str) -> Path:
 
 def clear_if_unbegun(folder: Path) -> None:
     """Remove the folder of a sort that was stopped before its first sample. Any other folder is left as it is."""
-    from ..engine.offline.checkpointing import SOURCE_FILE
+    from ..engine.offline.source import SOURCE_FILE
     from ..storage.folder import LOG_FILE, OUTPUT_FOLDER, PARAMS_FILE, RECORDING_FILE
 
     if not folder.exists() or (folder / OUTPUT_FOLDER / SOURCE_FILE).exists():

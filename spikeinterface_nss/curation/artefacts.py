@@ -22,7 +22,7 @@ ARTEFACT_MARKS = 3
 #: Channels have one time course, or one size, if they differ by less than this share of the energy.
 SAME_SHARE = 0.002
 #: A channel is reached if it shows this share of what the channels near the peak do.
-REACHED = 0.6
+REACHED_SHARE = 0.6
 #: A mark is given for each of these distances that a waveform reaches.
 REACHES_UM = (85.0, 110.0)
 #: A mark is given for each of these that its median frequency is under. The slowest spikes have about 330 Hz.
@@ -42,11 +42,11 @@ BEAT_S = 5e-5
 #: A mark is given for each of these shares of its intervals that are.
 BEAT_SHARES = (0.6, 0.8)
 #: The intervals that it takes to show a beat.
-FEWEST_INTERVALS = 8
+MIN_INTERVALS = 8
 
 
 class Waveform(NamedTuple):
-    """A unit's template, filtered and not whitened, on the good channels of its site."""
+    """A unit's template, filtered and not whitened, on the good channels of its neighbourhood."""
 
     values: Array  # (channels, LENGTH), in noise levels
     scales: Array  # (channels,): by which the signal was turned into those
@@ -72,8 +72,8 @@ def marks_against(waveform: Waveform, times: Array, freq_min: float) -> tuple[in
 
 def spread_marks(waveform: Waveform) -> int:
     """For being the same on all wires of a bundle, or for reaching far on a probe: in noise levels, or in volts."""
-    values, scales = waveform.values, waveform.scales
-    forms = values, values * (scales.mean() / scales)[:, None]
+    values = waveform.values
+    forms = values, values * (waveform.scales.mean() / waveform.scales)[:, None]
     if len(values) < 3:
         return 0
     if waveform.locations is None:
@@ -85,7 +85,7 @@ def _reach_marks(sizes: Array, locations: Array) -> int:
     distances = np.linalg.norm(locations - locations[sizes.argmax()], axis=1)
     order = np.argsort(distances, kind="stable")
     third = len(order) // 3
-    is_reached = sizes > REACHED * np.median(sizes[order[:third]])
+    is_reached = sizes > REACHED_SHARE * np.median(sizes[order[:third]])
     if is_reached.sum() < 1.25 * third:  # an axon is seen on a few far channels
         return 0
     reach_um = np.sort(distances[is_reached])[-2]
@@ -112,7 +112,7 @@ def shape_marks(course: Array, noise_share: float, freq_min: float) -> int:
 
 def beat_marks(times: Array) -> int:
     intervals = np.sort(np.diff(times))
-    if len(intervals) < FEWEST_INTERVALS:
+    if len(intervals) < MIN_INTERVALS:
         return 0
     most_equal = (intervals.searchsorted(intervals + BEAT_S) - np.arange(len(intervals))).max()
     return int(sum(most_equal > share * len(intervals) for share in BEAT_SHARES))
@@ -140,9 +140,8 @@ def _since_onsets() -> Array:
 def _steps(freq_min: float) -> Array:
     since = _since_onsets()
     rises = [_edge(since)] + [-np.expm1(-since.clip(0) / rise) for rise in STEP_RISES]
-    return _filtered(
-        np.concatenate([rise * np.exp(-since / decay) for rise in rises for decay in STEP_DECAYS]), freq_min
-    )
+    raw = [rise * np.exp(-since / decay) for rise in rises for decay in STEP_DECAYS]
+    return _filtered(np.concatenate(raw), freq_min)
 
 
 @lru_cache(maxsize=4)

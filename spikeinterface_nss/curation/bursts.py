@@ -3,25 +3,39 @@
 import numpy as np
 
 from .._kernels import Array
-from .verdict import FEWEST_SPIKES
+from .verdict import MIN_JUDGED_SPIKES
 
-TOO_SOON_S, TOO_OFTEN = 1.5e-3, 0.09  # with this share of its intervals under that, a unit is bursts of noise
-#: So is one whose errors sum to this, if events come this many times as often as usual within FLURRY_S of them.
-UNCLEAN, FLURRY, FLURRY_S = 0.3, 5.0, 5e-3
+#: No neuron fires again this soon, except seldom.
+TOO_SOON_S = 1.5e-3
+#: With this share of such intervals, a unit is ringing.
+RINGING_SHARE = 0.09
+#: Only a unit whose rates of error sum to more than this can be a share of some bursts.
+UNCLEAN_ERRORS = 0.3
+#: Around its spikes, events then come at this many times their usual rate.
+BURST_RATE_FACTOR = 5.0
+#: That holds within this time, on both sides.
+BURST_S = 5e-3
 
 
-def rings(times: Array, twice_s: float = -1.0) -> bool:
-    """Given a unit's rising ``times``, in bouts of noise too. Two within ``twice_s`` are one spike, noted twice."""
-    gaps = np.diff(times)
-    return len(gaps) >= FEWEST_SPIKES and bool(np.mean((gaps > twice_s) & (gaps < TOO_SOON_S)) > TOO_OFTEN)
+def rings(times_s: Array, same_spike_s: float = -1.0) -> bool:
+    """Given a unit's rising times, in bursts of noise too. Two within ``same_spike_s`` are one spike, noted twice."""
+    intervals_s = np.diff(times_s)
+    if len(intervals_s) < MIN_JUDGED_SPIKES:
+        return False
+    return bool(np.mean((intervals_s > same_spike_s) & (intervals_s < TOO_SOON_S)) > RINGING_SHARE)
 
 
-def is_in_flurries(times: Array, trains: list[Array]) -> bool:
-    """Whether the rising ``trains`` of a place, a unit's own among them, crowd both before and after its ``times``."""
-    before = after = usual = 0.0
+def fires_only_in_bursts(times_s: Array, trains: list[Array]) -> bool:
+    """Whether the rising ``trains`` of a place, a unit's own among them, crowd both before and after its spikes."""
+    before = 0.0
+    after = 0.0
+    usual = 0.0
     for train in trains:
-        if len(seen := times[times >= train[0]]) >= FEWEST_SPIKES:
-            first, early, late, last = train.searchsorted(seen + FLURRY_S * np.array([[-1], [-0.02], [0.02], [1]]))
-            before, after = before + np.mean(early - first), after + np.mean(last - late)
-            usual += FLURRY_S * len(train) / (max(train[-1], times[-1]) - train[0])
-    return min(before, after) > FLURRY * usual
+        seen_s = times_s[times_s >= train[0]]
+        if len(seen_s) < MIN_JUDGED_SPIKES:
+            continue
+        first, early, late, last = train.searchsorted(seen_s + BURST_S * np.array([[-1], [-0.02], [0.02], [1]]))
+        before += np.mean(early - first)
+        after += np.mean(last - late)
+        usual += BURST_S * len(train) / (max(train[-1], times_s[-1]) - train[0])
+    return min(before, after) > BURST_RATE_FACTOR * usual

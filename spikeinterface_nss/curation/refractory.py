@@ -17,7 +17,7 @@ USUAL_BINS = 6
 #: Standard deviations over chance, by which the pairs of spikes in that period show bursts.
 BURST_DEVIATIONS = 3.0
 #: Standard deviations that are added to each period's count of violations. Among equally clean ones, the longest wins.
-CAUTION = 2.0
+CAUTION_DEVIATIONS = 2.0
 #: A unit's rate is taken over this many spikes, so that silences do not hide what chance would give.
 LOCAL_SPIKES = 32
 #: Matches of two units that are closer than this may be one spike that was matched twice.
@@ -31,12 +31,15 @@ VIOLATION_SHARE = 0.05
 @lean_kernel
 def refractory_bins(counts: Array) -> int:
     """How many of the first bins lie within the period: as many as give the lowest rate of violations."""
-    best, lowest, violations = 1, np.inf, 0.0
+    best = 1
+    lowest = np.inf
+    violations = 0.0
     for bins in range(1, len(counts) + 1):
         violations += counts[bins - 1]
-        rate = (violations + CAUTION * math.sqrt(violations + 1)) / bins
+        rate = (violations + CAUTION_DEVIATIONS * math.sqrt(violations + 1)) / bins
         if rate < lowest:
-            best, lowest = bins, rate
+            best = bins
+            lowest = rate
     return best
 
 
@@ -58,10 +61,14 @@ def count_intervals(times: Array) -> tuple[Array, float]:
 
 
 @kernel
-def pairs(first: Array, second: Array) -> tuple[float, float, int]:
-    """Of two rising trains: the pairs within the refractory period, how many chance would put there, and all pairs
-    within FLANK_S. The period is the usual one, unless bursts fill it with more pairs than chance does."""
-    counts, flanking, start = np.zeros(USUAL_BINS), 0, 0
+def count_pairs(first: Array, second: Array) -> tuple[float, float, int]:
+    """Of two rising trains: the pairs within the refractory period, how many chance would put there, and all pairs.
+
+    All pairs are those within FLANK_S. The period is the usual one, unless bursts put more pairs there than chance.
+    """
+    counts = np.zeros(USUAL_BINS)
+    flanking = 0
+    start = 0
     for time in first:
         while start < len(second) and second[start] < time - FLANK_S:
             start += 1
@@ -88,5 +95,5 @@ def _within(counts: Array, bins: int, flanking: int) -> tuple[float, float]:
 
 @kernel
 def timing_odds(close: float, expected: float) -> float:
-    """The log odds of two neurons against one, given their ``pairs``."""
+    """The log odds of two neurons against one, given their ``count_pairs``."""
     return -math.log(VIOLATION_SHARE) * close - (1 - VIOLATION_SHARE) * expected

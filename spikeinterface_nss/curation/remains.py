@@ -1,4 +1,4 @@
-"""Whether a unit only matches what a larger unit's spikes leave.
+"""Whether a unit is a part: it only matches what a larger unit's spikes leave.
 
 A neuron may follow another spike for spike, but it jitters as a synapse does, and it lies elsewhere.
 """
@@ -12,20 +12,33 @@ from .._kernels import Array
 from ..frontend.whitening import RATE
 from ..matching.shapes import BEFORE, LENGTH, Neighbourhoods
 
-LAGS_S = (-4e-3, 9e-3)  # where a part can lie, from the spike's trough
-LOCKED, LOCKED_S = 0.4, 1.6e-3  # the share of a part's matches, beyond chance, that keep to one lag within this
-FEWEST_LAGS = 5
-TIGHT = 0.5  # of the pairs of lags that lie near each other, the share that differ by no more than noise explains
-SAME_PLACE = 0.7  # of its energy must lie on the larger unit's own pattern over the channels
-FRINGE = 0.3  # or this much on channels that the larger unit's template does not reach
-#: A spike of this many times the energy is never subtracted so well that nothing is left within these lags.
-GIANT, GIANT_S = 20.0, (-2e-3, 3e-3)
-REMAINS = 45.0  # noise variances; a weaker unit that follows larger spikes is catching what they leave, and not driven
-#: What a spike has beyond its template begins with an edge, at these lags, and holds under this share of its energy.
-EDGE_S, EDGE_SHARE = ((LENGTH - BEFORE - 2) / RATE, (LENGTH - BEFORE + 5) / RATE), 0.2
+#: Where a part can lie, from the spike's trough.
+PART_LAGS_S = (-4e-3, 9e-3)
+#: Larger units explain this share of a part's matches, beyond chance.
+EXPLAINED_SHARE = 0.4
+#: Matches are locked to a spike if they keep to one lag within this.
+LOCKED_S = 1.6e-3
+#: It takes this many lags to tell.
+MIN_LAGS = 5
+#: Of the pairs of lags that lie near each other, this share differ by no more than noise explains.
+TIGHT_SHARE = 0.5
+#: This share of a part's energy lies on the larger unit's own pattern over the channels.
+SAME_PLACE_SHARE = 0.7
+#: Or else this share lies on channels that the larger unit's template does not reach.
+FRINGE_SHARE = 0.3
+#: A giant has this many times the unit's energy. It is never subtracted so well that nothing is left.
+GIANT_FACTOR = 20.0
+#: What a giant leaves lies within these lags.
+GIANT_LAGS_S = (-2e-3, 3e-3)
+#: What a spike has beyond its template begins with an edge, at these lags.
+EDGE_LAGS_S = ((LENGTH - BEFORE - 2) / RATE, (LENGTH - BEFORE + 5) / RATE)
+#: That edge holds under this share of the spike's energy.
+EDGE_SHARE = 0.2
+#: A unit of less energy that fires at that edge is catching it, wherever it lies.
+WEAK_ENERGY = 45.0
 
 
-class Source(Protocol):
+class UnitLike(Protocol):
     """What is asked of a unit."""
 
     @property
@@ -35,80 +48,94 @@ class Source(Protocol):
     @property
     def energy(self) -> float: ...
     @property
-    def size(self) -> float: ...
+    def signal_energy(self) -> float: ...
     @property
-    def usual_rate(self) -> float: ...
+    def usual_rate_hz(self) -> float: ...
 
 
-def is_part(unit: Source, times: Array, larger: Sequence[tuple[Source, Array]], neighbourhoods: Neighbourhoods) -> bool:
-    """Whether the ``larger`` units, which fire at their times, explain the unit's matches at ``times``."""
-    return _locked_share(unit, times, larger, neighbourhoods) > LOCKED or _is_remainder(
-        unit, times, larger, neighbourhoods
-    )
+#: Units, each with its spike times.
+Trains = Sequence[tuple[UnitLike, Array]]
+
+
+def is_part(unit: UnitLike, times_s: Array, larger: Trains, neighbourhoods: Neighbourhoods) -> bool:
+    """Whether the ``larger`` units explain the unit's matches at ``times_s``."""
+    if sum(_locked_share(unit, times_s, *one, neighbourhoods) for one in larger) > EXPLAINED_SHARE:
+        return True
+    return bool(sum(_residual_share(unit, times_s, *one, neighbourhoods) for one in larger) > EXPLAINED_SHARE)
+
+
+def lags_from(times_s: Array, other_times_s: Array, within_s: tuple[float, float]) -> tuple[Array, int]:
+    """The rising lags from the other's last spike that lie ``within_s``; and how many times fall in its record."""
+    earliest_s, latest_s = within_s
+    seen_s = times_s[times_s > other_times_s[0] + earliest_s]
+    lags_s = seen_s - other_times_s[np.maximum(np.searchsorted(other_times_s, seen_s - earliest_s) - 1, 0)]
+    return np.sort(lags_s[lags_s < latest_s]), len(seen_s)
 
 
 def _locked_share(
-    unit: Source, times: Array, larger: Sequence[tuple[Source, Array]], neighbourhoods: Neighbourhoods
+    unit: UnitLike, times_s: Array, larger: UnitLike, larger_times_s: Array, neighbourhoods: Neighbourhoods
 ) -> float:
-    """Of its matches at ``times``: those that ``larger`` units' waveforms explain, beyond their templates."""
-    share = 0.0
-    for leader, theirs in larger:
-        lags, seen = lags_from(times, theirs, LAGS_S)
-        if len(lags) < FEWEST_LAGS:
-            continue
-        chance = seen * leader.usual_rate
-        locked = int((np.searchsorted(lags, lags + LOCKED_S) - np.arange(len(lags))).max()) - chance * LOCKED_S
-        if leader.energy > GIANT * unit.energy:
-            locked = max(locked, np.ptp(lags.searchsorted(GIANT_S)) - chance * np.ptp(GIANT_S))
-        elif len(lags) - chance * np.ptp(LAGS_S) < FEWEST_LAGS and locked < FEWEST_LAGS:
-            continue
-        elif (tight := _tightly_locked(unit, lags)) and (
-            _same_place(unit, leader, neighbourhoods) or _is_fringe(unit, leader, neighbourhoods)
-        ):
-            locked = max(locked, tight - chance * LOCKED_S)
-        else:
-            continue
-        share += locked / seen if locked >= max(FEWEST_LAGS, 2 * chance * LOCKED_S) else 0.0
-    return min(share, 1.0)
+    """The share of the unit's matches that are a piece of the larger unit's waveform, beyond its template."""
+    lags_s, num_seen = lags_from(times_s, larger_times_s, PART_LAGS_S)
+    if len(lags_s) < MIN_LAGS:
+        return 0.0
+    chance_per_s = num_seen * larger.usual_rate_hz
+    most_at_one_lag = int((np.searchsorted(lags_s, lags_s + LOCKED_S) - np.arange(len(lags_s))).max())
+    locked = most_at_one_lag - chance_per_s * LOCKED_S
+
+    if larger.energy > GIANT_FACTOR * unit.energy:
+        locked = max(locked, np.ptp(lags_s.searchsorted(GIANT_LAGS_S)) - chance_per_s * np.ptp(GIANT_LAGS_S))
+    else:
+        if len(lags_s) - chance_per_s * np.ptp(PART_LAGS_S) < MIN_LAGS and locked < MIN_LAGS:
+            return 0.0
+        num_tight = _count_tightly_locked(unit, lags_s)
+        if not num_tight:
+            return 0.0
+        if not (_is_at_same_place(unit, larger, neighbourhoods) or _is_fringe(unit, larger, neighbourhoods)):
+            return 0.0
+        locked = max(locked, num_tight - chance_per_s * LOCKED_S)
+    return locked / num_seen if locked >= max(MIN_LAGS, 2 * chance_per_s * LOCKED_S) else 0.0
 
 
-def _is_remainder(
-    unit: Source, times: Array, others: Sequence[tuple[Source, Array]], neighbourhoods: Neighbourhoods
-) -> bool:
-    """Whether the unit's matches, at ``times``, are what larger spikes leave: near a giant, or at a template's end."""
-    share = 0.0
-    for leader, theirs in others:
-        if EDGE_SHARE * leader.energy > unit.energy:
-            giant = leader.energy > GIANT * unit.energy
-            lags, seen = lags_from(times, theirs, within := GIANT_S if giant else EDGE_S)
-            found = len(lags) - seen * leader.usual_rate * (within[1] - within[0])
-            if found >= min(FEWEST_LAGS - 1, seen / 3) > 0:
-                share += found / seen * (giant or unit.energy < REMAINS or _same_place(unit, leader, neighbourhoods))
-    return share > LOCKED
+def _residual_share(
+    unit: UnitLike, times_s: Array, larger: UnitLike, larger_times_s: Array, neighbourhoods: Neighbourhoods
+) -> float:
+    """The share of the unit's matches that are what peeling leaves: near a giant, or at the end of a template."""
+    if not EDGE_SHARE * larger.energy > unit.energy:
+        return 0.0
+    is_giant = larger.energy > GIANT_FACTOR * unit.energy
+    within_s = GIANT_LAGS_S if is_giant else EDGE_LAGS_S
+    lags_s, num_seen = lags_from(times_s, larger_times_s, within_s)
+    found = len(lags_s) - num_seen * larger.usual_rate_hz * (within_s[1] - within_s[0])
+    if not num_seen or found < min(MIN_LAGS - 1, num_seen / 3):
+        return 0.0
+    if is_giant or unit.energy < WEAK_ENERGY or _is_at_same_place(unit, larger, neighbourhoods):
+        return found / num_seen
+    return 0.0
 
 
-def lags_from(times: Array, leader: Array, within: tuple[float, float]) -> tuple[Array, int]:
-    """The rising lags from the leader's last spike that lie ``within``; and how many times fall in its record."""
-    seen = times[times > leader[0] + within[0]]
-    lags = seen - leader[np.maximum(np.searchsorted(leader, seen - within[0]) - 1, 0)]
-    return np.sort(lags[lags < within[1]]), len(seen)
-
-
-def _tightly_locked(unit: Source, lags: Array) -> int:
+def _count_tightly_locked(unit: UnitLike, lags_s: Array) -> int:
     """How many lags keep to a few values as closely as noise allows; 0 if they jitter, as a synapse does."""
-    noise_s = (3 / np.sqrt(np.square(np.diff(unit.template)).sum() + 1) + 0.25) / RATE
-    close, near = (
-        np.searchsorted(lags, lags + s) - np.searchsorted(lags, lags - s) - 1 for s in (noise_s, 6 * noise_s)
-    )
-    return int(np.count_nonzero(close >= 2)) if close.sum() > max(TIGHT * near.sum(), 2 * FEWEST_LAGS) else 0
+
+    def neighbours_within(reach_s: float) -> Array:
+        return np.searchsorted(lags_s, lags_s + reach_s) - np.searchsorted(lags_s, lags_s - reach_s) - 1
+
+    timing_error_s = (3 / np.sqrt(np.square(np.diff(unit.template)).sum() + 1) + 0.25) / RATE
+    close = neighbours_within(timing_error_s)
+    near = neighbours_within(6 * timing_error_s)
+    if close.sum() > max(TIGHT_SHARE * near.sum(), 2 * MIN_LAGS):
+        return int(np.count_nonzero(close >= 2))
+    return 0
 
 
-def _same_place(unit: Source, leader: Source, neighbourhoods: Neighbourhoods) -> bool:
-    shape = neighbourhoods.moved(leader.template, leader.neighbourhood, unit.neighbourhood).astype(np.float64)
-    patterns = np.linalg.eigh(np.einsum("ct,dt->cd", shape, shape))[1][:, -1 - (len(shape) > 8) :]
-    return bool(np.square(np.einsum("ck,ct->kt", patterns, unit.template)).sum() > SAME_PLACE * unit.size)
+def _is_at_same_place(unit: UnitLike, larger: UnitLike, neighbourhoods: Neighbourhoods) -> bool:
+    template = neighbourhoods.moved(larger.template, larger.neighbourhood, unit.neighbourhood).astype(np.float64)
+    num_patterns = 2 if len(template) > 8 else 1
+    patterns = np.linalg.eigh(np.einsum("ct,dt->cd", template, template))[1][:, -num_patterns:]
+    on_patterns = np.square(np.einsum("ck,ct->kt", patterns, unit.template)).sum()
+    return bool(on_patterns > SAME_PLACE_SHARE * unit.signal_energy)
 
 
-def _is_fringe(unit: Source, leader: Source, neighbourhoods: Neighbourhoods) -> bool:
-    beyond = ~np.isin(neighbourhoods.channels[unit.neighbourhood], neighbourhoods.channels[leader.neighbourhood])
-    return bool(np.square(unit.template[beyond]).sum() > FRINGE * unit.energy)
+def _is_fringe(unit: UnitLike, larger: UnitLike, neighbourhoods: Neighbourhoods) -> bool:
+    is_beyond = ~np.isin(neighbourhoods.channels[unit.neighbourhood], neighbourhoods.channels[larger.neighbourhood])
+    return bool(np.square(unit.template[is_beyond]).sum() > FRINGE_SHARE * unit.energy)

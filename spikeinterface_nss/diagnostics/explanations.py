@@ -6,6 +6,7 @@ from .._kernels import Array
 from ..curation.reasons import ARTEFACTS, BY_SENTENCE
 from ..engine.model import Model
 from ..frontend.excerpts import Reader
+from ..learning.bank import verdicts_of
 from ..presets.adaptive import Adaptive
 from ..storage.result import Result
 from .unexplained import LARGE, Count
@@ -88,7 +89,7 @@ def explain_silence(model: Model, seconds: float) -> str:
         return "Nothing matches the frozen model's units: check that the channels and their order are the model's."
     if seconds < LEARNING_S:
         return f"The recording lasts only {seconds:.2g} s, which may be too short to learn a unit."
-    verdicts = [v for e in model.engines if isinstance(e, Adaptive) for v in e.learner.verdicts().values()]
+    verdicts = [v for e in model.engines if isinstance(e, Adaptive) for v in verdicts_of(e.learner).values()]
     if reasons := [verdict.reason for verdict in verdicts if BY_SENTENCE[verdict.reason] in ARTEFACTS]:
         return f"What recurs was taken for an artefact: {max(reasons, key=reasons.count)} min_quality='noise' keeps it."
     sign = f" with peak_sign={settings.peak_sign!r}" * (settings.peak_sign in ("neg", "pos"))

@@ -1,1 +1,1 @@
-"""Drives the presets: chunks, blocks, threads, and when a lesson takes effect."""
+"""Drives the presets: chunks, blocks, threads, and when the learner's update takes effect."""

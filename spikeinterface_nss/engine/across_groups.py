@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._kernels import Array
-from ..curation.groups import Spikes, reasons_across
+from ..curation.groups import AllSpikes, reasons_across
 from ..curation.reasons import Reason
 from ..frontend.layout import INDEPENDENT_UM, Group
 from ..presets.parts import Event
@@ -19,7 +19,7 @@ EVERY_S = 3.0
 #: A check looks at the spikes of this long.
 WINDOW_S = 30.0
 #: It looks at no more spikes than this, so that it holds up no label.
-MOST_SPIKES = 1 << 14
+MAX_SPIKES = 1 << 14
 #: A group of this many wires tells a neuron's field from a leak into one of them.
 BUNDLE_WIRES = 3
 
@@ -32,9 +32,8 @@ def distant_groups(groups: list[Group]) -> Array:
     """(groups, groups): which are bundles of wires that are known to lie far apart."""
     are_placed = np.array([len(g.channels) >= BUNDLE_WIRES and np.ptp(g.locations, axis=0).any() for g in groups])
     owners = np.repeat(np.arange(len(groups)), [len(group.channels) for group in groups])
-    close = KDTree(np.concatenate([group.locations for group in groups])).query_pairs(
-        INDEPENDENT_UM, output_type="ndarray"
-    )
+    locations = np.concatenate([group.locations for group in groups])
+    close = KDTree(locations).query_pairs(INDEPENDENT_UM, output_type="ndarray")
     are_distant = np.outer(are_placed, are_placed)
     are_distant[owners[close[:, 0]], owners[close[:, 1]]] = False
     return are_distant & are_distant.T
@@ -45,7 +44,7 @@ def reasons_in(model: Model, spikes: Array, are_distant: Array) -> dict[int, Rea
     spikes = spikes[np.argsort(spikes["sample_index"], kind="stable")]
     ids, units = np.unique(spikes["unit_id"], return_inverse=True)
     groups = np.array([model.home_of(unit_id)[0] for unit_id in ids.tolist()], np.int64)
-    trains = Spikes(spikes["sample_index"] / model.sampling_frequency, units, spikes["amplitude"].astype(np.float64))
+    trains = AllSpikes(spikes["sample_index"] / model.sampling_frequency, units, spikes["amplitude"].astype(np.float64))
     found = reasons_across(trains, groups, are_distant)
     return {int(ids[unit]): reason for unit, reason in found.items() if not model.is_adopted(int(ids[unit]))}
 
@@ -63,19 +62,19 @@ class StreamCheck:
         self.period = round(EVERY_S * model.sampling_frequency)
         self.are_distant = distant_groups(model.groups)
         self.hidden = self._hidden()
-        self.buffer = np.empty(2 * MOST_SPIKES, SPIKE)
+        self.buffer = np.empty(2 * MAX_SPIKES, SPIKE)
         self._keep(model.recent_spikes)
 
-    def let_through(self, output: Output, known: int) -> None:
-        """Note the spikes beyond the first ``known`` arrays, and take out those of units that are not shown."""
+    def let_through(self, output: Output, num_known: int) -> None:
+        """Note the spikes beyond the first ``num_known`` arrays, and take out those of units that are not shown."""
         if self.model.settings.learn:
-            for spikes in output.spikes[known:]:
+            for spikes in output.spikes[num_known:]:
                 self._add(spikes)
         if not self.hidden:
             return
-        spikes = np.concatenate(output.spikes[known:])
+        spikes = np.concatenate(output.spikes[num_known:])
         is_shown = [unit_id not in self.hidden for unit_id in spikes["unit_id"].tolist()]
-        output.spikes[known:] = [spikes[is_shown]] if any(is_shown) else []
+        output.spikes[num_known:] = [spikes[is_shown]] if any(is_shown) else []
         if output.inputs:
             output.inputs[-len(spikes) :] = compress(output.inputs[-len(spikes) :], is_shown)
 
@@ -83,19 +82,19 @@ class StreamCheck:
         model = self.model
         if not model.settings.learn:
             return
-        spikes = model.recent_spikes[-MOST_SPIKES:]
+        spikes = model.recent_spikes[-MAX_SPIKES:]
         self._keep(spikes[spikes["sample_index"] > sample - WINDOW_S * model.sampling_frequency])
         for unit_id, reason in reasons_in(model, model.recent_spikes, self.are_distant).items():
-            if reason is model.doubts.get(unit_id) or (before := model.verdict_of(unit_id)) is None:
+            before = model.verdict_of(unit_id)
+            if reason is model.doubts.get(unit_id) or before is None:
                 continue
             model.set_doubt(unit_id, reason)
             verdict = model.verdict_of(unit_id) or before
             if verdict.quality != before.quality:
                 output.verdicts.append((sample, unit_id, verdict))
             if (verdict.quality == "noise") != (before.quality == "noise"):
-                output.events.append(
-                    Event("retirement" if verdict.quality == "noise" else "birth", sample, unit_id, -1)
-                )
+                kind = "retirement" if verdict.quality == "noise" else "birth"
+                output.events.append(Event(kind, sample, unit_id, -1))
         self.hidden = self._hidden()
 
     def _hidden(self) -> set[int]:
@@ -110,6 +109,6 @@ class StreamCheck:
             self.model.recent_spikes = self.buffer[: count + len(spikes)]
 
     def _keep(self, spikes: Array) -> None:
-        spikes = spikes[-MOST_SPIKES:]
+        spikes = spikes[-MAX_SPIKES:]
         self.buffer[: len(spikes)] = spikes
         self.model.recent_spikes = self.buffer[: len(spikes)]

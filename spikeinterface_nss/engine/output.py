@@ -68,9 +68,9 @@ def describe_faults(output: Output, names: Sequence[Any] | None = None) -> list[
             )
             last_s = seconds
     if output.clipped:
-        listed = ", ".join(map(name, output.clipped[:NAMED_CHANNELS])) + ", ..." * (
-            len(output.clipped) > NAMED_CHANNELS
-        )
+        listed = ", ".join(map(name, output.clipped[:NAMED_CHANNELS]))
+        if len(output.clipped) > NAMED_CHANNELS:
+            listed += ", ..."
         messages.append(
             f"The signal clips at the end of its range on channel {listed}. A neuron whose spikes are cut off there "
             "may be split into several units. Lower the gain, or raise the amplifier's high-pass filter."

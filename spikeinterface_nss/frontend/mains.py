@@ -351,7 +351,7 @@ class Mains:
     heard: Array  # (up to EARS, LISTEN)
     hum: Hum | None = None
     expected: bool = False  # the stretch before this one hummed
-    news: int = 0  # the nominal frequency of hum that has been found, until someone has been told
+    found_hz: int = 0  # the nominal frequency of hum that has been found, until someone has been told
     late: int = 0  # samples, by which each listen is judged later
 
     @classmethod
@@ -365,11 +365,17 @@ class Mains:
         """
         useless = 0
         while start < stop:
-            count, ear = min(stop - start, self.room(first)), self.ear(first)
+            count, ear = min(stop - start, self.room(first)), self.hum_input(first)
             cancel_hum(ear, samples, start, start + count, first)
             start, first, useless = start + count, first + count, useless + count * ear.useless
             self.passed(count, first, len(samples))
         return useless
+
+    def collect_found_hz(self) -> int:
+        """The nominal frequency of hum that has been found since the last call, or 0."""
+        found_hz = self.found_hz
+        self.found_hz = 0
+        return found_hz
 
     def room(self, first: int) -> int:
         """Samples from ``first`` on, until it has to act."""
@@ -377,7 +383,7 @@ class Mains:
         pause = GLIMPSE - first if first < GLIMPSE else PERIOD - (first - LISTEN) % PERIOD
         return min(pause, self.hum.room) if self.hum else pause
 
-    def ear(self, first: int) -> HumInput:
+    def hum_input(self, first: int) -> HumInput:
         hum, glimpse = self.hum, GLIMPSE + self.late
         unknown = first < glimpse or (hum is not None and first + hum.room == glimpse + hum.step)
         return HumInput(self.heard, hum.cycle(first) if hum else NO_CYCLE, bool(self.expected and unknown))
@@ -389,6 +395,6 @@ class Mains:
         if count and (end == GLIMPSE + self.late or end % PERIOD == LISTEN + self.late):
             if (self.hum is None or self.hum.may_be_lost) and (found := find_interference(self.heard[:, :end])):
                 self.hum = Hum.at(found, channels)
-                self.news = found.nominal_hz
+                self.found_hz = found.nominal_hz
             if end >= LISTEN:
                 self.heard[:] = 0  # which a model file stores in no room

@@ -1,1 +1,1 @@
-"""The slow path: Evidence in, the next Bank out."""
+"""The learner: it takes the matcher's evidence, a block at a time, and makes the next bank. Start at ``loop.py``."""

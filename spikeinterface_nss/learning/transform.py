@@ -1,6 +1,4 @@
-"""Moves templates between whitened and filtered signal."""
-
-from functools import cached_property
+"""Converts templates between whitened and filtered signal."""
 
 import numpy as np
 
@@ -8,53 +6,56 @@ from .._kernels import Array
 from ..frontend import whitening
 from ..frontend.noise import Noise, smoothed
 from ..matching.shapes import Neighbourhoods
-from .motion.shifting import Carrier
+from .motion.shifting import ShiftModel
 
 
 class WhiteningTransform:
-    """For one noise model."""
+    """One noise model, with the tables that follow from it. Each table is made when it is first needed."""
 
     def __init__(self, noise: Noise, neighbourhoods: Neighbourhoods) -> None:
-        self.noise, self.neighbourhoods = noise, neighbourhoods
-        self._inverses: dict[int, Array] = {}
-        self._distances: dict[int, Array] = {}
+        self.noise = noise
+        self.neighbourhoods = neighbourhoods
+        self._inverses: dict[int, Array] = {}  # by neighbourhood
+        self._distances: dict[int, Array] = {}  # by channel
+        self._shift_model: ShiftModel | None = None
 
-    def forget(self) -> None:
-        """Free the memory of all that can be worked out again."""
-        self._distances.clear()
+    def free_tables(self) -> None:
         self._inverses.clear()
-        vars(self).pop("carrier", None)
+        self._distances.clear()
+        self._shift_model = None
 
-    def distances(self, channel: int) -> Array:
+    def distances_um(self, channel: int) -> Array:
+        """From one channel to each."""
         if channel not in self._distances:
-            self._distances[channel] = np.linalg.norm(
-                self.neighbourhoods.locations - self.neighbourhoods.locations[channel], axis=1
-            )
+            locations = self.neighbourhoods.locations
+            self._distances[channel] = np.linalg.norm(locations - locations[channel], axis=1)
         return self._distances[channel]
 
-    @cached_property
-    def carrier(self) -> Carrier:
-        return Carrier.of(self.noise, self.neighbourhoods)
-
-    def converted(self, waveform: Array, neighbourhood: int, old: "WhiteningTransform") -> Array:
-        return self.whiten(
-            old.unwhiten(waveform, neighbourhood) * np.float32(self.noise.gain / old.noise.gain), neighbourhood
-        )
+    @property
+    def shift_model(self) -> ShiftModel:
+        if self._shift_model is None:
+            self._shift_model = ShiftModel.of(self.noise, self.neighbourhoods)
+        return self._shift_model
 
     def whiten(self, waveform: Array, neighbourhood: int) -> Array:
-        return whitening.whiten(self.noise.whitener.on(self.neighbourhoods.channels[neighbourhood]), waveform)
+        return whitening.whiten(self._filters(neighbourhood), waveform)
 
     def unwhiten(self, template: Array, neighbourhood: int) -> Array:
         if neighbourhood not in self._inverses:
-            self._inverses[neighbourhood] = whitening.inverse(
-                self.noise.whitener.on(self.neighbourhoods.channels[neighbourhood])
-            )
+            self._inverses[neighbourhood] = whitening.inverse(self._filters(neighbourhood))
         return whitening.unwhiten(self._inverses[neighbourhood], template)
 
-    def scales(self, neighbourhood: int) -> Array:
-        return self.noise.whitener.scales[self.neighbourhoods.channels[neighbourhood], None]
+    def converted(self, template: Array, neighbourhood: int, old: "WhiteningTransform") -> Array:
+        """A template that was whitened by an ``old`` transform, as this one would whiten it."""
+        gain = np.float32(self.noise.gain / old.noise.gain)
+        return self.whiten(old.unwhiten(template, neighbourhood) * gain, neighbourhood)
 
     def in_noise_levels(self, template: Array, neighbourhood: int) -> Array:
+        """The filtered spike that a template stands for. It is 0 on bad channels."""
         channels = self.neighbourhoods.channels[neighbourhood]
-        levels = np.where(self.noise.whitener.scales[channels] > 0, self.noise.smooth_levels[channels], np.inf)
+        is_good = self.noise.whitener.scales[channels] > 0
+        levels = np.where(is_good, self.noise.smooth_levels[channels], np.inf)
         return (smoothed(self.unwhiten(template, neighbourhood)) / levels[:, None]).astype(np.float32)
+
+    def _filters(self, neighbourhood: int) -> Array:
+        return self.noise.whitener.on(self.neighbourhoods.channels[neighbourhood])

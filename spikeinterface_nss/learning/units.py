@@ -1,4 +1,4 @@
-"""A group's units, as rows of arrays."""
+"""A group's units, as rows of arrays. Kernels take the arrays; Python code takes a ``Unit``, which views one row."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -9,116 +9,143 @@ from .._kernels import LANES, Array
 from ..curation.reasons import QUALITIES, REASONS, Reason
 from ..curation.verdict import TALLY, Verdict
 from ..matching.shapes import AMPLITUDE_PRECISION, BUNDLE_CHANNELS, LENGTH, Neighbourhoods
-from .background import MOST_SCORE
-from .footprint import COMPONENTS
+from .model.background import MAX_SCORE
+from .model.footprint import NUM_COMPONENTS
 
-MOST_AT_NEIGHBOURHOOD, MOST_UNITS = 32, 2048  # which bound time and memory, whatever the signal
-#: Spikes whose features a unit keeps: more on a bundle of wires, where neurons are harder to tell apart.
-BUNDLE_MEMORY, PROBE_MEMORY = 1536, 384
-FIRING_KEPT = 512  # spike times
-MOST_ANCHORS = 14
-PROVEN_SPIKES = 40  # with an id and this many, a unit is kept through any silence
-FIRST_NOISE_ID = 100_000  # far beyond any id
-USUAL_WANDER = 3e-5  # the share of its energy by which a template changes in a second, until its spikes say otherwise
+#: A neighbourhood holds at most this many units. That bounds time and memory, whatever the signal.
+MAX_UNITS_PER_NEIGHBOURHOOD = 32
+#: A group holds at most this many, for the same reason.
+MAX_UNITS = 2048
+#: On a bundle of wires, a unit stores the features of this many spikes. Neurons are hard to tell apart there.
+BUNDLE_STORED_SPIKES = 1536
+#: On a probe, fewer will do.
+PROBE_STORED_SPIKES = 384
+#: A unit keeps the times of its last spikes, up to this many.
+MAX_SPIKE_TIMES = 512
+#: On a probe, a unit has up to this many anchors. On a bundle, which cannot show motion, it has one.
+MAX_ANCHORS = 14
+#: A unit that has an id and more spikes than this is kept through any silence.
+ESTABLISHED_SPIKES = 40
+#: With more spikes than this, a unit has passed each test several times, and gets the benefit of the doubt.
+SETTLED_SPIKES = 100
+#: A unit without an id is reported as this number plus its key. It lies far beyond any id.
+FIRST_NOISE_ID = 100_000
+#: The share of its energy by which a template changes in a second, until its spikes say otherwise.
+USUAL_DRIFT_VARIANCE = 3e-5
 
-#: Fading sums over a unit's matches of x = exp(−interval / 15 ms) and y, the size relative to the template.
-SIZES = np.dtype([(name, "f8") for name in ("n", "x", "xx", "y", "xy", "yy")])
-#: A mean of the unit's spikes on one site, at one displacement. ``weight`` counts them as far as they still hold, and
-#: ``spread`` is the variance of each value, for noise of variance 1.
-ANCHOR = np.dtype([("neighbourhood", "i8"), *((name, "f8") for name in ("shift", "time", "weight", "spread"))])
-#: ``slack`` is a change that the mean may have made just before this spike, as a share of its energy.
-#: ``thinned`` counts the times that it might have been let go. A ``shadowed`` one lay in a larger one's wake.
-#: ``fatigue`` is the unit's when the spike came.
-NOTE = np.dtype(
-    [("time", "f8"), *((name, "f4") for name in ("shift", "slack", "thinned", "fatigue")), ("shadowed", "?")],
+#: Fading sums for a regression of y, a spike's size relative to the template, on x = exp(−interval / 15 ms).
+SIZE_SUMS = np.dtype([(name, "f8") for name in ("n", "x", "xx", "y", "xy", "yy")])
+#: An anchor is a running mean of a unit's spikes at one displacement of the tissue. The template is made from those.
+ANCHOR = np.dtype(
+    [
+        ("neighbourhood", "i8"),  # whose channels the mean lies on
+        ("shift_um", "f8"),  # the tissue's displacement
+        ("time_s", "f8"),  # of its last update
+        ("weight", "f8"),  # its spikes, as far as they still describe the neuron
+        ("variance", "f8"),  # of each value of the mean, for noise of variance 1
+    ]
+)
+#: What is stored of a spike beside its features.
+STORED_SPIKE = np.dtype(
+    [
+        ("time_s", "f8"),
+        ("shift_um", "f4"),  # the tissue's displacement
+        ("jump_variance", "f4"),  # the share of its energy by which the mean may have changed just before this spike
+        ("thinned", "f4"),  # how often it might have been dropped to make room
+        ("fatigue", "f4"),  # the unit's, when the spike came
+        ("shadowed", "?"),  # it came just after a larger spike
+    ],
     align=True,
 )
+#: Each field of a unit, with its type and its value in a new unit. Energies are in noise variances, after whitening.
 _FIELDS: dict[str, tuple[Any, Any]] = {
-    # Who it is. ``key`` is private, and -1 in a free row; ``unit_id`` is given once the unit has proved itself.
-    "key": ("i8", -1),
-    "unit_id": ("i8", -1),
-    "former_id": ("i8", -1),  # that it gets back, if it stands out again
-    "parent_id": ("i8", -1),  # that it was split from
-    "owner_id": ("i8", -1),  # under which it is reported, as a second template of that neuron
-    "twin_id": ("i8", -1),  # begins alike and has no such tail; it gets the matches that lack one
-    "sways": ("?", False),  # its neuron has other templates, for other stretches of the tissue's sway
+    # Who it is.
+    "key": ("i8", -1),  # private, and never used twice; -1 marks a free row
+    "unit_id": ("i8", -1),  # given once it has shown that it is a neuron
+    "former_id": ("i8", -1),  # the id that it lost, and gets back if it stands out again
+    "parent_id": ("i8", -1),  # the unit that it was split from
+    "owner_id": ("i8", -1),  # if it is a second template of a neuron: the id under which it is reported
+    "twin_id": ("i8", -1),  # a unit that begins alike but has no tail, and gets the matches that lack this one's
+    "pulsates": ("?", False),  # its neuron has other templates, for other phases of the tissue's pulsation
     "adopted": ("?", False),  # it is a user's unit, which is never merged, split or retired
-    "born": ("f8", 0),  # seconds
-    "asleep": ("?", False),  # it has fallen silent, or comes from a saved model; its matches do not teach it
-    "is_from_model": ("?", False),  # and has not been recognised yet
+    "born_s": ("f8", 0),
+    "asleep": ("?", False),  # it has fallen silent, or comes from a saved model; its matches do not update it
+    "is_from_model": ("?", False),  # it comes from a saved model, and has not been re-identified yet
     # Its template.
-    "neighbourhood": ("i8", 0),
+    "neighbourhood": ("i8", 0),  # whose channels the template lies on
     "peak_channel": ("i8", 0),
     "peak": ("f8", 0),  # the filtered spike's extreme, in noise levels and with its sign
-    "energy": ("f8", 0),
-    "error": ("f8", 0),  # the part of ``energy`` that is noise
-    "doubt": ("f8", 0),  # the squared error that carrying it to the present displacement may have left
-    "support": ("f8", 0),  # spikes that it rests on
-    "duration": ("i8", LENGTH),  # its columns that are the unit's own
-    "late_excess": ("f8", 0),  # the energy, beyond the noise's, by which the late columns vary
-    "wander": ("f8", USUAL_WANDER),
-    "shift": ("f8", 0),  # µm that the tissue around it has moved
-    "made_shift": ("f8", 0),  # its shift and count when the template was made
-    "made_count": ("i8", 0),
-    "tail_count": ("i8", 0),  # its count at which to look for a tail again
+    "energy": ("f8", 0),  # the template's sum of squares
+    "noise_energy": ("f8", 0),  # the part of that which is noise
+    "shift_error": ("f8", 0),  # the squared error that shifting it to the present displacement may have left
+    "template_spikes": ("f8", 0),  # the effective number of spikes that it is the mean of
+    "duration": ("i8", LENGTH),  # samples; the template is 0 beyond them
+    "late_excess": ("f8", 0),  # the energy, beyond the noise's, by which its spikes' late samples vary
+    "drift_variance": ("f8", USUAL_DRIFT_VARIANCE),
+    "shift_um": ("f8", 0),  # how far the tissue around it has moved
+    "template_shift_um": ("f8", 0),  # ``shift_um`` when the template was last estimated
+    "template_count": ("i8", 0),  # ``num_spikes`` at that time
+    "tail_due_count": ("i8", 0),  # ``num_spikes`` at which to look for a tail again
     # Its firing.
-    "score": ("f8", MOST_SCORE),  # what it adds to the log-probability of recent spikes
-    "stray_hz": ("f8", 0),  # of its neighbours, that pass for its own
-    "count": ("i8", 0),  # spikes that have taught it
-    "rate": ("f8", 1),  # Hz, of late
-    "usual_rate": ("f8", 1),  # while it is awake
-    "awake_s": ("f8", 1),  # that this rests on
+    "score": ("f8", MAX_SCORE),  # what it adds to the log-probability of recent spikes
+    "stray_hz": ("f8", 0),  # its neighbours' badly peeled spikes that pass for its own
+    "num_spikes": ("i8", 0),  # that it has been updated with
+    "rate_hz": ("f8", 1),  # of late
+    "usual_rate_hz": ("f8", 1),  # while it is awake
+    "awake_s": ("f8", 1),  # the time over which the usual rate was taken
     "fatigue": ("f8", 0),  # a fading count of its recent spikes
-    "sizes": (SIZES, 0),
+    "size_sums": (SIZE_SUMS, 0),
     "tally": (TALLY, 0),
-    "anchored": ("i8", 0),  # rows in use: of its anchors, its features and its firing
-    "remembered": ("i8", 0),
-    "fired": ("i8", 0),
-    # What the last lesson concluded, for the bank and the user.
-    "reviewed_count": ("i8", 0),
-    "reviewed_at": ("f8", 0),
-    "cost": ("f8", 0),
-    "amplitude_precision": ("f8", AMPLITUDE_PRECISION),
-    "shrinkage": ("f8", 0),
-    "width_variance": ("f8", 0),  # of its spikes beyond the noise's, as a share of its energy: as they widen
-    "place_variance": ("f8", 0),  # and as their pattern over the channels changes
-    "variation": ("f8", 0),  # the energy by which those two make a spike differ from its template
+    "num_anchors": ("i8", 0),  # rows in use of ``anchors`` and ``means``
+    "num_stored": ("i8", 0),  # rows in use of ``features`` and ``stored``
+    "num_times": ("i8", 0),  # values in use of ``spike_times``
+    # What reviews have concluded, for the bank and the user.
+    "reviewed_count": ("i8", 0),  # ``num_spikes`` at its last review
+    "reviewed_s": ("f8", 0),  # the time of that review
+    "cost": ("f8", 0),  # the log odds against a spike at any one sample
+    "amplitude_precision": ("f8", AMPLITUDE_PRECISION),  # 1 / the variance of its spikes' sizes
+    "shrinkage": ("f8", 0),  # the share of its size that a spike lacks right after another
+    "width_variance": ("f8", 0),  # of its spikes beyond the noise's, as a share of its energy
+    "place_variance": ("f8", 0),  # likewise, of their pattern over the channels
+    "variation": ("f8", 0),  # the energy by which width and place make a spike differ from the template
     "least_size": ("f8", 0),  # as a share of the template's: a smaller match is more likely the background's
     "separation": ("f8", np.inf),  # from its nearest rival, in noise levels
-    "isolation": ("f8", 0),
-    "hidden": ("f8", 0),  # the share of its spikes that are expected to be of a neuron that is not yet split off
-    "marks": ("i8", 0),  # of an artefact
-    "quality": ("i8", 0),  # in QUALITIES
-    "reason": ("i8", Reason.ON_TRIAL),  # in REASONS
+    "isolation": ("f8", 0),  # from 0 to 1
+    "hidden_share": ("f8", 0),  # of its spikes, that are expected to be of a neuron that is not yet split off
+    "artefact_marks": ("i8", 0),
+    "quality": ("i8", 0),  # an index into QUALITIES
+    "reason": ("i8", Reason.ON_TRIAL),  # an index into REASONS
     "false_positive_rate": ("f8", np.nan),
     "miss_rate": ("f8", np.nan),
-    "match_confidence": ("f8", np.nan),
+    "match_confidence": ("f8", np.nan),  # that it is the saved model's neuron
 }
-ROW = np.dtype([(name, kind) for name, (kind, _) in _FIELDS.items()], align=True)
-BLANK = np.array([tuple(default for _, default in _FIELDS.values())], ROW)
+UNIT_ROW = np.dtype([(name, kind) for name, (kind, _) in _FIELDS.items()], align=True)
+_NEW_ROW = np.array([tuple(default for _, default in _FIELDS.values())], UNIT_ROW)
 
 
-class Arrays(NamedTuple):
-    """Each has a row for every unit that there is room for. Rows that were never used take no memory."""
+class UnitArrays(NamedTuple):
+    """The first axis of each array is the unit's slot. Slots that were never used take no memory."""
 
-    rows: Array  # ROW
-    templates: Array  # (width, LENGTH), whitened, on the channels of its site
+    rows: Array  # UNIT_ROW
+    templates: Array  # (width, LENGTH): whitened, on the channels of its neighbourhood
     anchors: Array  # (anchors,): ANCHOR
-    means: Array  # (anchors, width, LENGTH)
-    components: Array  # (components, width): orthonormal patterns over its site's channels
-    features: Array  # (memory, components, LANES): of spikes from the whole run; int16
-    offsets: Array  # (components, LANES): added to those, it makes them as they would be now
-    notes: Array  # (memory,): NOTE
-    firing: Array  # (FIRING_KEPT,): rising times of its last matches that cannot be hash
+    means: Array  # (anchors, width, LENGTH): each anchor's waveform
+    components: Array  # (components, width): orthonormal patterns over the neighbourhood's channels
+    features: Array  # (stored, components, LANES), int16: of a sample of spikes from the whole run
+    offsets: Array  # (components, LANES): added to the features, this makes them as they would be now
+    stored: Array  # (stored,): STORED_SPIKE
+    spike_times: Array  # (MAX_SPIKE_TIMES,): rising seconds of its last matches that cannot be hash
 
 
 class Unit:
-    """One row, whose fields are its attributes."""
+    """A view of one slot. Each field of its row is an attribute, which can be read and set."""
 
     __slots__ = ("arrays", "row", "slot")
 
-    def __init__(self, arrays: Arrays, slot: int) -> None:
-        self.arrays, self.row, self.slot = arrays, arrays.rows[slot], slot
+    def __init__(self, arrays: UnitArrays, slot: int) -> None:
+        self.arrays = arrays
+        self.row = arrays.rows[slot]
+        self.slot = slot
 
     if TYPE_CHECKING:
 
@@ -134,81 +161,109 @@ class Unit:
         return self.arrays.components[self.slot]
 
     @property
-    def notes(self) -> Array:
-        return self.arrays.notes[self.slot, : self.remembered]
+    def anchors(self) -> Array:
+        return self.arrays.anchors[self.slot, : self.num_anchors]
 
     @property
-    def times(self) -> Array:
-        return self.arrays.firing[self.slot, : self.fired]
-
-    def set_times(self, times: Array) -> None:
-        self.fired = count = min(len(times), FIRING_KEPT)
-        self.arrays.firing[self.slot, :count] = times[len(times) - count :]
+    def stored(self) -> Array:
+        return self.arrays.stored[self.slot, : self.num_stored]
 
     @property
-    def size(self) -> float:
-        """Its energy without the noise."""
-        return max(self.energy - self.error, 1.0)
+    def spike_times(self) -> Array:
+        return self.arrays.spike_times[self.slot, : self.num_times]
+
+    def set_spike_times(self, times: Array) -> None:
+        count = min(len(times), MAX_SPIKE_TIMES)
+        self.num_times = count
+        self.arrays.spike_times[self.slot, :count] = times[len(times) - count :]
 
     @property
-    def is_proven(self) -> bool:
-        return bool(self.asleep or (self.name < FIRST_NOISE_ID and self.count > PROVEN_SPIKES))
+    def signal_energy(self) -> float:
+        """The template's energy without its noise."""
+        return max(self.energy - self.noise_energy, 1.0)
+
+    @property
+    def is_established(self) -> bool:
+        """Whether it is kept through any silence."""
+        return bool(self.asleep or (self.has_had_id and self.num_spikes > ESTABLISHED_SPIKES))
 
     @property
     def is_part(self) -> bool:
+        """Whether its template is only a part of a larger unit's spike."""
         return bool(self.reason == Reason.PART)
 
     @property
-    def name(self) -> int:
-        """Its id; or, for one that is taken for noise, the number under which it can be asked for."""
-        own = self.owner_id if self.owner_id >= 0 else max(self.unit_id, self.former_id)
-        return int(own if own >= 0 else FIRST_NOISE_ID + self.key)
+    def reported_id(self) -> int:
+        """The number that its spikes get: its owner's id, its own, or one from FIRST_NOISE_ID on."""
+        if self.owner_id >= 0:
+            return int(self.owner_id)
+        own_id = max(self.unit_id, self.former_id)
+        return int(own_id if own_id >= 0 else FIRST_NOISE_ID + self.key)
+
+    @property
+    def has_had_id(self) -> bool:
+        return self.reported_id < FIRST_NOISE_ID
 
     @property
     def seniority(self) -> tuple[int, bool, int]:
-        """The lowest comes first."""
-        return self.name, self.owner_id >= 0, self.key
+        """Of two units that are merged, the one with the lower value lives on."""
+        return self.reported_id, self.owner_id >= 0, self.key
 
     @property
     def verdict(self) -> Verdict:
-        rates = float(self.false_positive_rate), float(self.miss_rate), float(self.match_confidence)
-        return Verdict(QUALITIES[self.quality], REASONS[self.reason].sentence, *rates)
+        return Verdict(
+            QUALITIES[self.quality],
+            REASONS[self.reason].sentence,
+            float(self.false_positive_rate),
+            float(self.miss_rate),
+            float(self.match_confidence),
+        )
 
 
-def _field(name: str) -> property:
-    return property(lambda unit: unit.row[name], lambda unit, value: unit.row.__setitem__(name, value))
+def _row_property(name: str) -> property:
+    def read(unit: Unit) -> Any:
+        return unit.row[name]
+
+    def write(unit: Unit, value: Any) -> None:
+        unit.row[name] = value
+
+    return property(read, write)
 
 
 for _name in _FIELDS:
-    setattr(Unit, _name, _field(_name))
+    setattr(Unit, _name, _row_property(_name))
 
 
-class Units:
-    """The rows in use, oldest first."""
+class UnitTable:
+    """A group's arrays, and which of their slots are in use."""
 
     def __init__(self, neighbourhoods: Neighbourhoods) -> None:
-        count, width = neighbourhoods.channels.shape
-        most, kept = min(MOST_AT_NEIGHBOURHOOD * count, MOST_UNITS) + 1, min(width, COMPONENTS)
-        memory, anchors = (
-            (BUNDLE_MEMORY, 1) if len(neighbourhoods.nearest) <= BUNDLE_CHANNELS else (PROBE_MEMORY, MOST_ANCHORS)
+        num_neighbourhoods, width = neighbourhoods.channels.shape
+        num_slots = min(MAX_UNITS_PER_NEIGHBOURHOOD * num_neighbourhoods, MAX_UNITS) + 1
+        num_components = min(width, NUM_COMPONENTS)
+        is_bundle = len(neighbourhoods.nearest) <= BUNDLE_CHANNELS
+        num_stored = BUNDLE_STORED_SPIKES if is_bundle else PROBE_STORED_SPIKES
+        num_anchors = 1 if is_bundle else MAX_ANCHORS
+        self.arrays = UnitArrays(
+            rows=np.repeat(_NEW_ROW, num_slots),
+            templates=np.zeros((num_slots, width, LENGTH), np.float32),
+            anchors=np.zeros((num_slots, num_anchors), ANCHOR),
+            means=np.zeros((num_slots, num_anchors, width, LENGTH), np.float32),
+            components=np.zeros((num_slots, num_components, width), np.float32),
+            features=np.zeros((num_slots, num_stored, num_components, LANES), np.int16),
+            offsets=np.zeros((num_slots, num_components, LANES), np.float32),
+            stored=np.zeros((num_slots, num_stored), STORED_SPIKE),
+            spike_times=np.zeros((num_slots, MAX_SPIKE_TIMES)),
         )
-        self.arrays = Arrays(
-            np.repeat(BLANK, most),
-            np.zeros((most, width, LENGTH), np.float32),
-            np.zeros((most, anchors), ANCHOR),
-            np.zeros((most, anchors, width, LENGTH), np.float32),
-            np.zeros((most, kept, width), np.float32),
-            np.zeros((most, memory, kept, LANES), np.int16),
-            np.zeros((most, kept, LANES), np.float32),
-            np.zeros((most, memory), NOTE),
-            np.zeros((most, FIRING_KEPT)),
-        )
-        self.rows, self.slots, self._views = self.arrays.rows, np.zeros(0, np.int64), dict[int, Unit]()
+        self.rows = self.arrays.rows
+        self.slots = np.zeros(0, np.int64)  # those in use, the oldest unit's first
+        self._views: dict[int, Unit] = {}
 
     def __len__(self) -> int:
         return len(self.slots)
 
     def __iter__(self) -> Iterator[Unit]:
+        """Over a copy, so that units may be added and removed meanwhile."""
         return iter(list(self._views.values()))
 
     def __contains__(self, unit: Unit) -> bool:
@@ -220,30 +275,38 @@ class Units:
     def at(self, slots: Array) -> list[Unit]:
         return [self._views[slot] for slot in slots.tolist()]
 
+    def where(self, mask: Array) -> list[Unit]:
+        """The units that a mask over a ``column`` picks."""
+        return self.at(self.slots[mask])
+
     def column(self, name: str) -> Array:
+        """A copy of one field of the units in use."""
         return self.rows[name][self.slots]
 
-    def names(self) -> Array:
-        """``Unit.name`` of every row, in use or not."""
+    def reported_ids(self) -> Array:
+        """``Unit.reported_id`` of every slot, in use or not."""
         rows = self.rows
-        own = np.where(rows["owner_id"] >= 0, rows["owner_id"], np.maximum(rows["unit_id"], rows["former_id"]))
-        return np.where(own >= 0, own, FIRST_NOISE_ID + rows["key"])
+        ids = np.where(rows["owner_id"] >= 0, rows["owner_id"], np.maximum(rows["unit_id"], rows["former_id"]))
+        return np.where(ids >= 0, ids, FIRST_NOISE_ID + rows["key"])
 
     def has_room(self, neighbourhood: int) -> bool:
-        """One row stays free, for a unit that is only being considered."""
-        return (
-            len(self) < len(self.rows) - 1
-            and int((self.column("neighbourhood") == neighbourhood).sum()) < MOST_AT_NEIGHBOURHOOD
-        )
+        """Whether a unit may be added for good. One slot stays free, for a unit that is only being considered."""
+        if len(self) >= len(self.rows) - 1:
+            return False
+        return int((self.column("neighbourhood") == neighbourhood).sum()) < MAX_UNITS_PER_NEIGHBOURHOOD
 
     def add(self, key: int) -> Unit:
         slot = int((self.rows["key"] < 0).argmax())
-        self.rows[slot], self.arrays.offsets[slot], self.slots = BLANK[0], 0, np.append(self.slots, slot)
-        unit = self._views[slot] = Unit(self.arrays, slot)
+        self.rows[slot] = _NEW_ROW[0]
+        self.arrays.offsets[slot] = 0
+        self.slots = np.append(self.slots, slot)
+        unit = Unit(self.arrays, slot)
         unit.key = key
         unit.components[:] = np.eye(*unit.components.shape)
+        self._views[slot] = unit
         return unit
 
     def remove(self, unit: Unit) -> None:
-        unit.key, self.slots = -1, self.slots[self.slots != unit.slot]
+        unit.key = -1
+        self.slots = self.slots[self.slots != unit.slot]
         del self._views[unit.slot]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..engine.model import Model
+from ..learning.bank import build_shown_bank
 from ..network.frozen import FrozenNetwork
 from ..network.streaming.circuit import MOST_BITS
 from ..parameters import CHIP_BITS, check_params
@@ -135,7 +136,7 @@ def _for_stream(model: Model, given: dict[str, Any], weight_bits: int | None, le
         if (bank := engine.labeller.bank) is None or not (bank.entries["unit_id"] >= 0).any():
             continue
         if learn:  # no host will name a neuron that drifts closer, so its template must be heard from the start
-            bank = engine.shown_bank(model.settings, candidates=True)
+            bank = build_shown_bank(engine.learner, model.settings, with_candidates=True)
         wired, channels = ChipBank.of(bank, bits, learn), context.group.channels
         front_end = filter_constants(context) | {"reference": engine.design(context).reference, "scales": wired.scales}
         if model.intake.shifts is not None:

@@ -12,23 +12,26 @@ from .networks import BankNetworks, build_networks
 from .shapes import Neighbourhoods
 from .table import Table, touching_of
 
-#: ``unit_id`` is -1 for a template that only explains background. A spike's amplitude has the prior N(m, 1 / k):
-#: at a time t after the entry's own last spike, m = 1 − ``shrinkage`` × exp(−t / 15 ms), and
-#: 1 / k = 1 / ``amplitude_precision`` + ((1 − m) / 2)². Amplitudes under 0.55 m² are refused. ``shrinkage`` is from 0 to under 1,
-#: and a ``amplitude_precision`` of 0 stands for STIFFNESS. ``variation`` is the energy by which a spike usually differs from the
-#: template in width and place. A match under ``least_size`` × m is more likely the background's, and is not reported.
+#: What the matcher is told of each template.
+#:
+#: A spike's amplitude has the prior N(m, 1 / k). At a time t after the entry's own last spike,
+#:
+#:     m = 1 − shrinkage × exp(−t / 15 ms)
+#:     1 / k = 1 / amplitude_precision + ((1 − m) / 2)²
+#:
+#: Amplitudes under 0.55 m² are refused.
 ENTRY = np.dtype(
     [
-        ("unit_id", "i8"),
+        ("unit_id", "i8"),  # -1 for a template that is peeled, and not reported
         ("neighbourhood", "i8"),
-        ("cost", "f4"),
+        ("cost", "f4"),  # the log odds against a spike at any one sample
         ("peak_channel", "i8"),
         ("snr", "f8"),
         ("isolation", "f8"),
-        ("amplitude_precision", "f4"),
-        ("shrinkage", "f4"),
-        ("variation", "f4"),
-        ("least_size", "f4"),
+        ("amplitude_precision", "f4"),  # 0 stands for AMPLITUDE_PRECISION
+        ("shrinkage", "f4"),  # from 0 to under 1
+        ("variation", "f4"),  # the energy by which a spike usually differs from the template in width and place
+        ("least_size", "f4"),  # a match under this × m is more likely the background's, and is not reported
     ]
 )
 
@@ -42,6 +45,7 @@ class Derived:
     energies: Array | None = None
     networks: BankNetworks | None = None
     chips: dict[int, Any] = field(default_factory=dict)  # its streaming network, by bit width
+    maker: tuple[Any, int] | None = None  # the learner's process that made it, and has it still under this number
 
 
 @dataclass(frozen=True)

@@ -17,14 +17,17 @@ class MatchArrays(NamedTuple):
 
     matches: Array
     waveforms: Array
-    kinds: Array
+    ticks: Array  # the kind of each
     residual: Array
 
     @classmethod
-    def of(cls, channels: int, width: int, ticks: int) -> "MatchArrays":
-        count, residual = likely_matches(channels, ticks), np.empty((channels, ticks * TICK), np.float32)
+    def of(cls, num_channels: int, width: int, num_ticks: int) -> "MatchArrays":
+        count = likely_matches(num_channels, num_ticks)
         return cls(
-            np.empty(count, MATCH), np.empty((count, width, LENGTH), np.float32), np.zeros(ticks, np.uint8), residual
+            matches=np.empty(count, MATCH),
+            waveforms=np.empty((count, width, LENGTH), np.float32),
+            ticks=np.zeros(num_ticks, np.uint8),
+            residual=np.empty((num_channels, num_ticks * TICK), np.float32),
         )
 
 
@@ -33,22 +36,20 @@ class MatchBuffer:
     """Gathers the evidence of one block, which one bank matches."""
 
     bank: Bank
-    opening: Scanner  # as it was when the block began; all the rest follows from that and the block's signal
-    sheets: MatchArrays
+    scanner_at_start: Scanner  # all the rest follows from this and the block's signal
+    arrays: MatchArrays
     parts: list[tuple[Array, Array]] = field(default_factory=list)  # matches and waveforms
 
     def match(self, scanner: Scanner, block: Signal, start: int, stop: int) -> Evidence:
         """Go on with ticks start..stop of the block."""
-        matches, waveforms, kinds = scanner.go(block, self.bank, start, stop, self.sheets.residual, self.sheets.kinds)
+        matches, waveforms, ticks = scanner.go(block, self.bank, start, stop, self.arrays.residual, self.arrays.ticks)
         if len(matches) or not self.parts:
             self.parts.append((matches.copy(), waveforms.copy()))
-        return Evidence(self.bank, matches, waveforms, kinds[start:stop], self.sheets.residual)
+        return Evidence(self.bank, matches, waveforms, ticks[start:stop], self.arrays.residual)
 
-    def evidence(self, ticks: int) -> Evidence:
-        """Of the block's first ``ticks``, which are all that have been matched."""
+    def evidence(self, num_ticks: int) -> Evidence:
+        """Of the block's first ticks, which are all that have been matched."""
         matches, waveforms = self.parts[0] if len(self.parts) == 1 else map(np.concatenate, zip(*self.parts))
-        residual, start = (
-            np.ascontiguousarray(self.sheets.residual[:, : ticks * TICK]),
-            int(self.opening.state["ticks"][0]),
-        )
-        return Evidence(self.bank, matches, waveforms, self.sheets.kinds[:ticks], residual, start)
+        residual = np.ascontiguousarray(self.arrays.residual[:, : num_ticks * TICK])
+        start = int(self.scanner_at_start.state["ticks"][0])
+        return Evidence(self.bank, matches, waveforms, self.arrays.ticks[:num_ticks], residual, start)

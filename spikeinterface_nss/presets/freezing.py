@@ -11,11 +11,13 @@ from ..matching.networks import CONSTANT
 from ..matching.shapes import BEFORE, LENGTH, PHASES, REACH, TAPS
 from ..network.classifier import dynamics_of
 from ..network.frozen import FrozenNetwork
-from .labeller import FREQ_MAX, design_of
+from .labeller import FREQ_MAX_HZ, design_of
 from .parts import GroupContext
 
-SNIPPET = TICK + LENGTH  # with a lead for the whitener
-SHIFTS = np.arange(-2 * PHASES, 2 * PHASES + 1, 2)  # places by which a snippet may lie off its template
+#: A snippet's samples, with a lead for the whitener.
+SNIPPET = TICK + LENGTH
+#: The lags, in phases, by which a snippet may lie off its template.
+SHIFTS = np.arange(-2 * PHASES, 2 * PHASES + 1, 2)
 
 
 def filter_constants(context: GroupContext) -> dict[str, Any]:
@@ -23,7 +25,7 @@ def filter_constants(context: GroupContext) -> dict[str, Any]:
     return {
         "sampling_frequency": context.sampling_frequency,
         "rate": RATE,
-        "band_hz": (settings.freq_min, settings.freq_max or FREQ_MAX),
+        "band_hz": (settings.freq_min, settings.freq_max or FREQ_MAX_HZ),
         "filter_taps": design.taps,
         "high_pass": design.high_pass,
         "mains": design.mains,
@@ -33,16 +35,16 @@ def filter_constants(context: GroupContext) -> dict[str, Any]:
 def frozen_networks(bank: Bank, context: GroupContext) -> list[FrozenNetwork]:
     if not len(bank.entries):
         return []
-    settings, wiring, networks = context.settings, bank.networks, []
+    settings = context.settings
+    built = bank.networks
+    networks = []
     shifts = np.zeros((len(SHIFTS), SNIPPET + 2 * TICK, LENGTH), np.float32)
     for index, place in enumerate(SHIFTS):
         rows = TICK + place // PHASES + np.arange(LENGTH) + np.arange(1 - REACH, REACH + 1)[:, None]
         shifts[index, rows, np.arange(LENGTH)] = TAPS[place % PHASES, :, None]
-    for network, neighbourhood in enumerate(wiring.neighbourhoods):
-        rivals, channels = (
-            wiring.rivals[network, : wiring.classifiers.sizes[network]],
-            bank.neighbourhoods.channels[neighbourhood],
-        )
+    for network, neighbourhood in enumerate(built.neighbourhoods):
+        rivals = built.rivals[network, : built.classifiers.sizes[network]]
+        channels = bank.neighbourhoods.channels[neighbourhood]
         templates = [
             bank.neighbourhoods.moved(bank.templates[row], bank.entries["neighbourhood"][row], neighbourhood)
             for row in rivals
@@ -58,7 +60,7 @@ def frozen_networks(bank: Bank, context: GroupContext) -> list[FrozenNetwork]:
         }
         networks.append(
             FrozenNetwork(
-                weights=wiring.classifiers.weights(network),
+                weights=built.classifiers.weights(network),
                 dynamics=dynamics_of(settings.neuron, settings.bit_width),
                 sizes=(len(channels) * LENGTH + 1, 2 * len(rivals), len(rivals)),
                 unit_ids=bank.entries["unit_id"][rivals],

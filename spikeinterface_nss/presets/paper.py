@@ -17,16 +17,21 @@ from ..network.lca import Dynamics, Response
 from ..parameters import Settings
 from .parts import FOUND, Event, GroupContext, GroupOutput, UnitSummary, gap_edges
 
-MAX_CHANNELS = 16  # the network grows with the square of this
-FREQ_MAX = 3000.0
+#: The network grows with the square of a group's channels.
+MAX_CHANNELS = 16
+#: The top of the paper's band.
+FREQ_MAX_HZ = 3000.0
+#: The paper's time step of the LCA.
 STEP_MS = 0.1
-MEMORY = 0.998  # for each spike, of the figures that describe a unit
+#: With each spike, the sums that describe its unit keep this share.
+MEMORY = 0.998
+#: The columns of those sums.
 _COUNT, _AMPLITUDE, _SHARE, _CHANNELS = range(4)
 
 
 @lru_cache(maxsize=8)
 def _design(sampling_frequency: float, freq_min: float, freq_max: float | None) -> Design:
-    taps = band_pass_taps(sampling_frequency, freq_min, freq_max or FREQ_MAX)
+    taps = band_pass_taps(sampling_frequency, freq_min, freq_max or FREQ_MAX_HZ)
     return Design(taps, sampling_frequency / peaks.RATE, (0.0, 0.0, 0.0), False)
 
 
@@ -55,13 +60,15 @@ class Paper:
 
     @classmethod
     def assemble(cls, context: GroupContext) -> "Paper":
-        settings, channels = context.settings, len(context.group.channels)
+        settings = context.settings
+        channels = len(context.group.channels)
         if channels > MAX_CHANNELS:
             raise ValueError(
                 f"preset='paper' takes at most {MAX_CHANNELS} channels in a group, and group {context.group.label} "
                 f"has {channels}. Use preset='adaptive', or divide the channels with the 'group' property."
             )
-        inputs, seed = peaks.WINDOW * channels, [settings.seed, int(context.group.channels[0])]
+        inputs = peaks.WINDOW * channels
+        seed = [settings.seed, int(context.group.channels[0])]
         network = DictionaryNetwork.random(inputs, settings.num_atoms or inputs, settings.num_outputs, seed)
         tallies = np.zeros((settings.num_outputs, _CHANNELS + channels))
         return cls(Conditioner.at_rest(channels, design_of(context)), PeakDetector.at_rest(channels), network, tallies)
@@ -69,13 +76,16 @@ class Paper:
     def design(self, context: GroupContext) -> Design:
         return design_of(context)
 
-    def close(self, context: GroupContext, received: int, outcome: GroupOutput) -> None:
+    def close(self, context: GroupContext, received: int, output: GroupOutput) -> None:
         """End a stretch of ``received`` samples."""
         if self.gap_start >= 0:
-            outcome.gaps.append((round(self.gap_start * TICK * design_of(context).step), received))
-        old, self.gap_start = self.detector, -1
-        self.detector = new = PeakDetector.at_rest(len(old.block))
-        new.history, new.noise, new.votes = old.history, old.noise, old.votes
+            output.gaps.append((round(self.gap_start * TICK * design_of(context).step), received))
+        self.gap_start = -1
+        old = self.detector
+        self.detector = PeakDetector.at_rest(len(old.block))
+        self.detector.history = old.history
+        self.detector.noise = old.noise
+        self.detector.votes = old.votes
         self.earlier_s += received / context.sampling_frequency
 
     def label_snippets(self, waveforms: Array, times: Array, context: GroupContext) -> Array:
@@ -98,13 +108,14 @@ class Paper:
         ]
 
     def networks(self, context: GroupContext) -> list[FrozenNetwork]:
-        settings, (inputs, size1, size2) = context.settings, self.network.sizes
+        settings = context.settings
+        inputs, size1, size2 = self.network.sizes
         constants = {
             "sampling_frequency": context.sampling_frequency,
             "rate": peaks.RATE,
             "before": peaks.BEFORE,
             "length": peaks.WINDOW,
-            "band_hz": (settings.freq_min, settings.freq_max or FREQ_MAX),
+            "band_hz": (settings.freq_min, settings.freq_max or FREQ_MAX_HZ),
             "filter_taps": design_of(context).taps,
             "high_pass": design_of(context).high_pass,
             "noise_levels": self.detector.levels,
@@ -120,10 +131,11 @@ class Paper:
         )
         return [network]
 
-    def label(self, signal: Signal, context: GroupContext, outcome: GroupOutput, last: bool) -> None:
-        settings, step = context.settings, design_of(context).step
+    def label(self, signal: Signal, context: GroupContext, output: GroupOutput, last: bool) -> None:
+        settings = context.settings
+        step = design_of(context).step
         gaps, self.gap_start = gap_edges(signal.valid, self.detector.ticks, self.gap_start)
-        outcome.gaps = [(round(start * TICK * step), round(stop * TICK * step)) for start, stop in gaps]
+        output.gaps = [(round(start * TICK * step), round(stop * TICK * step)) for start, stop in gaps]
         neo = settings.detector == "neo"
         found = self.detector.detect(signal, settings.detect_threshold, settings.peak_sign, neo, last)
         if not sum(len(part.positions) for part in found):
@@ -132,13 +144,15 @@ class Paper:
         inputs = unit_inputs(waveforms)
         response = self._respond(inputs, positions / peaks.RATE, settings)
         spikes = np.zeros(len(positions), FOUND)
-        spikes["time"], spikes["unit"] = positions * step, response.winners
-        spikes["amplitude"], spikes["cost"] = amplitudes, response.spikes.sum(axis=1)
+        spikes["time"] = positions * step
+        spikes["unit"] = response.winners
+        spikes["amplitude"] = amplitudes
+        spikes["cost"] = response.spikes.sum(axis=1)
         for row in self._tally(response, amplitudes, channels):
-            outcome.events.append(Event("birth", round(spikes["time"][row]), int(spikes["unit"][row]), -1))
-        outcome.spikes = spikes[response.winners >= 0]
+            output.events.append(Event("birth", round(spikes["time"][row]), int(spikes["unit"][row]), -1))
+        output.spikes = spikes[response.winners >= 0]
         if context.tap:
-            outcome.inputs = [(0, row) for row in inputs[response.winners >= 0]]
+            output.inputs = [(0, row) for row in inputs[response.winners >= 0]]
 
     def _respond(self, inputs: Array, times: Array, settings: Settings) -> Response:
         """The paper's schedule: many steps and a high rate at first, then few and low."""

@@ -10,11 +10,22 @@ from ..curation.verdict import Verdict
 from ..frontend.layout import Group
 from ..parameters import Settings
 
-#: A spike as an engine gives it. ``time`` is in input samples, and rises; ``cost`` counts the network's own spikes.
-#: ``misfit`` is as in a LABEL, or 0 where the network alone has found the spike.
-FOUND = np.dtype([("time", "f8"), ("unit", "i8"), ("amplitude", "f4"), ("cost", "i4"), ("misfit", "f4")])
-#: A group's chores, such as a change of bank, take 0.3 ms each. Groups do them so many at a time, so many ticks apart.
-TOGETHER, APART_TICKS, MOST_STAGGER = 4, 37, 900
+#: A spike as an engine gives it.
+FOUND = np.dtype(
+    [
+        ("time", "f8"),  # in input samples; it rises
+        ("unit", "i8"),
+        ("amplitude", "f4"),  # in noise levels
+        ("cost", "i4"),  # the network's own spikes
+        ("misfit", "f4"),  # as in a LABEL, or 0 where the network alone has found the spike
+    ]
+)
+#: A group's periodic work, such as a change of bank, takes 0.3 ms. This many groups do theirs at the same tick.
+GROUPS_TOGETHER = 4
+#: The next ones do it this much later.
+STAGGER_STEP_TICKS = 37
+#: No group does it later than this.
+MAX_STAGGER_TICKS = 900
 _NO_SPIKES = np.zeros(0, FOUND)
 
 
@@ -57,14 +68,14 @@ class GroupContext:
     settings: Settings
     sampling_frequency: float
     group: Group
-    tap: bool = False
-    at_hand: bool = False  # a look at a recording: its pieces are the sorter's own choice, and may be divided further
+    tap: bool = False  # keep each spike's input to its network
+    at_hand: bool = False  # the whole recording is, so the sorter may divide a piece among threads
     index: int = 0  # of the group, among the sorter's
 
     @property
     def stagger(self) -> int:
-        """Ticks by which the group's chores are moved, so that those of a hundred groups never hold a label up."""
-        return self.index // TOGETHER * APART_TICKS % MOST_STAGGER
+        """Ticks by which the group's periodic work is delayed, so that a hundred groups never hold a label up."""
+        return self.index // GROUPS_TOGETHER * STAGGER_STEP_TICKS % MAX_STAGGER_TICKS
 
 
 def gap_edges(valid: Array, first_tick: int, open_since: int) -> tuple[list[tuple[int, int]], int]:
@@ -72,5 +83,6 @@ def gap_edges(valid: Array, first_tick: int, open_since: int) -> tuple[list[tupl
     if open_since < 0 and b"\0" not in valid.tobytes():
         return [], -1
     edges = (first_tick + np.flatnonzero(np.diff(valid, prepend=open_since < 0))).tolist()
-    edges = edges if open_since < 0 else [open_since, *edges]
+    if open_since >= 0:
+        edges.insert(0, open_since)
     return list(zip(edges[::2], edges[1::2])), edges[-1] if len(edges) % 2 else -1

@@ -8,8 +8,8 @@ from scipy.sparse import csr_matrix
 from .._kernels import Array
 from ..frontend.peaks import MAD_TO_SD
 from ..frontend.whitening import RATE
-from ..learning.features import features_of
-from ..learning.memory import deviations, on_channels
+from ..learning.model.features import features_of
+from ..learning.model.memory import deviations_of, on_channels
 from ..learning.transform import WhiteningTransform
 from ..learning.units import Unit
 from ..matching.shapes import BEFORE, BUNDLE_CHANNELS, LENGTH
@@ -37,8 +37,8 @@ def clouds_of(run: Run) -> list[Cloud | None]:
     known = {}
     for index, (group, engine) in enumerate(zip(run.model.groups, run.model.engines)):
         assert isinstance(engine, Adaptive)
-        for unit in sorted(engine.learner.units, key=lambda unit: unit.count):  # the busiest of a unit's templates
-            known[run.model.unit_id(index, unit.name)] = unit, engine.learner.transform, group.channels
+        for unit in sorted(engine.learner.units, key=lambda unit: unit.num_spikes):  # the busiest of a unit's templates
+            known[run.model.unit_id(index, unit.reported_id)] = unit, engine.learner.transform, group.channels
     return [_remembered(run, *known[name]) if name in known else None for name in units["unit_id"].tolist()]
 
 
@@ -49,7 +49,7 @@ def evenly(rows: Array, most: int) -> Array:
 def _remembered(run: Run, unit: Unit, transform: WhiteningTransform, group_channels: Array) -> Cloud:
     channels, spread = (
         group_channels[transform.neighbourhoods.channels[unit.neighbourhood]],
-        evenly(deviations(unit), MOST_POINTS),
+        evenly(deviations_of(unit), MOST_POINTS),
     )
     whitened = np.repeat(unit.template[None], 1 + min(SINGLES, len(spread)), axis=0)
     whitened[1:] += on_channels(unit.components, evenly(spread, SINGLES))

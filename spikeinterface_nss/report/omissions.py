@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.offline.run import FEWEST_SPIKES
+from ..engine.offline.run import MIN_UNIT_SPIKES
 from ..presets.adaptive import Adaptive
 from .packing import figure, packed
 from .run import Run
@@ -20,7 +20,7 @@ def omissions(run: Run) -> list[tuple[str, list[dict[str, Any]]]]:
         if not isinstance(engine, Adaptive):
             continue
         for unit in engine.learner.units:
-            if (name := int(model.unit_ids(index, unit.name))) in returned:
+            if (name := int(model.unit_ids(index, unit.reported_id))) in returned:
                 continue
             quality, reason = model.doubted(name, unit.verdict)[:2]
             if quality == "mua" and model.settings.min_quality == "good":
@@ -28,14 +28,14 @@ def omissions(run: Run) -> list[tuple[str, list[dict[str, Any]]]]:
             elif unit.is_from_model:
                 reason = "It comes from the saved model, and was not found in this recording."
             elif quality != "noise" or model.settings.min_quality == "noise":
-                reason = f"It was given fewer than {FEWEST_SPIKES} spikes."
+                reason = f"It was given fewer than {MIN_UNIT_SPIKES} spikes."
             shape = engine.learner.transform.in_noise_levels(unit.template, unit.neighbourhood)
             rows = np.sort(np.argsort(-np.abs(shape).max(axis=1), kind="stable")[:SHOWN_CHANNELS])
             omission = {
                 "unit_id": name if max(unit.unit_id, unit.former_id) >= 0 else None,  # if it ever had one
                 "peak_channel": int(group.channels[unit.peak_channel]),
                 "snr": figure(abs(unit.peak)) or 0.0,
-                "spikes": int(unit.count),  # that it matched while the model learned
+                "spikes": int(unit.num_spikes),  # that it matched while the model learned
                 "shape": packed(shape[rows]),
             }
             found.append((abs(unit.peak), reason, omission))

@@ -13,22 +13,22 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels import Array
-from ..learning.mixture import FREEDOM
+from ..learning.model.mixture import DEGREES_OF_FREEDOM
 
 #: Principal components in which the snippets are compared. More hold only noise, along which clusters would split.
 COMPONENTS = 16
 #: Clusters to start from, for each channel.
 CLUSTERS_EACH_CHANNEL = 2
 #: The limits of their number.
-MOST_CLUSTERS = (24, 64)
+CLUSTER_LIMITS = (24, 64)
 #: Snippets for each of them, if there are too few for so many.
-START_SIZE = 40
+START_SNIPPETS = 40
 #: A cluster with fewer snippets is given up.
-FEWEST = 10
+MIN_CLUSTER_SNIPPETS = 10
 #: Standard deviations between two clusters. A threshold cuts off small spikes, so nearer ones are often one neuron's.
-NEAREST = 3.4
+MIN_DISTANCE = 3.4
 #: Samples by which one neuron's snippets may be out of step, as a standard deviation.
-JITTER = 0.3
+JITTER_SAMPLES = 0.3
 #: A cluster's amplitudes are expected to have this variance.
 USUAL_SIZE_VARIANCE = 0.01
 #: That expectation counts as this many snippets.
@@ -40,12 +40,12 @@ SETTLING_ROUNDS = 12
 #: Rounds that part the noise from the amplitudes, in each of those.
 NOISE_ROUNDS = 3
 #: To find a cluster to split, each component is divided by its spread to this power, so that small ones count too.
-EVENING = 0.7
+EVENING_POWER = 0.7
 
 
 class Mixture(NamedTuple):
     chances: Array  # (snippets, clusters)
-    trust: Array  # (snippets, clusters): the weight that Student's t gives a snippet
+    t_weights: Array  # (snippets, clusters): the weight that Student's t gives a snippet
     means: Array  # (clusters, components), whitened
     spreads: Array  # (clusters,): the variance along each mean, beyond the noise's
     whitening: Array  # (components, components)
@@ -57,23 +57,23 @@ def clusters_of(snippets: Array) -> Array:
     axes = _principal_axes(values)
     points = np.einsum("sv,vc->sc", values, axes)
     ones = np.ones((len(points), 1))
-    if len(points) < 2 * FEWEST + points.shape[1] or snippets.shape[1] < 2 or not points.size:
+    if len(points) < 2 * MIN_CLUSTER_SNIPPETS + points.shape[1] or snippets.shape[1] < 2 or not points.size:
         return np.zeros(len(points), np.int64)
     slopes = np.einsum("sv,vc->sc", np.gradient(snippets, axis=1).reshape(values.shape), axes)
     mixture = _fit(points, ones, ones, 1, sized=False)
-    most = int(np.clip(CLUSTERS_EACH_CHANNEL * snippets.shape[2], *MOST_CLUSTERS))
-    for _ in range(min(most, max(len(points) // START_SIZE, 4)) - 1):
+    most = int(np.clip(CLUSTERS_EACH_CHANNEL * snippets.shape[2], *CLUSTER_LIMITS))
+    for _ in range(min(most, max(len(points) // START_SNIPPETS, 4)) - 1):
         mixture = _fit(points, *_split_widest(points, mixture), ROUNDS, sized=False)
-    mixture = _fit(points, mixture.chances, mixture.trust, SETTLING_ROUNDS)
+    mixture = _fit(points, mixture.chances, mixture.t_weights, SETTLING_ROUNDS)
     while len(mixture.means) > 1:
         distances = _distances(mixture, slopes)
         kept, gone = np.unravel_index(distances.argmin(), distances.shape)
-        if distances[kept, gone] > NEAREST:
+        if distances[kept, gone] > MIN_DISTANCE:
             break
         mixture.chances[:, kept] += mixture.chances[:, gone]
-        mixture.trust[:, kept] = np.maximum(mixture.trust[:, kept], mixture.trust[:, gone])
-        mixture = _fit(points, np.delete(mixture.chances, gone, 1), np.delete(mixture.trust, gone, 1), ROUNDS)
-    chances = _fit(points, mixture.chances, mixture.trust, SETTLING_ROUNDS).chances
+        mixture.t_weights[:, kept] = np.maximum(mixture.t_weights[:, kept], mixture.t_weights[:, gone])
+        mixture = _fit(points, np.delete(mixture.chances, gone, 1), np.delete(mixture.t_weights, gone, 1), ROUNDS)
+    chances = _fit(points, mixture.chances, mixture.t_weights, SETTLING_ROUNDS).chances
     return np.unique(chances.argmax(axis=1), return_inverse=True)[1]
 
 
@@ -89,8 +89,8 @@ def _scatter(rows: Array, weights: Array) -> Array:
 
 
 def _split_widest(points: Array, mixture: Mixture) -> tuple[Array, Array]:
-    """Chances and trust, with the cluster that scatters most along one axis cut in two across it."""
-    scaled = points / (points.std(axis=0) + 1e-9) ** EVENING
+    """Chances and t weights, with the cluster that scatters most along one axis cut in two across it."""
+    scaled = points / (points.std(axis=0) + 1e-9) ** EVENING_POWER
     labels = mixture.chances.argmax(axis=1)
     widest = -1.0
     for cluster in np.unique(labels):
@@ -98,28 +98,32 @@ def _split_widest(points: Array, mixture: Mixture) -> tuple[Array, Array]:
         centre = own.mean(axis=0)
         scatters, axes = np.linalg.eigh(_scatter(own - centre, np.ones(len(own))))
         if scatters[-1] > widest:
-            widest, chosen, beyond = scatters[-1], cluster, (scaled - centre) @ axes[:, -1] > 0
+            widest = scatters[-1]
+            chosen = cluster
+            beyond = (scaled - centre) @ axes[:, -1] > 0
     chances = np.column_stack([mixture.chances, mixture.chances[:, chosen] * beyond])
     chances[:, chosen] *= ~beyond
-    return chances, np.column_stack([mixture.trust, mixture.trust[:, chosen]])
+    return chances, np.column_stack([mixture.t_weights, mixture.t_weights[:, chosen]])
 
 
-def _fit(points: Array, chances: Array, trust: Array, rounds: int, sized: bool = True) -> Mixture:
+def _fit(points: Array, chances: Array, t_weights: Array, rounds: int, sized: bool = True) -> Mixture:
     """Unless ``sized``, amplitudes do not vary, which keeps rough clusters from swallowing each other."""
     for _ in range(rounds):
         counts = chances.sum(axis=0)
-        kept = counts >= min(FEWEST, counts.max())
-        weights, counts = (chances * trust)[:, kept], counts[kept]
+        kept = counts >= min(MIN_CLUSTER_SNIPPETS, counts.max())
+        weights = (chances * t_weights)[:, kept]
+        counts = counts[kept]
         means = np.einsum("sk,sc->kc", weights, points) / weights.sum(axis=0)[:, None]
         scatter = _scatter(points, weights.sum(axis=1)) - _scatter(means, weights.sum(axis=0))
-        noise, spreads = scatter / len(points), np.zeros(len(means))
-        for _ in range(NOISE_ROUNDS * sized):
+        noise = scatter / len(points)
+        spreads = np.zeros(len(means))
+        for _ in range(NOISE_ROUNDS if sized else 0):
             spreads, explained = _sizes(points, weights, counts, means, _whitening(noise))
             noise = (scatter - explained) / len(points)
         whitening = _whitening(noise)
         means = means @ whitening
-        chances, trust = _expect(np.einsum("sc,cd->sd", points, whitening), means, spreads, counts)
-    return Mixture(chances, trust, means, spreads, whitening)
+        chances, t_weights = _expect(np.einsum("sc,cd->sd", points, whitening), means, spreads, counts)
+    return Mixture(chances, t_weights, means, spreads, whitening)
 
 
 def _whitening(covariance: Array) -> Array:
@@ -147,10 +151,10 @@ def _expect(white: Array, means: Array, spreads: Array, counts: Array) -> tuple[
     along = np.einsum("sc,kc->sk", white, means / lengths[:, None])
     across = np.einsum("sc,sc->s", white, white)[:, None] - along**2
     squares = across + (along - lengths) ** 2 / (1 + spreads)
-    freedom = FREEDOM + white.shape[1]
-    logs = np.log(counts) - np.log1p(spreads) / 2 - freedom / 2 * np.log1p(squares / FREEDOM)
+    freedom = DEGREES_OF_FREEDOM + white.shape[1]
+    logs = np.log(counts) - np.log1p(spreads) / 2 - freedom / 2 * np.log1p(squares / DEGREES_OF_FREEDOM)
     chances = np.exp(logs - logs.max(axis=1, keepdims=True))
-    return chances / chances.sum(axis=1, keepdims=True), freedom / (FREEDOM + squares)
+    return chances / chances.sum(axis=1, keepdims=True), freedom / (DEGREES_OF_FREEDOM + squares)
 
 
 def _distances(mixture: Mixture, slopes: Array) -> Array:
@@ -159,7 +163,7 @@ def _distances(mixture: Mixture, slopes: Array) -> Array:
     A change of timing counts little. It lies along the mean of the snippets' ``slopes`` in time.
     """
     weights = mixture.chances / (mixture.chances.sum(axis=0) + 1e-9)
-    jitters = JITTER * np.einsum("sk,sc->kc", weights, slopes) @ mixture.whitening
+    jitters = JITTER_SAMPLES * np.einsum("sk,sc->kc", weights, slopes) @ mixture.whitening
     means = mixture.means
     axes = means / (np.linalg.norm(means, axis=1, keepdims=True) + 1e-9)
     covariances = np.eye(means.shape[1]) + mixture.spreads[:, None, None] * axes[:, :, None] * axes[:, None]

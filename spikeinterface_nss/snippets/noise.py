@@ -10,13 +10,13 @@ from .strips import PEAK, SLOT, strip_of
 #: Snippets from which the levels are taken, at most.
 LEVEL_SNIPPETS = 2000
 #: Fewer snippets than this tell neither their noise nor their gain.
-FEWEST_SNIPPETS = 20
+MIN_SNIPPETS = 20
 #: Samples before the peak, beyond which a snippet is mostly noise.
 QUIET_BEFORE = 5
 #: Samples after the peak, likewise.
 QUIET_AFTER = 12
 #: A snippet that differs from its cluster by this many times the usual holds a large second spike.
-OVERLAP = 6.0
+OVERLAP_FACTOR = 6.0
 #: The share of a snippet's difference in size from its cluster that is put down to the neuron, and not to noise.
 SIZE_SHARE = 0.5
 
@@ -32,7 +32,7 @@ def noise_of_ends(snippets: Array, span: tuple[int, int], nearest: Array) -> Noi
 def noise_within(snippets: Array, clusters: Array, span: tuple[int, int], nearest: Array) -> Noise:
     """From what each snippet differs by from the mean of its cluster. The levels stay those of the ends."""
     rough = noise_of_ends(snippets, span, nearest)
-    if len(snippets) < FEWEST_SNIPPETS:
+    if len(snippets) < MIN_SNIPPETS:
         return rough
     residuals = np.empty_like(snippets)
     for cluster in np.unique(clusters):
@@ -41,7 +41,7 @@ def noise_within(snippets: Array, clusters: Array, span: tuple[int, int], neares
         sizes = np.einsum("stc,tc->s", own, mean) / (np.square(mean).sum() + 1e-30)
         residuals[clusters == cluster] = own - (1 + SIZE_SHARE * (sizes[:, None, None] - 1)) * mean
     heights = np.abs(residuals[:, span[0] : span[1] + 1]).max(axis=(1, 2))
-    is_single = (heights > 0) & (heights <= OVERLAP * np.median(heights))
+    is_single = (heights > 0) & (heights <= OVERLAP_FACTOR * np.median(heights))
     if not is_single.any():
         return rough
     return _fit(residuals[is_single], _predictable(span), nearest)._replace(levels=rough.levels)

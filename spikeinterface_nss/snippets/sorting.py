@@ -12,10 +12,14 @@ from ..presets.adaptive import Adaptive
 from ..storage.container import PathLike
 from .learning import sort_snippets
 
-SHORTEST_S, LONGEST_S = 0.5e-3, 20e-3
+#: A shorter snippet holds no whole trough.
+SHORTEST_S = 0.5e-3
+#: A longer one is taken for a mix-up of the axes.
+LONGEST_S = 20e-3
 #: Snippets without times are given intervals in this range: too long for a burst or an echo, and irregular.
 UNTIMED_S = (0.03, 0.06)
-WHOLE_S = 2.5e-3  # a shorter snippet ends within its spike
+#: A shorter snippet ends within its spike.
+WHOLE_S = 2.5e-3
 
 
 def sort_waveforms(
@@ -41,8 +45,8 @@ def sort_waveforms(
     array (spikes,)
         The unit of each, in the order given; -1 is no unit.
     """
-    snippets, frames = np.asarray(waveforms), np.asarray(sample_indices)
-    frames = np.zeros(snippets.shape[:1]) if sample_indices is None else frames
+    snippets = np.asarray(waveforms)
+    frames = np.zeros(snippets.shape[:1]) if sample_indices is None else np.asarray(sample_indices)
     if snippets.ndim != 3 or snippets.dtype.kind not in "iuf":
         raise ValueError(
             f"waveforms must be numbers of shape (spikes, samples, channels), not {snippets.dtype} {snippets.shape}."
@@ -62,22 +66,25 @@ def sort_waveforms(
     if len(model.groups) > 1:
         raise ValueError(f"The model has {len(model.groups)} groups of channels, and sort_waveforms takes one.")
     usable = np.flatnonzero(np.isfinite(snippets).all(axis=(1, 2)) & snippets.any(axis=(1, 2)))
-    labels, engine = np.full(len(snippets), -1, np.int64), model.engines[0]
+    labels = np.full(len(snippets), -1, np.int64)
     if len(usable):
         order, times = _timed(frames.astype(np.float64), usable, sampling_frequency, model.settings)
-        given = snippets[order].astype(np.float32), times, model.contexts()[0]
-        if not isinstance(engine, Adaptive):
-            labels[order] = engine.label_snippets(*given)
-        else:
-            model.intake.aligns_snippets |= (
-                engine.learner.noise is None and snippets.shape[1] < WHOLE_S * sampling_frequency
-            )
-            if engine.learner.noise is None:
-                model.intake.snippet_sign = sign_of(given[0])
-            labels[order] = sort_snippets(engine, *given, model.intake.aligns_snippets, model.intake.snippet_sign)
+        labels[order] = _label(model, snippets[order].astype(np.float32), times, sampling_frequency)
     if save_model is not None:
         model.save(save_model)
     return model.unit_ids(0, labels)
+
+
+def _label(model: Model, snippets: Array, times_s: Array, sampling_frequency: float) -> Array:
+    engine = model.engines[0]
+    context = model.contexts()[0]
+    if not isinstance(engine, Adaptive):
+        return engine.label_snippets(snippets, times_s, context)
+    intake = model.intake
+    if engine.learner.noise is None:  # a new model is set up by its first snippets
+        intake.aligns_snippets |= snippets.shape[1] < WHOLE_S * sampling_frequency
+        intake.snippet_sign = sign_of(snippets)
+    return sort_snippets(engine, snippets, times_s, context, intake.aligns_snippets, intake.snippet_sign)
 
 
 def _timed(frames: Array, usable: Array, sampling_frequency: float, settings: Settings) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ SLOT = 96
 #: The column of a snippet's peak.
 PEAK = TICK + BEFORE
 #: A match that lies more samples than this from the peak is another spike in the same snippet.
-OFF_PEAK = 6
+MAX_OFF_PEAK_SAMPLES = 6
 
 
 def time_of(times: Array, columns: Array) -> Array:
@@ -40,17 +40,17 @@ def whitened(snippets: Array, noise: Noise) -> Array:
 
 
 def label(snippets: Array, bank: Bank | None, settings: Settings, is_old_model: bool) -> Array:
-    """The unit of each, or -1. An old model may have units too weak to match, which the network alone then names."""
+    """The unit of each, or -1. An old model may have weak units, which only the network can classify."""
     labels = np.full(len(snippets), -1)
     if bank is None or not len(bank.entries):
         return labels
     dynamics = dynamics_of(settings.neuron, settings.bit_width)
     if is_old_model and ((bank.entries["isolation"] == 0) & (bank.entries["unit_id"] >= 0)).any():
         labels = classify_aligned(bank, whitened(snippets, bank.noise), dynamics)
-    named = classify_matches(match_alone(strip_of(snippets), bank, keep_residual=False), dynamics)
-    slots, columns = np.divmod(named.matches["place"] // PHASES + BEFORE, SLOT)
-    near = np.flatnonzero(np.abs(columns - PEAK) <= OFF_PEAK)
-    sizes = bank.entries["snr"][named.labels["entry"][near]]
+    classified = classify_matches(match_alone(strip_of(snippets), bank, keep_residual=False), dynamics)
+    slots, columns = np.divmod(classified.matches["place"] // PHASES + BEFORE, SLOT)
+    near = np.flatnonzero(np.abs(columns - PEAK) <= MAX_OFF_PEAK_SAMPLES)
+    sizes = bank.entries["snr"][classified.labels["entry"][near]]
     near = near[np.argsort(sizes, kind="stable")]  # of two in one snippet, the larger is its own
-    labels[slots[near]] = named.labels["unit"][near]
+    labels[slots[near]] = classified.labels["unit"][near]
     return labels

@@ -3,7 +3,6 @@
 ``numpy.load`` opens it. Nothing in it is a pickle, and a checksum covers all of it. See docs/formats.md.
 """
 
-import dataclasses
 import functools
 import hashlib
 import io
@@ -19,9 +18,14 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-MANIFEST, CHECKSUM = "manifest.json", "sha256.txt"
-DEFLATED = ("/low.npy", "/high.npy")  # members that are worth compressing: a model's waveforms
-MOST_INFLATION = 64  # what a file declares over what it takes; waveforms hold noise, and never come near
+from .serialiser import by_name, decode, encode
+
+MANIFEST = "manifest.json"
+CHECKSUM = "sha256.txt"
+#: The members that are worth compressing, which are a model's waveforms.
+DEFLATED = ("/low.npy", "/high.npy")
+#: The most that a file may declare, over what it takes. Waveforms hold noise, and never come near this.
+MAX_INFLATION = 64
 MAX_BYTES = 8 << 30
 MAX_MANIFEST_BYTES = 64 << 20
 _NPY_HEADERS = {(1, 0): np.lib.format.read_array_header_1_0, (2, 0): np.lib.format.read_array_header_2_0}
@@ -48,37 +52,6 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
-
-
-def encode(value: Any, arrays: dict[str, Any], name: str = "") -> Any:
-    """``value`` as JSON data. Its arrays move to ``arrays``, each named by its place in the tree."""
-
-    def child(key: Any, item: Any) -> Any:
-        return encode(item, arrays, f"{name}/{key}" if name else str(key))
-
-    if isinstance(value, np.ndarray):
-        arrays[name] = value
-        return {"$array": name}
-    if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
-        keys = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
-        return {"$class": type(value).__name__} | {key: child(key, getattr(value, key)) for key in keys}
-    if isinstance(value, dict):
-        return {key: child(key, item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [child(index, item) for index, item in enumerate(value)]
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def decode(data: Any, arrays: dict[str, Any], classes: dict[str, Any]) -> Any:
-    """The inverse of ``encode``. It builds no class but those in ``classes``; any other stays a dict."""
-    if isinstance(data, list):
-        return [decode(item, arrays, classes) for item in data]
-    if not isinstance(data, dict):
-        return data
-    if "$array" in data:
-        return arrays[data["$array"]]
-    items = {key: decode(item, arrays, classes) for key, item in data.items() if key != "$class"}
-    return classes[data["$class"]](**items) if data.get("$class") in classes else items
 
 
 def write_archive(path: PathLike, kind: str, version: int, content: Any) -> None:
@@ -108,7 +81,8 @@ def _write(path: PathLike, manifest: bytes, arrays: dict[str, Any]) -> None:
 
         add(MANIFEST, manifest)
         for name, array in arrays.items():
-            np.save(buffer := io.BytesIO(), np.asarray(array, order="C"), allow_pickle=False)
+            buffer = io.BytesIO()
+            np.save(buffer, np.asarray(array, order="C"), allow_pickle=False)
             add(name + ".npy", buffer.getvalue())
         archive.writestr(zipfile.ZipInfo(CHECKSUM), digest.hexdigest())
 
@@ -117,7 +91,7 @@ def read_archive(path: PathLike, kind: str, newest: int, classes: Iterable[type]
     """The version and the content of a file of this ``kind``, or a FileError that says what is wrong with it."""
     with open(path, "rb") as file:
         try:
-            return _read(file, kind, newest, {item.__name__: item for item in classes})
+            return _read(file, kind, newest, by_name(classes))
         except FileError as error:
             raise FileError(f"Cannot load {path}: {error}.") from None
         except Exception as error:  # zipfile, json and numpy raise a dozen kinds on damaged bytes
@@ -140,14 +114,17 @@ def _read(file: BinaryIO, kind: str, newest: int, classes: dict[str, Any]) -> tu
                 "upgrade spikeinterface-nss"
             )
         packed = [member.filename for member in members if member.compress_type]
-        if declared > (MOST_INFLATION if packed else 1) * os.fstat(file.fileno()).st_size:
+        if declared > (MAX_INFLATION if packed else 1) * os.fstat(file.fileno()).st_size:
             raise FileError("it was altered: it declares more data than it holds")
         if not all(name.endswith(DEFLATED) for name in packed):
             raise FileError("it was altered: it was compressed")
-        digest, arrays = hashlib.sha256(), {}
+        digest = hashlib.sha256()
+        arrays = {}
         for member in members:
-            if member.filename != CHECKSUM:
-                digest.update(member.filename.encode() + (data := archive.read(member)))
+            if member.filename == CHECKSUM:
+                continue
+            data = archive.read(member)
+            digest.update(member.filename.encode() + data)
             if member.filename.endswith(".npy"):
                 arrays[member.filename.removesuffix(".npy")] = _array(member.filename, data)
         if archive.read(CHECKSUM).decode() != digest.hexdigest():

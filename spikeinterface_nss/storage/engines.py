@@ -13,9 +13,9 @@ from ..frontend.conditioner import Conditioner, Signal
 from ..frontend.layout import Group
 from ..frontend.mains import CLOCK, Hum, Mains
 from ..frontend.peaks import PeakDetector
-from ..learning.learner import Learner
+from ..learning.bank import build_shown_bank
 from ..learning.motion.corrector import JumpCorrector
-from ..learning.population import Change
+from ..learning.state import LearnerState, UnitChange
 from ..matching.bank import ENTRY, Bank
 from ..matching.match_buffer import MatchArrays, MatchBuffer
 from ..matching.scanner import STATE, Scanner
@@ -23,7 +23,7 @@ from ..matching.tails import RING
 from ..network.dictionary import DictionaryNetwork
 from ..parameters import Settings
 from ..presets import Engine
-from ..presets.adaptive import LIVE_BLOCK_S, Adaptive
+from ..presets.adaptive import LIVE_BLOCK_S, Adaptive, build_update
 from ..presets.labeller import Labeller
 from ..presets.paper import Paper
 from ..presets.parts import UnitSummary
@@ -54,17 +54,10 @@ def read_engine(settings: Settings, group: Group, known: Section, stream: Sectio
     conditioner = Conditioner(**attributes_of(stream["filter"], names.FILTER), mains=_read_mains(stream.get("mains")))
     if settings.preset == "adaptive":
         return _read_adaptive(conditioner, read_learner(group, known), stream, settings)
-    return Paper(
-        conditioner,
-        PeakDetector(
-            **attributes_of(known["noise"], names.THRESHOLDS), **attributes_of(stream["detector"], names.DETECTOR)
-        ),
-        DictionaryNetwork(
-            **attributes_of(known["dictionaries"], names.DICTIONARIES), **attributes_of(stream["batch"], names.BATCH)
-        ),
-        **attributes_of(known, names.PAPER),
-        **attributes_of(stream, names.GAP),
-    )
+    detector = attributes_of(known["noise"], names.THRESHOLDS) | attributes_of(stream["detector"], names.DETECTOR)
+    network = attributes_of(known["dictionaries"], names.DICTIONARIES) | attributes_of(stream["batch"], names.BATCH)
+    rest = attributes_of(known, names.PAPER) | attributes_of(stream, names.GAP)
+    return Paper(conditioner, PeakDetector(**detector), DictionaryNetwork(**network), **rest)
 
 
 def _mains_section(mains: Mains | None) -> Section | None:
@@ -91,27 +84,58 @@ def _read_mains(section: Section | None) -> Mains | None:
 
 
 def _adaptive_stream(engine: Adaptive, settings: Settings) -> Section:
-    labeller, reflex, bank = engine.labeller, engine.reflex, engine.labeller.bank
-    section = section_of(labeller, names.POSITION) | {
+    labeller = engine.labeller
+    corrector = section_of(engine.corrector, names.JUMP_CORRECTOR)
+    corrector |= section_of(engine.corrector.block.content(), names.SIGNAL)
+    corrector["finding"] = engine.corrector.pending_result
+    verdicts = {"id": np.array(list(engine.verdicts), np.int64)} | _verdict_columns(list(engine.verdicts.values()))
+    return section_of(labeller, names.POSITION) | {
         "matcher": _scanner_section(labeller.scanner),
-        "matcher_before_block": engine.witness and _scanner_section(engine.witness.opening),
+        "matcher_before_block": engine.match_buffer and _scanner_section(engine.match_buffer.scanner_at_start),
         "block": section_of(engine.block.content(), names.SIGNAL),
-        "lesson": engine.lesson and columns_of(engine.lesson.changes, names.CHANGES),
-        "ended": columns_of(engine.ended, names.ENDED) | _verdict_columns([u.verdict for u in engine.ended]),
-        "verdicts": {"id": np.array(list(engine.verdicts), np.int64)}
-        | _verdict_columns(list(engine.verdicts.values())),
-        "reflex": section_of(reflex, names.REFLEX)
-        | section_of(reflex.block.content(), names.SIGNAL)
-        | {"finding": reflex.finding},
-        "bank": None if bank is None else "learned",
-        "chip": chip_section(engine.chip, bank),
+        "lesson": engine.pending_update and columns_of(engine.pending_update.changes, names.CHANGES),
+        "ended": columns_of(engine.ended, names.ENDED) | _verdict_columns([unit.verdict for unit in engine.ended]),
+        "verdicts": verdicts,
+        "reflex": corrector,
+        "bank": _bank_section(labeller.bank, engine.learner, settings),
+        "chip": chip_section(engine.chip, labeller.bank),
     }
-    if bank is not None and not (engine.learner.noise and _is_same(bank, engine.shown_bank(settings))):
-        noise = noise_section(bank.noise)
-        tails = [{"entry": int(entry), "values": tail} for entry, tail in bank.tails.items()]
-        more = {"template": bank.templates, "noise": noise, "tails": tails}
-        section["bank"] = columns_of(bank.entries, names.BANK) | more
-    return section
+
+
+def _read_adaptive(conditioner: Conditioner, learner: LearnerState, stream: Section, settings: Settings) -> Adaptive:
+    num_channels = len(learner.neighbourhoods.nearest)
+    bank = _read_bank(stream["bank"], learner, settings)
+    labeller = Labeller(_read_scanner(stream["matcher"]), bank, **attributes_of(stream, names.POSITION))
+    signal = Signal(**attributes_of(stream["block"], names.SIGNAL))
+    block = Block.empty(num_channels, max(LIVE_BLOCK_S, (len(signal.valid) + 1) * TICK_S))  # earlier ones were longer
+    block.add(signal)
+    engine = Adaptive(conditioner, labeller, learner, block, _read_corrector(stream.get("reflex"), num_channels))
+    engine.chip = read_chip(stream.get("chip"), bank)
+
+    # The block's matches are not stored, but made again.
+    at_start = stream.get("matcher_before_block")
+    if at_start and bank:
+        arrays = MatchArrays.of(num_channels, learner.neighbourhoods.channels.shape[1], len(block.signal.valid))
+        engine.match_buffer = MatchBuffer(bank, _read_scanner(at_start), arrays)
+        engine.match_buffer.match(_read_scanner(at_start), block.signal, 0, block.filled)
+    if stream["lesson"] is not None:
+        learner.changes = [UnitChange(**row) for row in rows_of(stream["lesson"], names.CHANGES)]
+        engine.pending_update = build_update(learner, settings)
+
+    ended = zip(rows_of(stream["ended"], names.ENDED), _verdicts(stream["ended"]))
+    engine.ended = [UnitSummary(**row, verdict=verdict) for row, verdict in ended]
+    verdicts = stream.get("verdicts", {"id": []})
+    engine.verdicts = dict(zip(map(int, verdicts["id"]), _verdicts(verdicts)))
+    return engine
+
+
+def _read_corrector(section: Section | None, num_channels: int) -> JumpCorrector:
+    corrector = JumpCorrector.at_rest(num_channels)
+    if section:
+        corrector = replace(corrector, **attributes_of(section, names.JUMP_CORRECTOR))
+        corrector.pending_result = section.get("finding")
+        corrector.block.add(Signal(**attributes_of(section, names.SIGNAL)))
+    return corrector
 
 
 def _scanner_section(scanner: Scanner) -> Section:
@@ -119,53 +143,47 @@ def _scanner_section(scanner: Scanner) -> Section:
 
 
 def _read_scanner(section: Section) -> Scanner:
-    scanner = Scanner(state=records_of(section, names.MATCHER_COUNTERS, STATE), **attributes_of(section, names.MATCHER))
-    residual, owed = zeros(*scanner.residual.shape), zeros(len(scanner.residual), RING)  # which are aligned
-    residual[:], owed[:] = scanner.residual, 0 if scanner.owed is None else scanner.owed
-    return Scanner(residual, scanner.state, scanner.latest.copy(), owed)
+    stored = Scanner(state=records_of(section, names.MATCHER_COUNTERS, STATE), **attributes_of(section, names.MATCHER))
+    # The kernels need aligned arrays.
+    residual = zeros(*stored.residual.shape)
+    residual[:] = stored.residual
+    owed = zeros(len(stored.residual), RING)
+    if stored.owed is not None:
+        owed[:] = stored.owed
+    return Scanner(residual, stored.state, stored.latest.copy(), owed)
 
 
-def _is_same(bank: Bank, latest: Bank) -> bool:
-    pairs = (bank.entries, latest.entries), (bank.templates, latest.templates)
-    pairs += ((bank.noise.whitener.weights, latest.noise.whitener.weights),)  # type: ignore[assignment]
-    same_tails = bank.tails.keys() == latest.tails.keys() and all(
-        np.array_equal(tail, latest.tails[entry]) for entry, tail in bank.tails.items()
+def _bank_section(bank: Bank | None, learner: LearnerState, settings: Settings) -> Section | str | None:
+    """A bank that follows from the learner is not stored."""
+    if bank is None:
+        return None
+    if learner.noise and _is_same(bank, build_shown_bank(learner, settings)):
+        return "learned"
+    return columns_of(bank.entries, names.BANK) | {
+        "template": bank.templates,
+        "noise": noise_section(bank.noise),
+        "tails": [{"entry": int(entry), "values": tail} for entry, tail in bank.tails.items()],
+    }
+
+
+def _read_bank(section: Any, learner: LearnerState, settings: Settings) -> Bank | None:
+    if section == "learned":
+        return build_shown_bank(learner, settings)
+    noise = None if section is None else read_noise(section["noise"])
+    if noise is None:
+        return None
+    tails = {tail["entry"]: tail["values"] for tail in section.get("tails", [])}
+    return Bank(noise, learner.neighbourhoods, records_of(section, names.BANK, ENTRY), section["template"], tails)
+
+
+def _is_same(bank: Bank, other: Bank) -> bool:
+    return (
+        np.array_equal(bank.entries, other.entries)
+        and np.array_equal(bank.templates, other.templates)
+        and np.array_equal(bank.noise.whitener.weights, other.noise.whitener.weights)
+        and bank.tails.keys() == other.tails.keys()
+        and all(np.array_equal(tail, other.tails[entry]) for entry, tail in bank.tails.items())
     )
-    return same_tails and all(np.array_equal(*pair) for pair in pairs)
-
-
-def _read_adaptive(conditioner: Conditioner, learner: Learner, stream: Section, settings: Settings) -> Adaptive:
-    stored, channels = stream["bank"], len(learner.neighbourhoods.nearest)
-    labeller = Labeller(_read_scanner(stream["matcher"]), None, **attributes_of(stream, names.POSITION))
-    signal = Signal(**attributes_of(stream["block"], names.SIGNAL))
-    block = Block.empty(channels, max(LIVE_BLOCK_S, (len(signal.valid) + 1) * TICK_S))  # earlier ones were longer
-    engine = Adaptive(conditioner, labeller, learner, block, JumpCorrector.at_rest(channels))
-    if stored == "learned":
-        labeller.bank = engine.shown_bank(settings)
-    elif stored is not None and (noise := read_noise(stored["noise"])):
-        tails = {tail["entry"]: tail["values"] for tail in stored.get("tails", [])}
-        labeller.bank = Bank(
-            noise, learner.neighbourhoods, records_of(stored, names.BANK, ENTRY), stored["template"], tails
-        )
-    block.add(signal)
-    if (opening := stream.get("matcher_before_block")) and labeller.bank:
-        sheets = MatchArrays.of(channels, learner.neighbourhoods.channels.shape[1], len(block.signal.valid))
-        engine.witness = MatchBuffer(labeller.bank, _read_scanner(opening), sheets)
-        engine.witness.match(_read_scanner(opening), block.signal, 0, block.filled)
-    if reflex := stream.get("reflex"):
-        engine.reflex = replace(engine.reflex, **attributes_of(reflex, names.REFLEX))
-        engine.reflex.finding = reflex.get("finding")
-        engine.reflex.block.add(Signal(**attributes_of(reflex, names.SIGNAL)))
-    if stream["lesson"] is not None:
-        learner.changes = [Change(**row) for row in rows_of(stream["lesson"], names.CHANGES)]
-        engine.lesson = engine.sum_up(settings)
-    ended, verdicts = stream["ended"], stream.get("verdicts", {"id": []})
-    engine.ended = [
-        UnitSummary(**row, verdict=verdict) for row, verdict in zip(rows_of(ended, names.ENDED), _verdicts(ended))
-    ]
-    engine.verdicts = dict(zip(map(int, verdicts["id"]), _verdicts(verdicts)))
-    engine.chip = read_chip(stream.get("chip"), labeller.bank)
-    return engine
 
 
 def _verdict_columns(verdicts: list[Verdict]) -> Section:

@@ -11,12 +11,12 @@ from ..curation.verdict import TALLY
 from ..frontend.layout import Group
 from ..frontend.noise import Noise
 from ..frontend.whitening import Whitener
-from ..learning.events import Pool
-from ..learning.learner import Learner
-from ..learning.memory import STEPS
-from ..learning.motion.tracking import Track
-from ..learning.tails import Tail
-from ..learning.units import ANCHOR, NOTE, SIZES
+from ..learning.model.memory import MAX_INT16, STEPS_PER_NOISE_LEVEL
+from ..learning.model.tails import Tail
+from ..learning.motion.tracking import MotionTracker
+from ..learning.state import LearnerState
+from ..learning.units import ANCHOR, SIZE_SUMS, STORED_SPIKE
+from ..learning.waveforms import Waveforms
 from ..matching.shapes import LENGTH, Neighbourhoods
 from . import names
 from .names import attributes_of, columns_of, records_of, section_of
@@ -24,97 +24,117 @@ from .names import attributes_of, columns_of, records_of, section_of
 Section = dict[str, Any]
 
 
-def learner_section(learner: Learner) -> Section:
-    width, pools = learner.neighbourhoods.channels.shape[1], sorted(learner.pools.items())
-    return section_of(learner, names.LEARNER) | {
-        "one_site": len(learner.neighbourhoods.channels) == 1,
-        "noise": noise_section(learner.noise),
-        "motion": learner.track and section_of(learner.track, names.MOTION) | {"positions_um": learner.track.knots},
-        "units": _unit_section(learner),
+def learner_section(state: LearnerState) -> Section:
+    width = state.neighbourhoods.channels.shape[1]
+    neighbourhoods = sorted(state.unassigned)
+    motion = None
+    if state.tracker:
+        motion = section_of(state.tracker, names.MOTION) | {"positions_um": state.tracker.knots_um}
+    return section_of(state, names.LEARNER) | {
+        "one_site": state.has_one_neighbourhood,
+        "noise": noise_section(state.noise),
+        "motion": motion,
+        "units": _units_section(state),
         "unexplained": {
-            "site": np.array([neighbourhood for neighbourhood, _ in pools], np.int64),
-            "waveforms": _pool_section([pool for _, pool in pools], width),
+            "site": np.array(neighbourhoods, np.int64),
+            "waveforms": _waveforms_section([state.unassigned[one] for one in neighbourhoods], width),
         },
     }
 
 
-def read_learner(group: Group, known: Section) -> Learner:
-    units, pools = known["units"], known["unexplained"]
-    neighbourhoods = Neighbourhoods.of(group.locations, units["channels"].shape[1], group.joined, known["one_site"])
+def read_learner(group: Group, section: Section) -> LearnerState:
+    units = section["units"]
+    neighbourhoods = Neighbourhoods.of(group.locations, units["channels"].shape[1], group.joined, section["one_site"])
     if units["template"].shape != (*units["channels"].shape, LENGTH):
         raise ValueError(f"its templates have shape {units['template'].shape}")
-    track = Track.along(neighbourhoods)
-    if track and (motion := known.get("motion")):
-        track = replace(track, knots=motion["positions_um"], **attributes_of(motion, names.MOTION))
-    learner = Learner(
+    tracker = MotionTracker.along(neighbourhoods)
+    motion = section.get("motion")
+    if tracker and motion:
+        tracker = replace(tracker, knots_um=motion["positions_um"], **attributes_of(motion, names.MOTION))
+    unassigned = section["unexplained"]
+    state = LearnerState(
         neighbourhoods,
-        read_noise(known["noise"]),
-        pools=dict(zip(pools["site"].tolist(), _read_pools(pools["waveforms"]), strict=True)),
-        track=track,
-        **attributes_of(known, names.LEARNER),
+        read_noise(section["noise"]),
+        unassigned=dict(zip(unassigned["site"].tolist(), _read_waveforms(unassigned["waveforms"]), strict=True)),
+        tracker=tracker,
+        **attributes_of(section, names.LEARNER),
     )
-    _read_units(units, learner)
-    return learner
+    _read_units(units, state)
+    return state
 
 
-def _unit_section(learner: Learner) -> Section:
-    arrays, slots, width = learner.units.arrays, learner.units.slots, learner.neighbourhoods.channels.shape[1]
-    rows, nothing = arrays.rows[slots], Pool.of(np.zeros((0, width, LENGTH), np.float32), np.zeros(0))
+def _units_section(state: LearnerState) -> Section:
+    arrays = state.units.arrays
+    slots = state.units.slots
+    rows = arrays.rows[slots]
+    keys = rows["key"].tolist()
+    width = state.neighbourhoods.channels.shape[1]
 
-    def joined(values: Array, count: str) -> Array:
-        """Each unit's rows in use, end to end."""
+    def end_to_end(values: Array, count: str) -> Array:
+        """Each unit's rows in use."""
         return np.concatenate([values[0, :0], *(values[slot, :used] for slot, used in zip(slots, rows[count]))])
 
-    tails = (learner.tails.get(key) for key in rows["key"].tolist())
+    anchors = columns_of(end_to_end(arrays.anchors, "num_anchors"), names.ANCHORS)
+    anchors |= {"count": rows["num_anchors"], "mean": end_to_end(arrays.means, "num_anchors")}
+    features = columns_of(end_to_end(arrays.stored, "num_stored"), names.FEATURES)
+    features |= {"count": rows["num_stored"], "offset": arrays.offsets[slots], "components": arrays.components[slots]}
+    features |= _bytes_apart(end_to_end(arrays.features, "num_stored"))
     return columns_of(rows, names.UNITS) | {
         "quality": np.array(QUALITIES)[rows["quality"]],
         "reason": np.array(list(BY_CODE))[rows["reason"]],
-        "channels": learner.neighbourhoods.channels[rows["neighbourhood"]],
+        "channels": state.neighbourhoods.channels[rows["neighbourhood"]],
         "template": arrays.templates[slots],
-        "anchors": columns_of(joined(arrays.anchors, "anchored"), names.ANCHORS)
-        | {"count": rows["anchored"], "mean": joined(arrays.means, "anchored")},
-        "features": columns_of(joined(arrays.notes, "remembered"), names.FEATURES)
-        | {"count": rows["remembered"], "offset": arrays.offsets[slots], "components": arrays.components[slots]}
-        | _bytes_apart(joined(arrays.features, "remembered")),
-        "firing": {"count": rows["fired"], "time_s": joined(arrays.firing, "fired")},
-        "probation": _pool_section([learner.waiting.get(key, nothing) for key in rows["key"].tolist()], width),
-        "sizes": columns_of(rows["sizes"], names.SIZES),
+        "anchors": anchors,
+        "features": features,
+        "firing": {"count": rows["num_times"], "time_s": end_to_end(arrays.spike_times, "num_times")},
+        "probation": _waveforms_section([state.probation.get(key, _no_waveforms(width)) for key in keys], width),
+        "sizes": columns_of(rows["size_sums"], names.SIZES),
         "tally": columns_of(rows["tally"], names.TALLIES),
-        "tails": [tail and section_of(tail, names.TAIL) for tail in tails],
+        "tails": [section_of(state.tails[key], names.TAIL) if key in state.tails else None for key in keys],
     }
 
 
-def _read_units(section: Section, learner: Learner) -> None:
-    arrays, count = learner.units.arrays, len(section["id"])
+def _read_units(section: Section, state: LearnerState) -> None:
+    arrays = state.units.arrays
+    count = len(section["id"])
     if count >= len(arrays.rows):
         raise ValueError(f"it has {count} units in a group, which is too many")
-    keys = [learner.units.add(key).key for key in section["serial"]]
-    rows, anchors, features, firing = arrays.rows[:count], section["anchors"], section["features"], section["firing"]
+    keys = [state.units.add(key).key for key in section["serial"]]
+
+    rows = arrays.rows[:count]
     for attribute, values in attributes_of(section, names.UNITS).items():
         rows[attribute] = values
     rows["quality"] = [QUALITIES.index(quality) for quality in section["quality"]]
     rows["reason"] = [BY_CODE[code] for code in section["reason"]]
-    rows["neighbourhood"], arrays.templates[:count] = (
-        learner.neighbourhoods.of_channel[section["channels"][:, 0]],
-        section["template"],
-    )
-    rows["sizes"] = records_of(section["sizes"], names.SIZES, SIZES)
-    rows["tally"], arrays.offsets[:count] = records_of(section["tally"], names.TALLIES, TALLY), features["offset"]
+    rows["neighbourhood"] = state.neighbourhoods.of_channel[section["channels"][:, 0]]
+    rows["size_sums"] = records_of(section["sizes"], names.SIZES, SIZE_SUMS)
+    rows["tally"] = records_of(section["tally"], names.TALLIES, TALLY)
+
+    anchors = section["anchors"]
+    features = section["features"]
+    firing = section["firing"]
+    arrays.templates[:count] = section["template"]
+    arrays.offsets[:count] = features["offset"]
     arrays.components[:count] = features["components"]
-    for used, counts, target, whole in (
-        ("anchored", anchors["count"], arrays.anchors, records_of(anchors, names.ANCHORS, ANCHOR)),
-        ("anchored", anchors["count"], arrays.means, anchors["mean"]),
-        ("remembered", features["count"], arrays.notes, records_of(features, names.FEATURES, NOTE)),
-        ("remembered", features["count"], arrays.features, _bytes_together(features)),
-        ("fired", firing["count"], arrays.firing, firing["time_s"]),
-    ):
-        if count and not 0 < min(counts) <= max(counts) <= target.shape[1]:
-            raise ValueError(f"a unit has {min(counts)} to {max(counts)} rows where 1 to {target.shape[1]} fit")
-        rows[used] = counts
-        for slot, part in enumerate(parts_of(whole, counts)):
-            target[slot, : counts[slot]] = part
-    learner.waiting = {key: pool for key, pool in zip(keys, _read_pools(section["probation"])) if len(pool.times)}
-    learner.tails = {key: Tail(**attributes_of(tail, names.TAIL)) for key, tail in zip(keys, section["tails"]) if tail}
+    _share_out(records_of(anchors, names.ANCHORS, ANCHOR), anchors["count"], arrays.anchors)
+    _share_out(anchors["mean"], anchors["count"], arrays.means)
+    _share_out(records_of(features, names.FEATURES, STORED_SPIKE), features["count"], arrays.stored)
+    _share_out(_bytes_together(features), features["count"], arrays.features)
+    _share_out(firing["time_s"], firing["count"], arrays.spike_times)
+    rows["num_anchors"] = anchors["count"]
+    rows["num_stored"] = features["count"]
+    rows["num_times"] = firing["count"]
+
+    state.probation = {key: own for key, own in zip(keys, _read_waveforms(section["probation"])) if own.count}
+    state.tails = {key: Tail(**attributes_of(tail, names.TAIL)) for key, tail in zip(keys, section["tails"]) if tail}
+
+
+def _share_out(whole: Array, counts: Any, target: Array) -> None:
+    """Give each slot of ``target`` its rows."""
+    if len(counts) and not 0 < min(counts) <= max(counts) <= target.shape[1]:
+        raise ValueError(f"a unit has {min(counts)} to {max(counts)} rows where 1 to {target.shape[1]} fit")
+    for slot, part in enumerate(parts_of(whole, counts)):
+        target[slot, : counts[slot]] = part
 
 
 def parts_of(whole: Any, counts: Any) -> list[Any]:
@@ -125,26 +145,31 @@ def parts_of(whole: Any, counts: Any) -> list[Any]:
 def _bytes_apart(packed: Array) -> Section:
     """The two bytes of each value lie apart, because the high ones compress to nothing."""
     low = packed.astype(np.int8)
-    return {"steps": STEPS, "low": low, "high": ((packed - low) >> 8).astype(np.int8)}
+    return {"steps": STEPS_PER_NOISE_LEVEL, "low": low, "high": ((packed - low) >> 8).astype(np.int8)}
 
 
 def _bytes_together(section: Section) -> Array:
     packed = (section["high"].astype(np.int16) << 8) + section["low"]
-    if section["steps"] == STEPS:
+    if section["steps"] == STEPS_PER_NOISE_LEVEL:
         return packed
-    return np.rint(packed * np.float32(STEPS / section["steps"])).clip(-32767, 32767).astype(np.int16)
+    rescaled = np.rint(packed * np.float32(STEPS_PER_NOISE_LEVEL / section["steps"]))
+    return rescaled.clip(-MAX_INT16, MAX_INT16).astype(np.int16)
 
 
-def _pool_section(pools: list[Pool], width: int) -> Section:
-    nothing = Pool.of(np.zeros((0, width, LENGTH), np.float32), np.zeros(0))
-    packed, times, shifts = map(np.concatenate, zip(*(vars(pool).values() for pool in (nothing, *pools))))
-    counts = np.array([len(pool.times) for pool in pools], np.int64)
-    return {"count": counts, "time_s": times, "shift_um": shifts} | _bytes_apart(packed)
+def _no_waveforms(width: int) -> Waveforms:
+    return Waveforms.of(np.zeros((0, width, LENGTH), np.float32), np.zeros(0))
 
 
-def _read_pools(section: Section) -> list[Pool]:
-    times = np.array(section["time_s"], float)
-    return parts_of(Pool(_bytes_together(section), times, section.get("shift_um", 0) + 0 * times), section["count"])
+def _waveforms_section(parts: list[Waveforms], width: int) -> Section:
+    whole = Waveforms.concatenate([_no_waveforms(width), *parts])
+    counts = np.array([part.count for part in parts], np.int64)
+    return {"count": counts, "time_s": whole.times_s, "shift_um": whole.shifts_um} | _bytes_apart(whole.packed)
+
+
+def _read_waveforms(section: Section) -> list[Waveforms]:
+    times_s = np.array(section["time_s"], float)
+    shifts_um = section.get("shift_um", 0) + np.zeros(len(times_s))
+    return parts_of(Waveforms(_bytes_together(section), times_s, shifts_um), section["count"])
 
 
 def noise_section(noise: Noise | None) -> Section | None:
@@ -156,7 +181,6 @@ def noise_section(noise: Noise | None) -> Section | None:
 def read_noise(section: Section | None) -> Noise | None:
     if section is None:
         return None
+    whitener = Whitener(**attributes_of(section, names.WHITENER))
     faults = [(int(channel), str(fault)) for channel, fault in section["bad_channels"]]
-    return Noise(
-        Whitener(**attributes_of(section, names.WHITENER)), faults=faults, **attributes_of(section, names.NOISE)
-    )
+    return Noise(whitener, faults=faults, **attributes_of(section, names.NOISE))

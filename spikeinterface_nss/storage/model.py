@@ -19,12 +19,13 @@ from .engines import read_engine, sections_of
 from .names import attributes_of, columns_of, records_of, rows_of, section_of
 from .result import SPIKE
 
-FORMAT, VERSION = "nss-model", 4
+FORMAT = "nss-model"
+VERSION = 4
 FILE_NAME = "model.nss"
 
 
 @dataclass
-class State:
+class ModelState:
     """One engine for each group of channels. Unit i of group g has the number i × groups + g."""
 
     settings: Settings
@@ -43,16 +44,16 @@ class State:
     recent_spikes: Array = field(default_factory=lambda: np.zeros(0, SPIKE))  # of a stream, by which that is seen
 
 
-def write_model(path: PathLike, state: State) -> None:
+def write_model(path: PathLike, state: ModelState) -> None:
     write_archive(path, FORMAT, VERSION, content_of(state))
 
 
-def write_model_later(path: PathLike, state: State) -> Callable[[], None]:
+def write_model_later(path: PathLike, state: ModelState) -> Callable[[], None]:
     """Copy the state now; what this returns writes it."""
     return write_later(path, FORMAT, VERSION, content_of(state))
 
 
-def read_model(path: PathLike) -> State:
+def read_model(path: PathLike) -> ModelState:
     """A model file of any version, or the one in a sorter folder."""
     path = find_file(path, FILE_NAME)
     version, content = read_archive(path, FORMAT, VERSION)
@@ -64,22 +65,26 @@ def read_model(path: PathLike) -> State:
         raise FileError(f"Cannot load {path}: it is not a valid model ({error}).") from None
 
 
-def content_of(state: State) -> dict[str, Any]:
+def content_of(state: ModelState) -> dict[str, Any]:
     knowledge, streams = zip(*(sections_of(engine, state.settings) for engine in state.engines))
+    stream = section_of(state, names.STREAM) | {
+        "events": columns_of(state.events, names.EVENTS),
+        "groups": streams,
+        "recent_spikes": columns_of(state.recent_spikes, names.RECENT_SPIKES),
+    }
     return section_of(state, names.SORTER) | {
         "settings": asdict(replace(state.settings, model=None, n_jobs=None, progress_bar=None)),
         "intake": section_of(state.intake, names.INTAKE),
         "groups": [section_of(group, names.GROUP) | known for group, known in zip(state.groups, knowledge)],
         "doubts": {"id": list(state.doubts), "reason": [reason.code for reason in state.doubts.values()]},
-        "stream": section_of(state, names.STREAM)
-        | {"events": columns_of(state.events, names.EVENTS), "groups": streams}
-        | {"recent_spikes": columns_of(state.recent_spikes, names.RECENT_SPIKES)},
+        "stream": stream,
     }
 
 
-def state_of(content: dict[str, Any]) -> State:
-    settings, stream = Settings(**check_params(content["settings"])), content["stream"]
-    state = State(
+def state_of(content: dict[str, Any]) -> ModelState:
+    settings = Settings(**check_params(content["settings"]))
+    stream = content["stream"]
+    state = ModelState(
         settings,
         groups=[Group(**attributes_of(group, names.GROUP)) for group in content["groups"]],
         engines=[],

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 Tree = dict[str, Any]
-LENGTH, TICK, MARGINS, STEPS = (
-    32,
-    8,
-    24,
-    32.0,
-)  # as they were: a template, a tick, a signal's spare columns, a noise level
+#: The samples of a template, as in version 1.
+LENGTH = 32
+#: Those of a tick.
+TICK = 8
+#: A signal's spare columns.
+MARGINS = 24
+#: The steps of a stored waveform in one noise level.
+STEPS = 32.0
 
 
 def migrate(old: Tree) -> Tree:

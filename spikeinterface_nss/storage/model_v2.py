@@ -11,10 +11,16 @@ import numpy as np
 
 from .._kernels import Array
 from ..curation.reasons import Reason
-from ..curation.verdict import TALLY, judge
+from ..curation.verdict import TALLY, quality_of
 from ..frontend.layout import Group
-from ..learning.features import features_of
-from ..learning.units import BUNDLE_MEMORY, FIRST_NOISE_ID, MOST_ANCHORS, PROBE_MEMORY, USUAL_WANDER
+from ..learning.model.features import features_of
+from ..learning.units import (
+    BUNDLE_STORED_SPIKES,
+    FIRST_NOISE_ID,
+    MAX_ANCHORS,
+    PROBE_STORED_SPIKES,
+    USUAL_DRIFT_VARIANCE,
+)
 from ..matching.shapes import BUNDLE_CHANNELS, Neighbourhoods
 from . import names
 from .learner import parts_of
@@ -52,7 +58,7 @@ def _units(group: Tree, stream: Tree) -> Tree:
         {"tails": [None] * count, "probation": {"count": [], "time_s": [], "steps": 1, "low": nothing, "high": nothing}}
         | units
         | dict(zip(columns, np.array(rows).reshape(count, len(columns)).T))
-        | {"sizes": sizes, "late_excess": zeros, "hidden_share": zeros, "wander": zeros + USUAL_WANDER}
+        | {"sizes": sizes, "late_excess": zeros, "hidden_share": zeros, "wander": zeros + USUAL_DRIFT_VARIANCE}
         | _verdicts(units, stream.get("verdicts", {"id": []}))
         | _memories(units, neighbourhoods)
     )
@@ -96,7 +102,7 @@ def _verdicts(units: Tree, shown: Tree) -> Tree:
     rows, known = [], dict(zip(map(int, shown["id"]), rows_of(shown, names.VERDICTS) if "quality" in shown else ()))
     sentences = {code: sentence for sentence, code in CODES.items()}
     for row, tally in enumerate(records_of(binned(units["tally"]), names.TALLIES, TALLY)):
-        quality, reason, false, missed = judge(tally)
+        quality, reason, false, missed = quality_of(tally)
         left_out, name = str(units["left_out"][row]), max(units["id"][row], units["former_id"][row])
         verdict = (
             ("noise", left_out) if left_out else (quality, sentences[(reason if name >= 0 else Reason.UNJUDGED).code])
@@ -120,11 +126,13 @@ def _memories(units: Tree, neighbourhoods: Neighbourhoods) -> Tree:
         places = np.rint((shifts[own] - units["shift_um"][row]) / ANCHOR_UM)
         anchors.append([(neighbourhood, units["template_shift_um"][row], times[own[-1]], support, 1 / support)])
         means.append(templates[row])
-        for place in [] if bundle else sorted(set(places.tolist()) - {0}, key=abs)[: MOST_ANCHORS - 1]:
+        for place in [] if bundle else sorted(set(places.tolist()) - {0}, key=abs)[: MAX_ANCHORS - 1]:
             there = own[(places == place) & (homes[own] == homes[own[places == place][-1]])]
             anchors[-1].append((homes[there[0]], shifts[there].mean(), times[there[-1]], len(there), 1 / len(there)))
             means.append(packed[there].mean(axis=0) / old["steps"])
-        here = own[(places == 0) & (homes[own] == neighbourhood)][-(BUNDLE_MEMORY if bundle else PROBE_MEMORY) :]
+        here = own[(places == 0) & (homes[own] == neighbourhood)][
+            -(BUNDLE_STORED_SPIKES if bundle else PROBE_STORED_SPIKES) :
+        ]
         values.append(features_of(packed[here, :kept] / old["steps"] if len(here) else templates[row, None, :kept]))
         chosen.append(here if len(here) else own[-1:])
     rows, table = np.concatenate([np.zeros(0, np.int64), *chosen]), [anchor for own in anchors for anchor in own]

@@ -6,7 +6,10 @@ from tqdm.auto import tqdm
 
 from ..._kernels import compiling_s
 
-DELAY_S, RATE_S = 2.0, 1.0  # before it shows; and of work, before it guesses how long the rest will take
+#: It shows only after this long.
+DELAY_S = 2.0
+#: After this much work, it guesses how long the rest will take.
+RATE_S = 1.0
 
 
 class Bar:
@@ -20,7 +23,9 @@ class Bar:
         if self.bar.disable:
             return
         now = time.monotonic() - compiling_s()
-        since, before = self.start = self.start or (now, done)
+        if self.start is None:
+            self.start = now, done
+        since, before = self.start
         if now - since > RATE_S and done > before:
             left_s = (self.bar.total - done) * (now - since) / (done - before)
             self.bar.bar_format = _style(tqdm.format_interval(max(left_s, 0)))

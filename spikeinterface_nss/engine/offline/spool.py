@@ -1,4 +1,4 @@
-"""A file in which the first look leaves what the second needs, so that memory does not grow with time."""
+"""A file in which the first pass leaves what the second needs, so that memory does not grow with time."""
 
 import os
 import tempfile
@@ -12,7 +12,9 @@ import numpy as np
 from ..._kernels import Array
 
 
-class Receipt(NamedTuple):
+class SpoolEntry(NamedTuple):
+    """Where some arrays lie in the file, and their shapes and types."""
+
     offset: int
     layouts: list[tuple[tuple[int, ...], np.dtype]]
 
@@ -34,18 +36,18 @@ class Spool:
         os.fsync(self.file.fileno())
         return self.file.seek(0, os.SEEK_END)
 
-    def put(self, arrays: Iterable[Array]) -> Receipt:
+    def put(self, arrays: Iterable[Array]) -> SpoolEntry:
         with self.lock:
-            receipt = Receipt(self.file.seek(0, os.SEEK_END), [])
+            entry = SpoolEntry(self.file.seek(0, os.SEEK_END), [])
             for array in arrays:
                 self.file.write(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
-                receipt.layouts.append((array.shape, array.dtype))
-        return receipt
+                entry.layouts.append((array.shape, array.dtype))
+        return entry
 
-    def get(self, receipt: Receipt) -> list[Array]:
-        arrays = [np.empty(*layout) for layout in receipt.layouts]
+    def get(self, entry: SpoolEntry) -> list[Array]:
+        arrays = [np.empty(*layout) for layout in entry.layouts]
         with self.lock:
-            self.file.seek(receipt.offset)
+            self.file.seek(entry.offset)
             for array in arrays:
                 self.file.readinto(array.reshape(-1).view(np.uint8).data)
         return arrays

@@ -1,4 +1,4 @@
-"""The kernel that filters, whitens, matches and names some ticks of every group."""
+"""The kernel that filters, whitens, matches and classifies some ticks of every group."""
 
 from functools import cache
 from typing import Any, NamedTuple
@@ -19,20 +19,30 @@ from ...matching.shapes import LENGTH, Neighbourhoods
 from ...matching.table import Table
 from ...network.lca import Dynamics
 
-#: For each lane: the tick at which its signal begins, the ticks of that which have been matched, and their matches.
-PROGRESS = np.dtype([(name, "i8") for name in ("base", "scanned", "count")])
+#: How far each group has come.
+PROGRESS = np.dtype(
+    [
+        ("first_tick", "i8"),  # at which its block begins
+        ("matched_ticks", "i8"),  # of that block
+        ("num_matches", "i8"),  # in its scan
+    ]
+)
 
 
 class Filtering(NamedTuple):
+    """One group's arguments for filtering."""
+
     columns: Array  # of the input; none, if it takes them all in their order
     design: Design
     memory: Array
     work: Array
-    ear: HumInput
+    hum: HumInput
     signal: Signal  # where the result goes
 
 
 class Matching(NamedTuple):
+    """One group's arguments for matching and classifying."""
+
     whitener: Whitener
     power: float  # 0 until there is a bank
     table: Table
@@ -44,123 +54,134 @@ class Matching(NamedTuple):
 
     @classmethod
     def of(cls, bank: Bank, scanner: Scanner, out: Scan, dynamics: Dynamics) -> "Matching":
-        classifier = MatchClassifier.of(bank, dynamics) if len(bank.entries) else no_matching().classifier
-        noise = bank.noise
         return cls(
-            noise.whitener,
-            float(noise.power),
-            bank.table,
-            scanner.workspace,
-            scanner.state,
-            scanner.owed,
-            out,
-            classifier,
+            whitener=bank.noise.whitener,
+            power=float(bank.noise.power),
+            table=bank.table,
+            workspace=scanner.workspace,
+            state=scanner.state,
+            owed=scanner.owed,
+            out=out,
+            classifier=MatchClassifier.of(bank, dynamics) if len(bank.entries) else no_matching().classifier,
         )
 
 
 def no_filtering(design: Design) -> Filtering:
+    """Of the same Numba type as any other."""
     nothing = zeros(0, 0)
-    return Filtering(
-        np.zeros(0, np.int64), design, nothing, nothing, HumInput(nothing, NO_CYCLE, False), Signal.blank(0, 0)
-    )
+    hum = HumInput(nothing, NO_CYCLE, False)
+    return Filtering(np.zeros(0, np.int64), design, nothing, nothing, hum, Signal.blank(0, 0))
 
 
 @cache
 def no_matching() -> Matching:
     """Of the same Numba type as any other."""
     whitener = Whitener(np.zeros((1, 1), np.int64), zeros(1, 1, LAGS), zeros(1))
-    noise, scanner = Noise(whitener, np.ones(1), np.ones(1), 0.0, []), Scanner.at_rest(1)
-    scanner.use(bank := Bank(noise, Neighbourhoods.of(np.zeros((1, 3))), np.zeros(1, ENTRY), zeros(1, 1, LENGTH) + 1))
+    noise = Noise(whitener, np.ones(1), np.ones(1), 0.0, [])
+    bank = Bank(noise, Neighbourhoods.of(np.zeros((1, 3))), np.zeros(1, ENTRY), zeros(1, 1, LENGTH) + 1)
+    scanner = Scanner.at_rest(1)
+    scanner.use(bank)
     out = scanner.room(bank, 0, zeros(0, 0), np.zeros(0, np.uint8))
     return Matching.of(bank, scanner, out, Dynamics(0, 1.0, 1.0, 1.0, 1))
 
 
 @inner
-def _filter(lane: Filtering, raw: Array, first: int, width: int, spare: Array, base: int, done: int, stop: int) -> None:
-    """Fill columns done..stop of the lane's signal, which begins at working sample ``base``."""
-    design, count, source = lane.design, len(lane.columns), raw
-    if count:
+def _filter(
+    group: Filtering, raw: Array, first_sample: int, num_channels: int, work: Array, base: int, start: int, stop: int
+) -> None:
+    """Fill columns start..stop of the group's signal, which begins at the working sample ``base``."""
+    design = group.design
+    count = len(group.columns)
+    source = raw
+    if count:  # gather its own channels
         reach = design.taps.shape[1] // 2
-        oldest = max(int((base + done) * design.step) - reach - first, 0)
-        for frame in range(oldest, min(int((base + stop) * design.step) + reach + 2 - first, len(raw) // width)):
+        first_frame = max(int((base + start) * design.step) - reach - first_sample, 0)
+        stop_frame = min(int((base + stop) * design.step) + reach + 2 - first_sample, len(raw) // num_channels)
+        for frame in range(first_frame, stop_frame):
             for c in range(count):
-                spare[np.uint64(frame * count + c)] = item(raw, frame * width + item(lane.columns, c))
-        source = spare
-    condition(source, first, base, done, stop, design, lane.memory, lane.work, lane.signal)
-    cancel_hum(lane.ear, lane.signal.samples, LEAD + done, LEAD + stop, base + done)
-    for tick in range(done // TICK, stop // TICK if lane.ear.useless else 0):
-        lane.signal.valid[tick] = False
+                work[np.uint64(frame * count + c)] = item(raw, frame * num_channels + item(group.columns, c))
+        source = work
+    condition(source, first_sample, base, start, stop, design, group.memory, group.work, group.signal)
+    cancel_hum(group.hum, group.signal.samples, LEAD + start, LEAD + stop, base + start)
+    if group.hum.useless:
+        for tick in range(start // TICK, stop // TICK):
+            group.signal.valid[tick] = False
 
 
 @inner
-def _insert(spikes: Array, times: Array, found: int, label: Any, time: float, lanes: int, lane: int) -> None:
-    """Keep the spikes in order of time, and then of their lanes."""
-    at = found
-    while at and (times[at - 1] > time or (times[at - 1] == time and spikes[at - 1].unit_id % lanes > lane)):
-        spikes[at], times[at], at = spikes[at - 1], times[at - 1], at - 1
-    spike, times[at] = spikes[at], time
-    spike.unit_id, spike.amplitude, spike.network_spikes = label.unit * lanes + lane, label.amplitude, label.cost
+def _insert(spikes: Array, times: Array, count: int, label: Any, time: float, num_groups: int, group: int) -> None:
+    """Keep the spikes in order of time, and then of their groups."""
+    at = count
+    while at and (times[at - 1] > time or (times[at - 1] == time and spikes[at - 1].unit_id % num_groups > group)):
+        spikes[at] = spikes[at - 1]
+        times[at] = times[at - 1]
+        at -= 1
+    times[at] = time
+    spike = spikes[at]
+    spike.unit_id = label.unit * num_groups + group
+    spike.amplitude = label.amplitude
+    spike.network_spikes = label.cost
 
 
 @prompt_kernel
-def run(
+def label_ticks(
     filterings: Any,
     matchings: Any,
     progress: Array,
     raw: Array,
-    first: int,
-    width: int,
-    spare: Array,
+    first_sample: int,
+    num_channels: int,
+    work: Array,
     start: int,
     stop: int,
     label: Array,
     spikes: Array,
     times: Array,
-    found: int,
+    count: int,
     origin: int,
 ) -> tuple[int, int]:
-    """Filter ticks start..stop of each lane, and label all that it has up to there.
+    """Filter ticks start..stop of each group, and label all that it has up to there.
 
-    ``raw`` holds flat frames of ``width`` channels, from sample ``first`` on. ``spikes`` has ``found`` rows so far.
-    Returns how many it has now, and a lane that needs more room for its matches before it can finish, or -1.
+    ``raw`` holds flat frames from ``first_sample`` on. ``spikes`` has ``count`` rows so far. Returns how many it has
+    now; and a group that needs more room for its matches before it can finish, or -1.
     """
-    full = -1
-    for i in range(len(progress)):
-        filtering, lane, now = arguments_at(filterings, i), arguments_at(matchings, i), progress[i]
+    full_group = -1
+    for group in range(len(progress)):
+        filtering = arguments_at(filterings, group)
+        matching = arguments_at(matchings, group)
+        own = progress[group]
+        block_start = start - own.first_tick
+        block_stop = stop - own.first_tick
         if stop > start:
-            _filter(
-                filtering,
-                raw,
-                first,
-                width,
-                spare,
-                now.base * TICK,
-                (start - now.base) * TICK,
-                (stop - now.base) * TICK,
-            )
-        if lane.power == 0 or now.scanned >= stop - now.base:
+            base = own.first_tick * TICK
+            _filter(filtering, raw, first_sample, num_channels, work, base, block_start * TICK, block_stop * TICK)
+        if matching.power == 0 or own.matched_ticks >= block_stop:
             continue
-        matches, waveforms, kinds, residual, energies = lane.out
-        out = Scan(matches[now.count :], waveforms[now.count :], kinds, residual, energies)
-        now.scanned, count = scan(
+
+        matches, waveforms, ticks, residual, energies = matching.out
+        out = Scan(matches[own.num_matches :], waveforms[own.num_matches :], ticks, residual, energies)
+        own.matched_ticks, num_matches = scan(
             filtering.signal,
-            now.scanned,
-            stop - now.base,
-            lane.whitener,
-            lane.power,
-            lane.table,
-            lane.workspace,
-            lane.state,
-            lane.owed,
+            own.matched_ticks,
+            block_stop,
+            matching.whitener,
+            matching.power,
+            matching.table,
+            matching.workspace,
+            matching.state,
+            matching.owed,
             out,
         )
-        for row in range(count):
-            classify_match(lane.classifier, out.matches, out.waveforms, row, label[0])
+        own.num_matches += num_matches
+        if own.matched_ticks < block_stop:
+            full_group = group
+
+        for row in range(num_matches):
+            classify_match(matching.classifier, out.matches, out.waveforms, row, label[0])
             if label[0].entry >= 0:
-                _insert(spikes, times, found, label[0], label[0].time * filtering.design.step, len(progress), i)
-                found += 1
-        now.count += count
-        full = i if now.scanned < stop - now.base else full
-    for row in range(found):
+                _insert(spikes, times, count, label[0], label[0].time * filtering.design.step, len(progress), group)
+                count += 1
+
+    for row in range(count):
         spikes[row].sample_index = origin + max(int(np.rint(times[row])), 0)
-    return found, full
+    return count, full_group

@@ -11,44 +11,48 @@ from ...frontend.blocks import Block
 from ...matching.match_buffer import MatchArrays
 from ...presets.adaptive import LIVE_BLOCK_S
 
-KEPT = 2
-SLOW_CHANNELS = 16  # a smaller group's fresh block takes less time than waking a thread
+#: One block is being labelled and one learned from, so more free ones are never needed.
+MAX_FREE = 2
+#: A smaller group's fresh block takes less time than waking a thread.
+MIN_SLOW_CHANNELS = 16
 
 
-class Spare(NamedTuple):
+class BlockMemory(NamedTuple):
     block: Block
-    sheets: MatchArrays
+    match_arrays: MatchArrays
+
+    def touch(self) -> None:
+        """Write to each page. The block must be empty."""
+        for array in self.block.signal.samples, self.match_arrays.residual, self.match_arrays.waveforms:
+            array[:] = 0
 
 
-class Spares:
-    def __init__(self, channels: int, width: int) -> None:
-        self.channels, self.width, self._free = channels, width, deque[Spare]()
+class MemoryPool:
+    def __init__(self, num_channels: int, width: int) -> None:
+        self.num_channels = num_channels
+        self.width = width
+        self._free: deque[BlockMemory] = deque()
 
-    def take(self) -> Spare:
-        spare = self._free.pop() if self._free else self._fresh()
-        spare.block.filled = 0
-        return spare
+    def take(self) -> BlockMemory:
+        memory = self._free.pop() if self._free else self._allocate()
+        memory.block.filled = 0
+        return memory
 
-    def give(self, spare: Spare) -> None:
+    def give_back(self, memory: BlockMemory) -> None:
         """From any thread."""
-        if len(self._free) < KEPT:
-            self._free.append(spare)
+        if len(self._free) < MAX_FREE:
+            self._free.append(memory)
 
     def stock_up(self) -> None:
         """Have one ready for the next ``take``."""
-        if not self._free and self.channels >= SLOW_CHANNELS:
-            background("nss-spares").submit(self.add_touched)
-
-    def _fresh(self) -> Spare:
-        block = Block.empty(self.channels, LIVE_BLOCK_S)
-        return Spare(block, MatchArrays.of(self.channels, self.width, block.room))
+        if not self._free and self.num_channels >= MIN_SLOW_CHANNELS:
+            background("nss-memory").submit(self.add_touched)
 
     def add_touched(self) -> None:
-        touch(spare := self._fresh())
-        self.give(spare)
+        memory = self._allocate()
+        memory.touch()
+        self.give_back(memory)
 
-
-def touch(spare: Spare) -> None:
-    """Write to each page of an empty block's memory."""
-    for array in spare.block.signal.samples, spare.sheets.residual, spare.sheets.waveforms:
-        array[:] = 0
+    def _allocate(self) -> BlockMemory:
+        block = Block.empty(self.num_channels, LIVE_BLOCK_S)
+        return BlockMemory(block, MatchArrays.of(self.num_channels, self.width, block.room))

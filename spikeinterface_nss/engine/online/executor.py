@@ -1,84 +1,95 @@
-"""The study of one block of a stream, and who does it."""
+"""Learns from one block of a stream, on another thread than the labeller's. ``process`` does it in another process."""
 
 from collections.abc import Callable
 from concurrent.futures import Future
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..._kernels import Array
 from ..._kernels.threads import background
 from ...frontend.blocks import Block
 from ...frontend.conditioner import Signal
+from ...learning.loop import learn, split_block
+from ...learning.review.review import review_units
+from ...learning.state import LearnerState
 from ...matching.bank import Bank
 from ...matching.match_buffer import MatchBuffer
 from ...matching.scanner import Evidence, match_alone
 from ...parameters import Settings
-from ...presets.adaptive import Adaptive, Lesson
-from ...presets.parts import GroupContext
+from ...presets.adaptive import Adaptive, ModelUpdate, build_update, motion_during
 
-SETTLING_S = 4.0  # after a jump, the units change faster than the banks reach the labeller
+#: For this long after a jump, the units change faster than the banks reach the labeller.
+SETTLING_S = 4.0
+#: An update labels the block after the next, whose middle lies this many blocks after its own block's end.
+LEAD_BLOCKS = 1.5
 
 
-class Homework(NamedTuple):
+class TrainingBlock(NamedTuple):
     """A block that the labeller is done with."""
 
     block: Block
-    witness: MatchBuffer | None
+    match_buffer: MatchBuffer | None
     end: int  # the tick after it
-    done: Callable[[], None]  # to be called when its memory is no longer needed
+    release: Callable[[], None]  # to be called when its memory is no longer needed
 
-    def opened(self) -> tuple[Signal, Evidence | None, int]:
-        """For ``study``. This copies much, so it is left to another thread than the labeller's."""
-        return self.block.content(), self.witness.evidence(self.block.filled) if self.witness else None, self.end
+    def content(self) -> tuple[Signal, Evidence | None]:
+        """This copies much, so it is left to another thread than the labeller's."""
+        evidence = self.match_buffer.evidence(self.block.filled) if self.match_buffer else None
+        return self.block.content(), evidence
 
 
-class Tutor(Protocol):
-    """Has one engine's learner study its blocks, in order."""
+class LearnerExecutor(Protocol):
+    """Has one engine's learner take its blocks, in order."""
 
-    def hand_in(self, homework: Homework) -> None: ...
+    def submit(self, training: TrainingBlock) -> None: ...
 
     def collect(self) -> int:
-        """Add what has been learned to the engine's ``lesson``. Returns the ticks handed in that this leaves out."""
+        """Add what has been learned to the engine's ``pending_update``. Returns the submitted ticks that it lacks."""
 
     def settle(self) -> None:
-        """Wait until the engine's ``learner`` and ``lesson`` hold all that was handed in."""
+        """Wait until the engine's ``learner`` and ``pending_update`` hold all that was submitted."""
 
     def end_stretch(self) -> None:
         """Ticks count from 0 again."""
 
 
-def study(engine: Adaptive, settings: Settings, signal: Signal, seen: Evidence | None, end: int) -> Lesson:
-    """Learn from ``signal``, in which the labeller has ``seen`` this."""
-    path: list[tuple[int, Array]] = []
-    start, learner = end - len(signal.valid), engine.learner
+def learn_block(
+    learner: LearnerState, settings: Settings, signal: Signal, labelled: Evidence | None, end: int
+) -> ModelUpdate:
+    """Learn from ``signal``, which ends at the tick ``end``. ``labelled`` is what the labeller found in it."""
 
     def match(part: Signal, bank: Bank | None) -> Evidence | None:
         """A block is matched again only if the probe has just jumped, or the noise has been fitted anew."""
         if bank is None:
             return None
-        refitted = not seen or not np.array_equal(bank.noise.whitener.weights, seen.bank.noise.whitener.weights)
-        if refitted or part is not signal or learner.clock < learner.jumped_at + SETTLING_S:
-            return match_alone(part, bank, threads=settings.num_threads)
-        return seen
+        has_same_noise = labelled and np.array_equal(bank.noise.whitener.weights, labelled.bank.noise.whitener.weights)
+        if has_same_noise and part is signal and learner.clock_s >= learner.jumped_at_s + SETTLING_S:
+            return labelled
+        return match_alone(part, bank, threads=settings.num_threads)
 
-    for ticks, _ in engine.study(signal, settings, match, live=True):
-        learner.reflect(settings, live=True)
-        path, start = path + engine.path(start, ticks) * settings.motion, start + ticks
-    return engine.sum_up(settings)._replace(path=path)
+    review = partial(review_units, learner, settings, is_live=True)
+    motion = []
+    start = end - len(signal.valid)
+    for part in split_block(learner, signal, settings, match, LEAD_BLOCKS):
+        learn(learner, part, settings, review)
+        if settings.motion:
+            motion += motion_during(learner, start, part.num_ticks)
+        start += part.num_ticks
+    return build_update(learner, settings)._replace(motion=motion)
 
 
-class ThreadTutor:
-    """Studies on another thread, and is always waited for."""
+class ThreadExecutor:
+    """It is always waited for."""
 
-    def __init__(self, engine: Adaptive, context: GroupContext) -> None:
-        self.engine, self.settings = engine, context.settings
-        self.job: Future[Lesson] | None = None
+    def __init__(self, engine: Adaptive, settings: Settings) -> None:
+        self.engine = engine
+        self.settings = settings
+        self.job: Future[ModelUpdate] | None = None
 
-    def hand_in(self, homework: Homework) -> None:
-        pool = background("nss-learner", self.settings.num_threads)
-        self.job = pool.submit(lambda: study(self.engine, self.settings, *homework.opened()))
-        self.job.add_done_callback(lambda _: homework.done())
+    def submit(self, training: TrainingBlock) -> None:
+        self.job = background("nss-learner", self.settings.num_threads).submit(self._learn, training)
+        self.job.add_done_callback(lambda _: training.release())
 
     def collect(self) -> int:
         self.settle()
@@ -86,7 +97,11 @@ class ThreadTutor:
 
     def settle(self) -> None:
         if self.job is not None:
-            self.engine.lesson, self.job = self.job.result(), None
+            self.engine.pending_update = self.job.result()
+            self.job = None
 
     def end_stretch(self) -> None:
-        """No lesson is left over."""
+        """No update is left over."""
+
+    def _learn(self, training: TrainingBlock) -> ModelUpdate:
+        return learn_block(self.engine.learner, self.settings, *training.content(), training.end)

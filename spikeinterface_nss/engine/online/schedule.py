@@ -1,4 +1,9 @@
-"""When the adaptive preset learns from a stream, and when that takes effect."""
+"""When the adaptive preset learns from a stream, and when that takes effect.
+
+labelled:     | block 1 | block 2 | block 3 |
+learned from:           | block 1 | block 2 |
+in effect:                        ^ the update from block 1
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,133 +13,152 @@ from ...matching.match_buffer import MatchArrays, MatchBuffer
 from ...matching.scanner import LEFT_OUT
 from ...presets import Engine
 from ...presets.adaptive import Adaptive
-from ...presets.labeller import report
+from ...presets.labeller import report_spikes
 from ...presets.parts import GroupContext, GroupOutput
-from ..schedule import Loop
-from .buffers import Spare, Spares, touch
-from .executor import Homework, ThreadTutor, Tutor
+from ..schedule import Schedule
+from .buffers import BlockMemory, MemoryPool
+from .executor import LearnerExecutor, ThreadExecutor, TrainingBlock
 
-SHORT_TICK = 4500  # the block that starts here, the third, is shorter by the group's stagger
+#: The block that starts here, the third, is shorter by the group's stagger. So groups take their updates in turn.
+STAGGERED_BLOCK_TICK = 4500
 
 
-def live_loop(engine: Engine, context: GroupContext) -> Loop:
+def stream_schedule(engine: Engine, context: GroupContext) -> Schedule:
     if not isinstance(engine, Adaptive):
-        return Loop(engine, context)
-    return Live(engine, context) if context.settings.learn else Frozen(engine, context)
+        return Schedule(engine, context)
+    return OnlineSchedule(engine, context) if context.settings.learn else FrozenSchedule(engine, context)
 
 
-class Frozen(Loop):
-    """Labels, and looks for a jump of the probe after each beat."""
+class FrozenSchedule(Schedule):
+    """Labels, and looks for jumps of the probe.
+
+    The ``BatchRunner`` does the labelling itself, and calls only ``before_labelling`` and ``after_labelling``.
+    """
 
     engine: Adaptive
 
     def __init__(self, engine: Adaptive, context: GroupContext) -> None:
         super().__init__(engine, context)
-        self.watches = context.settings.motion and engine.learner.track is not None
+        self.corrects_jumps = context.settings.motion and engine.learner.tracker is not None
 
     def room(self) -> int:
-        return self.engine.reflex.room if self.watches else super().room()
+        return self.engine.corrector.room if self.corrects_jumps else super().room()
 
-    def take(self, signal: Signal, outcome: GroupOutput, last: bool) -> None:
-        self.engine.label(signal, self.context, outcome, last)
-        self.turn(signal, 0, len(signal.valid), outcome)
+    def take(self, signal: Signal, output: GroupOutput, last: bool) -> None:
+        self.before_labelling(output)
+        self._label(signal, output, last)
+        self.after_labelling(signal, 0, len(signal.valid), output)
 
-    def begin(self, outcome: GroupOutput) -> None:
-        """Before some ticks are labelled."""
+    def before_labelling(self, output: GroupOutput) -> None:
+        """Nothing is needed without learning."""
 
-    def turn(self, signal: Signal, start: int, stop: int, outcome: GroupOutput) -> None:
-        """After ticks start..stop of ``signal`` have been labelled, for which there was room."""
+    def after_labelling(self, signal: Signal, start: int, stop: int, output: GroupOutput) -> None:
+        """Ticks start..stop of ``signal`` have been labelled, for which there was room."""
+        if not self.corrects_jumps or stop <= start:
+            return
         engine = self.engine
-        if self.watches and stop > start:
-            is_due = stop - start == engine.reflex.room
-            engine.reflex.block.add(signal, start, stop)
-            if is_due:
-                engine.react(self.context, self.sample_at(engine.labeller.ticks), outcome, not self.is_prompt)
+        is_due = stop - start == engine.corrector.room
+        engine.corrector.block.add(signal, start, stop)
+        if is_due:
+            engine.correct_jump(self.context, self.sample_at(engine.labeller.ticks), output, self.waits)
+
+    def _label(self, signal: Signal, output: GroupOutput, last: bool) -> None:
+        self.engine.label(signal, self.context, output, last)
 
 
-class Live(Frozen):
-    """Each full block is also studied in the background, and its lesson takes effect when the next block is full.
+class OnlineSchedule(FrozenSchedule):
+    """Each full block is also learned from in the background, and its update takes effect when the next is full.
 
-    Whether the labeller waits for it there is up to the ``tutor``. If it does, results depend on sample indices
+    Whether the labeller waits for it there is up to the ``executor``. If it does, results depend on sample indices
     alone, and never on the clock.
     """
 
     def __init__(self, engine: Adaptive, context: GroupContext) -> None:
         super().__init__(engine, context)
-        self.tutor: Tutor = ThreadTutor(engine, context)
-        channels, width = len(context.group.channels), engine.learner.neighbourhoods.channels.shape[1]
-        self.sheets = MatchArrays.of(channels, width, len(engine.block.signal.valid))  # for the engine's block
-        self.spares = Spares(channels, width)
-        self.done: Callable[[], None] = lambda: None  # that block is not used again: a loaded block may be longer
-
-    def flush(self) -> GroupOutput:
-        return super().flush() if self.engine.conditioner.received else GroupOutput()
+        num_channels = len(context.group.channels)
+        width = engine.learner.neighbourhoods.channels.shape[1]
+        self.executor: LearnerExecutor = ThreadExecutor(engine, context.settings)
+        self.pool = MemoryPool(num_channels, width)
+        self.match_arrays = MatchArrays.of(num_channels, width, len(engine.block.signal.valid))
+        # The first block's memory is not used again, because a loaded block may be longer than the others.
+        self.release_block: Callable[[], None] = lambda: None
 
     def get_ready(self) -> None:
         """Before the first sample."""
         if not self.engine.block.filled:
-            touch(Spare(self.engine.block, self.sheets))
-        self.spares.add_touched()
+            BlockMemory(self.engine.block, self.match_arrays).touch()
+        self.pool.add_touched()
 
     def room(self) -> int:
-        return min(super().room(), self._left())
+        return min(super().room(), self._ticks_left())
 
-    def take(self, signal: Signal, outcome: GroupOutput, last: bool) -> None:
-        engine, context, labeller, block = self.engine, self.context, self.engine.labeller, self.engine.block
-        self.begin(outcome)
-        start = block.filled
-        block.add(signal)
-        if engine.witness:
-            evidence = engine.witness.match(labeller.scanner, block.signal, start, block.filled)
-            labeller.move_on(evidence.ticks != LEFT_OUT, context, outcome)
-            report(evidence, context, outcome)
-        else:
-            engine.label(signal, context, outcome, last)
-        self.turn(signal, 0, len(signal.valid), outcome)
+    def before_labelling(self, output: GroupOutput) -> None:
+        engine = self.engine
+        labeller = engine.labeller
+        if not labeller.ticks:  # an update may have been late for the end of the last stretch
+            self._apply_update(0, output)
+        if engine.block.filled:
+            return
+        if labeller.bank and self.context.settings.backend == "host":
+            engine.match_buffer = MatchBuffer(labeller.bank, labeller.scanner.copy(), self.match_arrays)
+        if not self.waits:
+            self.pool.stock_up()
 
-    def begin(self, outcome: GroupOutput) -> None:
-        engine, labeller = self.engine, self.engine.labeller
-        if not labeller.ticks:  # a lesson that was late for the end of the last stretch
-            self._apply(0, outcome)
-        if not engine.block.filled and labeller.bank and self.context.settings.backend == "host":
-            engine.witness = MatchBuffer(labeller.bank, labeller.scanner.copy(), self.sheets)
-        if self.is_prompt and not engine.block.filled:
-            self.spares.stock_up()
+    def after_labelling(self, signal: Signal, start: int, stop: int, output: GroupOutput) -> None:
+        super().after_labelling(signal, start, stop, output)
+        if not self._ticks_left():
+            ticks = self.engine.labeller.ticks
+            self._apply_update(self.sample_at(ticks), output)
+            self._submit_block(ticks)
 
-    def turn(self, signal: Signal, start: int, stop: int, outcome: GroupOutput) -> None:
-        super().turn(signal, start, stop, outcome)
-        if not self._left():
-            self._apply(self.sample_at(ticks := self.engine.labeller.ticks), outcome)
-            self._hand_in(ticks)
+    def flush(self) -> GroupOutput:
+        return super().flush() if self.engine.conditioner.received else GroupOutput()
 
-    def end(self, received: int, outcome: GroupOutput) -> None:
+    def end(self, received: int, output: GroupOutput) -> None:
         ticks = self.engine.labeller.ticks
-        self.engine.close(self.context, received, outcome)
-        self._apply(received - 1, outcome)
+        self.engine.close(self.context, received, output)
+        self._apply_update(received - 1, output)
         if self.engine.block.filled:
-            self._hand_in(ticks)
-            self._apply(received - 1, outcome)
-        self.tutor.end_stretch()
+            self._submit_block(ticks)
+            self._apply_update(received - 1, output)
+        self.executor.end_stretch()
 
     def settle(self) -> None:
-        self.tutor.settle()
+        self.executor.settle()
 
-    def _left(self) -> int:
-        """Ticks until the block ends."""
-        block = self.engine.block
-        if self.engine.labeller.ticks - block.filled != SHORT_TICK:
-            return block.room
-        return max(block.room - self.context.stagger, 0)
-
-    def _hand_in(self, end: int) -> None:
+    def _label(self, signal: Signal, output: GroupOutput, last: bool) -> None:
         engine = self.engine
-        self.tutor.hand_in(Homework(engine.block, engine.witness, end, self.done))
-        engine.block, self.sheets = spare = self.spares.take()
-        engine.witness, self.done = None, partial(self.spares.give, spare)
+        start = engine.block.filled
+        engine.block.add(signal)
+        if engine.match_buffer is None:
+            super()._label(signal, output, last)
+            return
+        evidence = engine.match_buffer.match(engine.labeller.scanner, engine.block.signal, start, engine.block.filled)
+        engine.labeller.move_on(evidence.ticks != LEFT_OUT, self.context, output)
+        report_spikes(evidence, self.context, output)
 
-    def _apply(self, sample: int, outcome: GroupOutput) -> None:
-        unseen = self.tutor.collect()
-        if (lesson := self.engine.lesson) is not None:
-            self.engine.lesson = None
-            self.engine.apply(lesson, sample, unseen + self.engine.block.filled, outcome)
-            outcome.motion += [(self.sample_at(tick), displacement) for tick, displacement in lesson.path]
+    def _ticks_left(self) -> int:
+        """Until the block ends."""
+        block = self.engine.block
+        if self.engine.labeller.ticks - block.filled == STAGGERED_BLOCK_TICK:
+            return max(block.room - self.context.stagger, 0)
+        return block.room
+
+    def _submit_block(self, end: int) -> None:
+        """Hand the block to the learner, and begin the next."""
+        engine = self.engine
+        self.executor.submit(TrainingBlock(engine.block, engine.match_buffer, end, self.release_block))
+        memory = self.pool.take()
+        engine.block = memory.block
+        engine.match_buffer = None
+        self.match_arrays = memory.match_arrays
+        self.release_block = partial(self.pool.give_back, memory)
+
+    def _apply_update(self, sample: int, output: GroupOutput) -> None:
+        unlearned_ticks = self.executor.collect()
+        update = self.engine.pending_update
+        if update is None:
+            return
+        self.engine.pending_update = None
+        self.engine.apply(update, sample, unlearned_ticks + self.engine.block.filled, output)
+        output.motion += [(self.sample_at(tick), displacement) for tick, displacement in update.motion]

@@ -11,12 +11,11 @@ from ...presets.parts import Event
 from ...storage.container import PathLike
 from ...storage.names import VERDICTS
 from ...storage.result import SPIKE
-from ..model import Model
+from ..model import MAX_EVENTS, Model
 from ..output import Output, warn_of
 from ..runner import Runner
 from .warmup import TETRODE, get_ready
 
-EVENTS_KEPT = 4096
 UNIT_FIELDS = ["unit_id", "group", "peak_channel", "snr", "isolation"]
 PUBLIC_SPIKE = np.dtype([("sample_index", "i8"), ("unit_id", "i8"), ("amplitude", "f4")])
 _PUBLIC_PART = SPIKE[["sample_index", "unit_id", "amplitude"]]
@@ -54,17 +53,33 @@ class OnlineSorter:
         self._begin(Model.start(sampling_frequency, num_channels, channel_locations, channel_groups, params), realtime)
 
     def process(self, chunk: Any) -> Array:
-        """Take raw samples (samples, channels), and return the spikes that have been decided since the last call.
+        """Take the next samples, and return the spikes that have been decided since the last call.
 
-        They are a structured array, in order of time: ``sample_index`` from the start of the stream, ``unit_id``,
-        and ``amplitude`` in noise levels.
+        Parameters
+        ----------
+        chunk : array (samples, channels)
+            Raw samples, as integers or floats. It may have any length.
+
+        Returns
+        -------
+        structured array
+            In order of time: ``sample_index`` from the start of the stream, ``unit_id``, and ``amplitude`` in noise
+            levels.
         """
-        self._runner.feed(self._runner.checked(chunk), output := Output())
+        output = Output()
+        self._runner.feed(self._runner.checked(chunk), output)
         return self._deliver(output)
 
     def flush(self) -> Array:
-        """Return the spikes that were still waiting for later samples. The stream may go on, as after a pause."""
-        self._runner.flush(output := Output())
+        """Decide the spikes that were still waiting for later samples. The stream may go on, as after a pause.
+
+        Returns
+        -------
+        structured array
+            As from ``process``.
+        """
+        output = Output()
+        self._runner.flush(output)
         return self._deliver(output)
 
     @property
@@ -83,15 +98,30 @@ class OnlineSorter:
         return repack_fields(self._runner.model.units()[["unit_id", *VERDICTS]])
 
     def save(self, path: PathLike) -> None:
-        """Write the whole state to one file. An earlier file stays whole until the new one is.
+        """Write the whole state to one file. This waits for the learner, with ``realtime`` too.
 
-        This waits for the learner, with ``realtime`` too.
+        Parameters
+        ----------
+        path : path
+            An earlier file there stays whole until the new one is.
         """
         self._runner.save(path)
 
     @classmethod
     def load(cls, path: PathLike, *, realtime: bool = False) -> "OnlineSorter":
-        """A sorter that goes on exactly where the saved one was."""
+        """Make a sorter that goes on exactly where a saved one was.
+
+        Parameters
+        ----------
+        path : path
+            A model file, or a folder that ``run_sorter`` or the ``nss`` command wrote.
+        realtime : bool
+            As for a new sorter.
+
+        Returns
+        -------
+        OnlineSorter
+        """
         sorter = cls.__new__(cls)
         sorter._begin(Model.load(path), realtime)
         return sorter
@@ -100,7 +130,8 @@ class OnlineSorter:
         if not isinstance(realtime, bool | np.bool_):
             raise ValueError(f"realtime={realtime!r} is not allowed: it must be True or False.")
         dense = any(len(group.channels) > len(TETRODE) or group.family >= 0 for group in model.groups)
-        if learner := get_ready(model.settings, dense, realtime):
+        learner = get_ready(model.settings, dense, realtime)
+        if learner is not None:
             weakref.finalize(self, learner.close)
             learner.take_on_now(model)
         self._runner = Runner(model, learner)
@@ -109,7 +140,7 @@ class OnlineSorter:
     def _deliver(self, output: Output) -> Array:
         if output.events:
             model = self._runner.model
-            model.events = (model.events + output.events)[-EVENTS_KEPT:]
+            model.events = (model.events + output.events)[-MAX_EVENTS:]
         if output.has_faults:
             warn_of(output)
         if not output.spikes:

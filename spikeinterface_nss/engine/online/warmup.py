@@ -5,13 +5,13 @@ from functools import cache
 import numpy as np
 
 from ..._kernels import Array
-from ...curation.groups import Spikes, reasons_across
-from ...curation.refractory import pairs, timing_odds
+from ...curation.groups import AllSpikes, reasons_across
+from ...curation.refractory import count_pairs, timing_odds
 from ...frontend.intake import Sampling
-from ...learning.mixture import path
-from ...learning.motion.shifting import carrying_error
-from ...learning.split_test import points_of
-from ...learning.units import NOTE
+from ...learning.model.mixture import mean_path
+from ...learning.model.split_test import points_of
+from ...learning.motion.shifting import shift_error_share
+from ...learning.units import STORED_SPIKE
 from ...matching.shapes import LENGTH, best_lags
 from ...parameters import Settings
 from ..model import Model
@@ -19,7 +19,13 @@ from ..output import Output
 from ..process.parent import LearnerProcess
 from ..runner import Runner
 
-RATE, SECONDS, JUMP_S, JUMP_UM = 12_000, 10, 7.7, 20.0
+#: The made-up recording's rate, in Hz.
+RATE = 12_000
+#: It is long enough for units to get ids.
+SECONDS = 10
+#: Its probe jumps once they have.
+JUMP_S = 7.7
+JUMP_UM = 20.0
 TETRODE = np.array([[0, 0], [20, 0], [0, 20], [20, 20]])
 PROBE = np.c_[np.arange(24) % 2, np.arange(24) // 2] * 20
 
@@ -44,13 +50,15 @@ def warm_up(preset: str, backend: str = "host", dense: bool = True) -> None:
     """Sort a few seconds of all that a stream can hold: neurons, hum and, on a ``dense`` probe, a jump."""
     places = PROBE if dense and preset == "adaptive" else TETRODE
     sampling = Sampling(None, np.arange(len(places)) % 2 / 4)
-    runner = Runner(
-        Model.start(RATE, len(places), places, None, {"preset": preset, "backend": backend, "n_jobs": 1}, sampling)
-    )
+    params = {"preset": preset, "backend": backend, "n_jobs": 1}
+    runner = Runner(Model.start(RATE, len(places), places, None, params, sampling))
     traces = _traces(places)
     runner.feed(traces[:RATE].astype(np.int16), Output())
-    runner.feed(traces[RATE:-RATE], Output())
-    list(runner.feed_all(lambda start, stop: traces[-RATE:][start:stop], RATE, Output()))  # the kernels of a flush
+    runner.feed(traces[RATE:], Output())
+    runner.flush(Output())
+    # A flush labels group by group, and there may have been no spike in that one.
+    runner = Runner(runner.model, schedules=runner.schedules)
+    runner.feed(traces[-RATE:], Output())
     runner.flush(Output())
     if preset == "adaptive":
         _load_rare_kernels()
@@ -58,16 +66,18 @@ def warm_up(preset: str, backend: str = "host", dense: bool = True) -> None:
 
 def _load_rare_kernels() -> None:
     """Those that only a split, a silent unit or several groups need."""
-    times, templates = np.arange(2.0), np.ones((1, 4, LENGTH), np.float32)
+    times = np.arange(2.0)
+    templates = np.ones((1, 4, LENGTH), np.float32)
     best_lags(templates[0], templates)
-    carrying_error(1.0)
-    timing_odds(*pairs(times, times)[:2])
-    path(points_of(templates[0, :2], np.zeros(2, NOTE), 1.0, 1.0, LENGTH), times)
-    reasons_across(Spikes(times, np.arange(2), times), np.arange(2), np.ones((2, 2), np.bool_))
+    shift_error_share(1.0)
+    timing_odds(*count_pairs(times, times)[:2])
+    mean_path(points_of(templates[0, :2], np.zeros(2, STORED_SPIKE), 1.0, 1.0, LENGTH), times)
+    reasons_across(AllSpikes(times, np.arange(2), times), np.arange(2), np.ones((2, 2), np.bool_))
 
 
 def _traces(places: Array) -> Array:
-    rng, depth = np.random.default_rng(0), places[:, 1].max()
+    rng = np.random.default_rng(0)
+    depth = places[:, 1].max()
     traces = 10 * rng.standard_normal((RATE * SECONDS, len(places)), np.float32)
     traces += np.tile(np.float32(20) * np.sin(np.arange(40, dtype=np.float32) * np.pi / 20), len(traces) // 40)[:, None]
     for index, y in enumerate(np.linspace(0, depth, len(places) // 2)):

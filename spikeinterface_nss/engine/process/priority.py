@@ -12,7 +12,10 @@ from contextlib import suppress
 from typing import TypeVar
 
 Result = TypeVar("Result")
-SPARE_CORES, WINDOW_S = 0.6, 0.5  # that must have been idle, or used by this process, over at least this long
+#: The machine has time to spare if this many cores were idle, or were used by this process.
+SPARE_CORES = 0.6
+#: That is measured over at least this long.
+WINDOW_S = 0.5
 
 
 def give_way() -> None:
@@ -24,24 +27,31 @@ def give_way() -> None:
 class Priority:
     def __init__(self) -> None:
         self._idle = ThreadPoolExecutor(1, initializer=give_way)
-        self._last, self._has_spare = (time.monotonic(), _spare_s()), False
+        self._measured_at = time.monotonic()
+        self._spare_s = _spare_s()
+        self._has_spare = False
 
     def has_spare(self) -> bool:
-        (then, before), now = self._last, time.monotonic()
-        if now - then > WINDOW_S:
-            self._last = now, (spare := _spare_s())
-            self._has_spare = spare - before > SPARE_CORES * (now - then)
+        now = time.monotonic()
+        if now - self._measured_at > WINDOW_S:
+            spare_s = _spare_s()
+            self._has_spare = spare_s - self._spare_s > SPARE_CORES * (now - self._measured_at)
+            self._measured_at = now
+            self._spare_s = spare_s
         return self._has_spare
 
     def run(self, work: Callable[[], Result], awaited: bool) -> Result:
-        return self._idle.submit(work).result() if self.has_spare() and not awaited else work()
+        if self.has_spare() and not awaited:
+            return self._idle.submit(work).result()
+        return work()
 
 
 def _spare_s() -> float:
     """The time so far for which this process's cores were idle or its own; 0 where that is unknown."""
     try:
+        cores = {f"cpu{core}" for core in os.sched_getaffinity(0)}
         with open("/proc/stat") as file:
-            cores, rows = {f"cpu{core}" for core in os.sched_getaffinity(0)}, [line.split(maxsplit=5) for line in file]
+            rows = [line.split(maxsplit=5) for line in file]
         return sum(int(row[4]) for row in rows if row[0] in cores) / os.sysconf("SC_CLK_TCK") + time.process_time()
     except (AttributeError, OSError, IndexError, ValueError):
         return 0.0

@@ -5,241 +5,162 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels import LANES, Array, absolute, dot, fill, fma, kernel, largest, load, load8, store
-from ...frontend.conditioner import LEAD, TICK, Signal
-from ...frontend.whitening import LAGS, Whitener
+from ..._kernels import Array, kernel
+from ...frontend.conditioner import Signal
 from ...matching.bank import Bank
-from ...matching.shapes import AMPLITUDE_PRECISION, BEFORE, LENGTH, Neighbourhoods, summit
 from ..transform import WhiteningTransform
-from .shifting import Carrier, carried
+from .large_spikes import WINDOW_TICKS, LargeSpikes, misfits_of, sample_large_spikes
+from .shifting import ShiftModel, shift_waveforms
 
-BEAT_TICKS = 500  # a third of a second: the fit is judged this often
-LARGE = 7.0  # noise levels; such a spike says within a few µm where its neuron is
-EVENTS_EACH_CHANNEL, MOST_EVENTS = 0.75, 96  # in a beat; more would cost time and add no certainty
-CHANNELS, START, LAG = 10, BEFORE - 6, 2  # an event is judged on LANES samples from START, within LAG samples
-FEWEST_EVENTS, FEWEST_UNITS = 8, 5  # a few neurons can change by themselves
-ALARM, ALARM_ERRORS = 0.15, 2.5  # a beat's misfit must rise by this much, and by this many standard errors
-SEARCH_BEATS = 3
-FARTHEST_UM, STEP_UM = 100.0, 4.0
-LEAST_UM = 6.0  # the tracker follows a smaller jump by itself
-CERTAINTY = 4.0  # standard errors, by which a shift must improve the fit
-RECOVERY = 0.3  # it must also undo this share of the rise in misfit
-BENT_COST = 4.0  # misfit, summed over the events, that a shift must save to be taken as other than rigid
-MEMORY, FROZEN_MEMORY = 0.85, 0.98  # of the usual misfit, from one beat to the next; the second while it rises
-#: The usual misfit of a bank that has been saved. It makes the first beats an alarm, because the probe may have moved.
-UNKNOWN = 0.0
+# When to search.
+#: Windows are judged together until they have this many spikes.
+MIN_SPIKES = 8
+#: A jump must show in this many units, since a few neurons can change by themselves.
+MIN_UNITS = 5
+#: A window's mean misfit must rise by this much.
+MIN_RISE = 0.15
+#: It must also rise by this many standard errors.
+MIN_RISE_ERRORS = 2.5
+#: The share of the usual misfit that is kept from one window to the next.
+MISFIT_MEMORY = 0.85
+#: The same while the misfit of a frozen bank rises, so that a slow drift adds up to a jump.
+FROZEN_MISFIT_MEMORY = 0.98
+#: The usual misfit of a saved bank. It sets off a search at once, because the probe may have moved.
+UNKNOWN_MISFIT = 0.0
 
-
-class Events(NamedTuple):
-    ticks: Array
-    channels: Array  # (events, CHANNELS), the peak's first
-    waveforms: Array  # (events, 2 LAG + 1, CHANNELS, LANES): whitened, at each lag
-
-    def part(self, rows: Array) -> "Events":
-        return Events(*(values[rows] for values in self))
+# The search.
+#: It uses the spikes of this many windows.
+SEARCH_WINDOWS = 3
+#: It reaches this far in each direction.
+MAX_JUMP_UM = 100.0
+#: It goes in steps of this.
+SEARCH_STEP_UM = 4.0
+#: The tracker follows a smaller jump by itself.
+MIN_JUMP_UM = 6.0
+#: A shift must improve the fit by this many standard errors.
+MIN_GAIN_ERRORS = 4.0
+#: It must also undo this share of the rise in misfit.
+MIN_RECOVERED_SHARE = 0.3
+#: The misfit, summed over the spikes, that a shift must save to be taken as other than rigid.
+BENDING_COST = 4.0
 
 
 class Jump(NamedTuple):
     tick: int
-    ends: Array  # (2,): µm, at the lowest and at the highest contact
+    ends_um: Array  # (2,): at the lowest contact, and at the highest
 
-    def at(self, depths: Array, carrier: Carrier) -> Array:
-        along = carrier.locations[:, carrier.axis]
-        return np.interp(depths, (along.min(), along.max()), self.ends)
+    def at(self, depths_um: Array, model: ShiftModel) -> Array:
+        return np.interp(depths_um, (model.depths_um.min(), model.depths_um.max()), self.ends_um)
 
 
 def find_jump(
-    signal: Signal, bank: Bank, transform: WhiteningTransform, usual: float, frozen: bool = False
+    signal: Signal, bank: Bank, transform: WhiteningTransform, usual_misfit: float, is_frozen: bool = False
 ) -> tuple[Jump | None, float]:
-    """The first jump in ``signal``, if any; and the ``usual`` misfit, brought up to date."""
-    if np.count_nonzero(bank.entries["unit_id"] >= 0) < FEWEST_UNITS:
+    """The first jump in ``signal``, if any; and the usual misfit, brought up to date. That is inf until it is known."""
+    if np.count_nonzero(bank.entries["unit_id"] >= 0) < MIN_UNITS:
         return None, np.inf
-    events = large_events(signal, bank)
-    misfits, beats = misfits_of(events, bank), events.ticks // BEAT_TICKS
-    first = 0  # of the beats that are judged together, because each has too few events
-    for beat in np.unique(beats).tolist():
-        values = misfits[(beats >= first) & (beats <= beat)]
-        if len(values) < FEWEST_EVENTS:
+    spikes = sample_large_spikes(signal, bank)
+    misfits = misfits_of(spikes, bank)
+    windows = spikes.ticks // WINDOW_TICKS
+    first = 0  # of the windows that are judged together
+    for window in np.unique(windows).tolist():
+        recent = misfits[(windows >= first) & (windows <= window)]
+        if len(recent) < MIN_SPIKES:
             continue
-        rise = values.mean() - usual
-        if rise > max(ALARM, ALARM_ERRORS * values.std() / len(values) ** 0.5):
-            rows = np.flatnonzero((beats >= first - 1) & (beats < beat + SEARCH_BEATS))
-            lasts, least = misfits[rows][beats[rows] >= first].mean() - usual > ALARM, rise * (usual != UNKNOWN)
-            if lasts and (jump := _search(events.part(rows), misfits[rows], bank, transform.carrier, least)):
-                return jump, usual if usual != UNKNOWN else np.inf
-            usual = values.mean() if usual == UNKNOWN else usual + rise / 2
-        memory = 0.0 if usual == np.inf else FROZEN_MEMORY if frozen and rise > 0 else MEMORY
-        usual, first = float(values.mean() + memory * (usual - values.mean()) if memory else values.mean()), beat + 1
-    return None, usual
+        rise = recent.mean() - usual_misfit
+        if rise > max(MIN_RISE, MIN_RISE_ERRORS * recent.std() / len(recent) ** 0.5):
+            is_unknown = usual_misfit == UNKNOWN_MISFIT
+            rows = np.flatnonzero((windows >= first - 1) & (windows < window + SEARCH_WINDOWS))
+            rise_lasts = misfits[rows][windows[rows] >= first].mean() - usual_misfit > MIN_RISE
+            if rise_lasts:
+                jump = _search(spikes.part(rows), misfits[rows], bank, transform.shift_model, 0 if is_unknown else rise)
+                if jump is not None:
+                    return jump, np.inf if is_unknown else usual_misfit
+            usual_misfit = recent.mean() if is_unknown else usual_misfit + rise / 2
+
+        if usual_misfit == np.inf:
+            usual_misfit = float(recent.mean())
+        else:
+            memory = FROZEN_MISFIT_MEMORY if is_frozen and rise > 0 else MISFIT_MEMORY
+            usual_misfit = float(recent.mean() + memory * (usual_misfit - recent.mean()))
+        first = window + 1
+    return None, usual_misfit
 
 
-def moved_bank(bank: Bank, carrier: Carrier, shifts: Array) -> Bank:
-    """With each entry carried by its own shift."""
-    entries, places = bank.entries.copy(), bank.neighbourhoods.locations
-    aims = places[entries["peak_channel"]]
-    aims[:, carrier.axis] += shifts
-    entries["peak_channel"] = _nearest(places, aims)
+def shifted_bank(bank: Bank, model: ShiftModel, shifts_um: Array) -> Bank:
+    """With each entry shifted by its own distance."""
+    locations = bank.neighbourhoods.locations
+    peaks = locations[bank.entries["peak_channel"]]
+    peaks[:, model.axis] += shifts_um
+    entries = bank.entries.copy()
+    entries["peak_channel"] = _nearest_channels(locations, peaks)
     entries["neighbourhood"] = bank.neighbourhoods.of_channel[entries["peak_channel"]]
-    homes = np.ascontiguousarray(bank.entries["neighbourhood"]), np.ascontiguousarray(entries["neighbourhood"])
-    tails = {row: tail for row, tail in bank.tails.items() if homes[0][row] == homes[1][row]}
-    return replace(bank, tails=tails, entries=entries, templates=carried(carrier, bank.templates, *homes, shifts))
+
+    sources = np.ascontiguousarray(bank.entries["neighbourhood"])
+    targets = np.ascontiguousarray(entries["neighbourhood"])
+    tails = {row: tail for row, tail in bank.tails.items() if sources[row] == targets[row]}
+    templates = shift_waveforms(model, bank.templates, sources, targets, shifts_um)
+    return replace(bank, entries=entries, templates=templates, tails=tails)
 
 
-def bank_after(bank: Bank, carrier: Carrier, jump: Jump) -> Bank:
-    return moved_bank(
-        bank, carrier, jump.at(bank.neighbourhoods.locations[bank.entries["peak_channel"], carrier.axis], carrier)
-    )
+def bank_after(bank: Bank, model: ShiftModel, jump: Jump) -> Bank:
+    return shifted_bank(bank, model, jump.at(model.depths_um[bank.entries["peak_channel"]], model))
 
 
-def _search(events: Events, misfits: Array, bank: Bank, carrier: Carrier, rise: float) -> Jump | None:
-    shifts = np.arange(-FARTHEST_UM, FARTHEST_UM + 1, STEP_UM)
-    gains = misfits - np.array(
-        [misfits_of(events, moved_bank(bank, carrier, np.full(len(bank.entries), s))) for s in shifts]
-    )
-    since = np.cumsum(gains[:, ::-1], axis=1)[:, ::-1]  # of each shift, were the jump just before each event
-    rigid, first = np.unravel_index(since.argmax(), since.shape)
-    along = carrier.locations[:, carrier.axis]
-    gains, heights = gains[:, first:], (along[events.channels[first:, 0]] - along.min()) / np.ptp(along)
-    # Tissue that bends moves less at one end, and seldom the other way.
-    reach = abs(shifts[rigid]) / 2 + 2 * STEP_UM
-    lows, highs = (part.ravel() for part in np.meshgrid(*[shifts[rigid] + np.linspace(-reach, reach, 25)] * 2))
-    places = np.clip((lows[:, None] + (highs - lows)[:, None] * heights + FARTHEST_UM) / STEP_UM, 1, len(shifts) - 2)
-    middle, columns = np.rint(places).astype(int), np.arange(len(heights))
-    before, at, after, part = *(gains[middle + step, columns] for step in (-1, 0, 1)), places - middle
-    fits = at + part * (after - before) / 2 + part**2 * (after + before - 2 * at) / 2
-    best = int((fits.sum(axis=1) - BENT_COST * (np.abs(highs - lows) / reach) ** 0.5).argmax())
-    gain, ends = fits[best], np.array([lows[best], highs[best]])
-    helped = len(np.unique(events.channels[first:, 0][gain > ALARM]))
-    if len(gain) < FEWEST_EVENTS or helped < FEWEST_UNITS or np.abs(ends).max() < LEAST_UM:
+def _search(spikes: LargeSpikes, misfits: Array, bank: Bank, model: ShiftModel, rise: float) -> Jump | None:
+    # Find the rigid shift, and the spike from which on it helps most.
+    shifts_um = np.arange(-MAX_JUMP_UM, MAX_JUMP_UM + 1, SEARCH_STEP_UM)
+    banks = (shifted_bank(bank, model, np.full(len(bank.entries), shift_um)) for shift_um in shifts_um)
+    gains = misfits - np.array([misfits_of(spikes, shifted) for shifted in banks])
+    gains_since = np.cumsum(gains[:, ::-1], axis=1)[:, ::-1]
+    rigid, first = np.unravel_index(gains_since.argmax(), gains_since.shape)
+
+    peak_channels = spikes.channels[first:, 0]
+    heights = (model.depths_um[peak_channels] - model.depths_um.min()) / np.ptp(model.depths_um)
+    ends_um, gain = _fit_bending(gains[:, first:], heights, shifts_um[rigid])
+
+    num_helped = len(np.unique(peak_channels[gain > MIN_RISE]))
+    if len(gain) < MIN_SPIKES or num_helped < MIN_UNITS or np.abs(ends_um).max() < MIN_JUMP_UM:
         return None
-    if gain.mean() < max(CERTAINTY * gain.std() / len(gain) ** 0.5, RECOVERY * rise):
+    if gain.mean() < max(MIN_GAIN_ERRORS * gain.std() / len(gain) ** 0.5, MIN_RECOVERED_SHARE * rise):
         return None
-    return Jump(
-        int(events.ticks[first]) - 2 if first else 0 if events.ticks[0] < BEAT_TICKS else int(events.ticks[0]), ends
-    )
+    if first:
+        return Jump(int(spikes.ticks[first]) - 2, ends_um)
+    return Jump(0 if spikes.ticks[0] < WINDOW_TICKS else int(spikes.ticks[0]), ends_um)
 
 
-def large_events(signal: Signal, bank: Bank) -> Events:
-    """An even sample of the large spikes."""
-    whitener, nearest = bank.noise.whitener, np.ascontiguousarray(bank.neighbourhoods.nearest[:, :CHANNELS])
-    columns, channels = _peaks(signal.samples, signal.valid, whitener.scales, nearest).T
-    most = max(2 * FEWEST_EVENTS, min(MOST_EVENTS, EVENTS_EACH_CHANNEL * len(nearest))) * len(signal.valid) / BEAT_TICKS
-    rows = np.linspace(0, len(columns) - 1, min(len(columns), round(most) + 1)).astype(int)
-    columns, near = columns[rows], nearest[channels[rows]]
-    return Events((columns - LEAD) // TICK, near, _whitened(signal.samples, whitener, columns, near))
+def _fit_bending(gains: Array, heights: Array, rigid_um: float) -> tuple[Array, Array]:
+    """The shifts at the probe's two ends, and what they gain for each spike.
 
+    ``gains`` is (steps of the search, spikes). ``heights`` are the spikes' places along the probe, from 0 to 1.
+    """
+    reach_um = abs(rigid_um) / 2 + 2 * SEARCH_STEP_UM  # tissue moves less at one end, and seldom the other way
+    tried_um = rigid_um + np.linspace(-reach_um, reach_um, 25)
+    lows, highs = (grid.ravel() for grid in np.meshgrid(tried_um, tried_um))
+    steps = (lows[:, None] + (highs - lows)[:, None] * heights + MAX_JUMP_UM) / SEARCH_STEP_UM
+    steps = np.clip(steps, 1, len(gains) - 2)
 
-def misfits_of(events: Events, bank: Bank) -> Array:
-    """The log of the energy that each event's best template leaves, over the noise's. Overlaps count for little."""
-    neighbourhoods: Neighbourhoods = bank.neighbourhoods
-    left = _left(
-        events.waveforms,
-        events.channels,
-        bank.templates,
-        neighbourhoods.channels[bank.entries["neighbourhood"]],
-        len(neighbourhoods.nearest),
-    )
-    return np.log(np.maximum(left / (bank.noise.power * events.channels.shape[1] * LANES), 0.5))
+    # Each spike's gain, from a parabola through the nearest three steps.
+    nearest = np.rint(steps).astype(int)
+    fraction = steps - nearest
+    before, at, after = (gains[nearest + offset, np.arange(len(heights))] for offset in (-1, 0, 1))
+    fitted = at + fraction * (after - before) / 2 + fraction**2 * (after + before - 2 * at) / 2
+
+    best = int((fitted.sum(axis=1) - BENDING_COST * (np.abs(highs - lows) / reach_um) ** 0.5).argmax())
+    return np.array([lows[best], highs[best]]), fitted[best]
 
 
 @kernel
-def _nearest(places: Array, aims: Array) -> Array:
-    found = np.zeros(len(aims), np.int64)
-    for i in range(len(aims)):
+def _nearest_channels(locations: Array, points: Array) -> Array:
+    nearest = np.zeros(len(points), np.int64)
+    for i in range(len(points)):
         least = np.inf
-        for c in range(len(places)):
-            squares = (
-                (places[c, 0] - aims[i, 0]) ** 2 + (places[c, 1] - aims[i, 1]) ** 2 + (places[c, 2] - aims[i, 2]) ** 2
-            )
+        for channel in range(len(locations)):
+            x = locations[channel, 0] - points[i, 0]
+            y = locations[channel, 1] - points[i, 1]
+            z = locations[channel, 2] - points[i, 2]
+            squares = x**2 + y**2 + z**2
             if squares < least:
-                found[i], least = c, squares
-    return found
-
-
-@kernel
-def _peaks(samples: Array, valid: Array, scales: Array, nearest: Array) -> Array:
-    """(peaks, 2): the column of each large spike's first extreme, and its channel; in order of time."""
-    channels, ticks = len(samples), len(valid)
-    heights, found, count = (
-        np.empty((ticks, channels), np.float32),
-        np.empty((ticks * (1 + channels // 32), 2), np.int64),
-        0,
-    )
-    for c in range(channels):
-        for tick in range(ticks):
-            heights[tick, c] = largest(absolute(load8(samples, c * samples.shape[1] + LEAD + tick * TICK))) * scales[c]
-    for tick in range(3, ticks - 3):
-        for c in range(channels):
-            if heights[tick, c] < LARGE or count == len(found):
-                continue
-            alone = True
-            for other in range(tick - 2, tick + 3):
-                for near in nearest[c]:
-                    alone &= valid[other] and heights[other, near] <= heights[tick, c]
-            if alone:
-                top = first = LEAD + tick * TICK
-                for column in range(top, top + TICK):
-                    top = column if abs(samples[c, column]) > abs(samples[c, top]) else top
-                first = top - 1
-                for column in range(top - TICK, top):  # after a causal filter, the rebound may be the larger
-                    first = (
-                        column if samples[c, column] * samples[c, top] < samples[c, first] * samples[c, top] else first
-                    )
-                found[count, 0] = first if -samples[c, first] / samples[c, top] > 0.65 else top
-                found[count, 1], count = c, count + 1
-    return found[:count]
-
-
-@kernel
-def _whitened(samples: Array, whitener: Whitener, columns: Array, channels: Array) -> Array:
-    waveforms = np.empty((len(columns), 2 * LAG + 1, channels.shape[1], LANES), np.float32)
-    line = np.empty(2 * LANES, np.float32)
-    for i in range(len(columns)):
-        for row in range(channels.shape[1]):
-            c, early, late = channels[i, row], fill(0.0), fill(0.0)
-            for k in range(whitener.neighbours.shape[1]):
-                start = whitener.neighbours[c, k] * samples.shape[1] + columns[i] - BEFORE + START - LAG
-                for lag in range(LAGS):
-                    early = fma(load(samples, start - lag), whitener.weights[c, k, lag], early)
-                    late = fma(load(samples, start - lag + 2 * LAG), whitener.weights[c, k, lag], late)
-            store(line, 2 * LAG, late)
-            store(line, 0, early)
-            for lag in range(2 * LAG + 1):
-                store(waveforms, ((i * (2 * LAG + 1) + lag) * channels.shape[1] + row) * LANES, load(line, lag))
-    return waveforms
-
-
-@kernel
-def _left(waveforms: Array, channels: Array, templates: Array, homes: Array, num_channels: int) -> Array:
-    rows = np.full((len(homes), num_channels), -1, np.int16)
-    for unit in range(len(homes)):
-        for row in range(homes.shape[1]):
-            rows[unit, homes[unit, row]] = row
-    left, size = np.empty(len(waveforms)), channels.shape[1] * LANES
-    shape, fits = np.empty((channels.shape[1], LANES), np.float32), np.empty(2 * LAG + 1)
-    for i in range(len(waveforms)):
-        gain, event = 0.0, waveforms[i]
-        for unit in range(len(homes)):
-            if not 0 <= rows[unit, channels[i, 0]] < max(CHANNELS, homes.shape[1] // 2):  # it peaks far from the event
-                continue
-            for row in range(channels.shape[1]):
-                source = rows[unit, channels[i, row]]
-                at = (unit * homes.shape[1] + source) * LENGTH + START
-                store(shape, row * LANES, load(templates, at) if source >= 0 else fill(0.0))
-            best = 1
-            for lag in range(2 * LAG + 1):
-                fits[lag] = dot(event, lag * size, shape, 0, size)
-            for lag in range(2, 2 * LAG):
-                best = lag if fits[lag] > fits[best] else best
-            fit = (
-                summit(fits[best - 1], fits[best], fits[best + 1])[1]
-                if fits[best] >= max(fits[best - 1], fits[best + 1])
-                else max(fits[best - 1], fits[best + 1])
-            )
-            gain = max(
-                gain,
-                max(fit + AMPLITUDE_PRECISION, 0.0) ** 2 / (dot(shape, 0, shape, 0, size) + AMPLITUDE_PRECISION)
-                - AMPLITUDE_PRECISION,
-            )
-        left[i] = dot(event, LAG * size, event, LAG * size, size) - gain
-    return left
+                nearest[i] = channel
+                least = squares
+    return nearest

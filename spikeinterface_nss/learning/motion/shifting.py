@@ -1,4 +1,4 @@
-"""Carries a whitened waveform along the probe, by kriging between the contacts."""
+"""Shifts a whitened waveform along the probe, by kriging between the contacts."""
 
 from typing import NamedTuple
 
@@ -8,76 +8,102 @@ from ..._kernels import LANES, Array, add_scaled, fill, fma, inner, item, kernel
 from ...frontend.noise import Noise
 from ...matching.shapes import BUNDLE_CHANNELS, LENGTH, Neighbourhoods
 
-REACH_UM = 30.0  # of the Matérn 3/2 kernel: about how far a spike's field takes to change
-NUGGET = 2e-3  # of the kernel's variance; it keeps contacts that lie very close from amplifying noise
-WIDEST_PITCH_UM = 60.0  # beyond this, a neuron slips between the contacts, and nothing can be interpolated
-STILL_UM = 0.05  # a smaller step changes no template by a thousandth
-#: Carried far, a template errs by about this share of its energy; and by 0.4 of that at this distance.
-FAR_ERROR, ERROR_UM = 0.15, 10.0
-ROUGH_ERROR = 5e-4  # for each µm; it stops the positions that a unit has visited from being extrapolated far
+#: The scale of the Matérn 3/2 kernel: about how far a spike's field takes to change.
+FIELD_SCALE_UM = 30.0
+#: This share of the kernel's variance is each contact's own. It keeps very close contacts from amplifying noise.
+NUGGET = 2e-3
+#: Beyond this, a neuron slips between the contacts, and nothing can be interpolated.
+MAX_PITCH_UM = 60.0
+#: A smaller shift changes no template by a thousandth.
+STILL_UM = 0.05
+#: Shifted far, a template errs by about this share of its energy.
+FAR_SHIFT_ERROR = 0.15
+#: At this distance, it errs by 0.4 of that.
+SHIFT_ERROR_SCALE_UM = 10.0
+#: It errs by this share more for each µm. That stops a unit's anchors from being extrapolated far.
+SHIFT_ERROR_PER_UM = 5e-4
 
 
-class Carrier(NamedTuple):
-    channels: Array  # (sites, width)
+class ShiftModel(NamedTuple):
+    """The tables for kriging under one noise model."""
+
+    channels: Array  # (neighbourhoods, width)
     locations: Array  # (channels, 3)
     axis: int  # along which the tissue moves
-    inward: Array  # (sites, width, width and padding): from whitened rows to the kernel's coefficients
-    outward: Array  # (sites, width, width): from filtered rows to whitened ones
+    inward: Array  # (neighbourhoods, width, width and padding): from whitened rows to the kernel's coefficients
+    outward: Array  # (neighbourhoods, width, width): from filtered rows to whitened ones
 
     @classmethod
-    def of(cls, noise: Noise, neighbourhoods: Neighbourhoods) -> "Carrier":
-        """Only the whitener's first lag is undone, which is exact if the noise has one colour on all channels."""
-        count, width = neighbourhoods.channels.shape
-        if (axis := axis_of(neighbourhoods)) is None:
-            return cls(neighbourhoods.channels, neighbourhoods.locations, 0, zeros(0, 0, 0), zeros(0, 0, 0))
-        outward = np.array([noise.whitener.on(channels)[0].T for channels in neighbourhoods.channels])
-        alive = noise.whitener.scales[neighbourhoods.channels] > 0
-        both, dead = alive[:, :, None] & alive[:, None], np.eye(width) * ~alive[:, None]
-        places = neighbourhoods.locations[neighbourhoods.channels]
-        apart = np.linalg.norm(places[:, :, None] - places[:, None], axis=3) / REACH_UM
-        kernels = ((1 + apart) * np.exp(-apart) + NUGGET * np.eye(width)) * both + dead
-        scale = noise.whitener.scales.max()
-        inward = np.linalg.inv((outward / scale + dead) @ kernels) * both
+    def of(cls, noise: Noise, neighbourhoods: Neighbourhoods) -> "ShiftModel":
+        """Only the whitener's first lag is undone, which is exact if the noise has one spectrum on all channels."""
+        channels = neighbourhoods.channels
+        locations = neighbourhoods.locations
+        axis = motion_axis(neighbourhoods)
+        if axis is None:
+            return cls(channels, locations, 0, zeros(0, 0, 0), zeros(0, 0, 0))
+
+        width = channels.shape[1]
+        is_good = noise.whitener.scales[channels] > 0
+        both_good = is_good[:, :, None] & is_good[:, None]
+        bad_diagonal = np.eye(width) * ~is_good[:, None]  # which keeps the matrices invertible
+        places = locations[channels]
+        apart = np.linalg.norm(places[:, :, None] - places[:, None], axis=3) / FIELD_SCALE_UM
+        kernels = ((1 + apart) * np.exp(-apart) + NUGGET * np.eye(width)) * both_good + bad_diagonal
+
+        outward = np.array([noise.whitener.on(own)[0].T for own in channels]) / noise.whitener.scales.max()
+        inward = np.linalg.inv((outward + bad_diagonal) @ kernels) * both_good
         inward = np.pad(inward, ((0, 0), (0, 0), (0, -width % LENGTH)))
-        return cls(
-            neighbourhoods.channels,
-            neighbourhoods.locations,
-            axis,
-            inward.astype(np.float32),
-            np.ascontiguousarray(outward / scale, np.float32),
-        )
+        return cls(channels, locations, axis, inward.astype(np.float32), np.ascontiguousarray(outward, np.float32))
+
+    @property
+    def can_shift(self) -> bool:
+        return bool(self.inward.size)
+
+    @property
+    def depths_um(self) -> Array:
+        """Of each channel, along the axis."""
+        return self.locations[:, self.axis]
 
 
-def axis_of(neighbourhoods: Neighbourhoods) -> int | None:
-    """The probe's long axis; None for a wire bundle, or for contacts too sparse to follow motion on."""
-    if len(neighbourhoods.locations) <= BUNDLE_CHANNELS or neighbourhoods.joined:
+def motion_axis(neighbourhoods: Neighbourhoods) -> int | None:
+    """The probe's long axis; None for a bundle of wires, or for contacts too sparse to follow motion on."""
+    locations = neighbourhoods.locations
+    if len(locations) <= BUNDLE_CHANNELS or neighbourhoods.joined:
         return None
-    spans = np.ptp(neighbourhoods.locations, axis=0)
-    axis = 1 if spans[1] >= spans.max() else int(spans.argmax())
-    pitch = np.median(
-        np.linalg.norm(neighbourhoods.locations - neighbourhoods.locations[neighbourhoods.nearest[:, 1]], axis=1)
-    )
-    return axis if 0 < pitch <= WIDEST_PITCH_UM and spans[axis] >= max(3 * pitch, REACH_UM) else None
+    spans_um = np.ptp(locations, axis=0)
+    axis = 1 if spans_um[1] >= spans_um.max() else int(spans_um.argmax())
+    pitch_um = np.median(np.linalg.norm(locations - locations[neighbourhoods.nearest[:, 1]], axis=1))
+    is_dense = 0 < pitch_um <= MAX_PITCH_UM
+    is_long = spans_um[axis] >= max(3 * pitch_um, FIELD_SCALE_UM)
+    return axis if is_dense and is_long else None
 
 
-def neighbourhood_after(neighbourhoods: Neighbourhoods, channel: int, shift: float, axis: int) -> int:
-    """The site of a template that peaked on ``channel``, once it has moved by ``shift``."""
+def neighbourhood_after(neighbourhoods: Neighbourhoods, channel: int, shift_um: float, axis: int) -> int:
+    """Of a template that peaked on ``channel``, once it has moved by ``shift_um``."""
     offsets = neighbourhoods.locations - neighbourhoods.locations[channel]
-    offsets[:, axis] -= shift
+    offsets[:, axis] -= shift_um
     return int(neighbourhoods.of_channel[np.einsum("ij,ij->i", offsets, offsets).argmin()])
 
 
 @kernel
-def carrying_error(shift: float) -> float:
-    """The expected squared error of a template that is carried by ``shift``, as a share of its energy."""
-    return FAR_ERROR * (1 - np.exp(-0.5 * (shift / ERROR_UM) ** 2)) + ROUGH_ERROR * abs(shift)
+def shift_error_share(shift_um: float) -> float:
+    """The expected squared error of a template that is shifted this far, as a share of its energy."""
+    smooth = FAR_SHIFT_ERROR * (1 - np.exp(-0.5 * (shift_um / SHIFT_ERROR_SCALE_UM) ** 2))
+    return smooth + SHIFT_ERROR_PER_UM * abs(shift_um)
+
+
+def shift_error_shares(shifts_um: Array) -> Array:
+    """``shift_error_share`` of an array."""
+    smooth = -FAR_SHIFT_ERROR * np.expm1(-0.5 * (shifts_um / SHIFT_ERROR_SCALE_UM) ** 2)
+    return smooth + SHIFT_ERROR_PER_UM * np.abs(shifts_um)
 
 
 @inner
 def _covariances(squared_um: Array, out: Array) -> None:
-    """The Matérn kernel, whose exponential is the eighth power of a series, because that fits vectors."""
+    """The Matérn kernel. Its exponential is the eighth power of a series, because that works on vectors."""
     for i in range(0, out.size, LANES):
-        apart, decay = minimum(root(load(squared_um, i)) * (1 / REACH_UM), 14.0), fill(1.0)
+        apart = minimum(root(load(squared_um, i)) * (1 / FIELD_SCALE_UM), 14.0)
+        decay = fill(1.0)
         for term in range(9, 0, -1):
             decay = fma(decay, apart * (-0.125 / term), 1.0)
         for _ in range(3):
@@ -91,7 +117,8 @@ def _multiply(left: Array, right: Array, out: Array) -> None:
     length = right.shape[1]
     for row in range(len(out)):
         for start in range(0, length, LENGTH):
-            low = high = fill(0.0)
+            low = fill(0.0)
+            high = fill(0.0)
             for k in range(len(right)):
                 value = item(left, row * left.shape[1] + k)
                 low = fma(load(right, k * length + start), value, low)
@@ -101,52 +128,62 @@ def _multiply(left: Array, right: Array, out: Array) -> None:
 
 
 @kernel
-def carrying_matrix(carrier: Carrier, neighbourhood: int, to: int, shift: float) -> Array:
-    """(to's rows, site's rows and padding). Channels that the sites share are kept, and only their change is kriged."""
-    width, channels, places = carrier.channels.shape[1], carrier.channels, carrier.locations
+def shift_matrix(model: ShiftModel, source: int, target: int, shift_um: float) -> Array:
+    """(the target neighbourhood's rows, the source's rows and padding).
+
+    Channels that the two share are kept, and only their change is kriged.
+    """
+    channels = model.channels
+    width = channels.shape[1]
     length = -(-width // LENGTH) * LENGTH
     matrix = np.zeros((width, length), np.float32)
-    if abs(shift) > STILL_UM and carrier.inward.size:
-        sources, both = np.zeros((3, length), np.float32), np.empty((2, width, length), np.float32)
-        for source in range(width):
+    if abs(shift_um) > STILL_UM and model.inward.size:
+        source_places = np.zeros((3, length), np.float32)
+        for column in range(width):
             for axis in range(3):
-                sources[axis, source] = places[channels[neighbourhood, source], axis]
+                source_places[axis, column] = model.locations[channels[source, column], axis]
+
+        # The covariances between the two sets of contacts: with the shift, and without.
+        covariances = np.empty((2, width, length), np.float32)
         for row in range(width):
             for start in range(0, length, LANES):
-                moved = still = fill(0.0)
+                moved = fill(0.0)
+                still = fill(0.0)
                 for axis in range(3):
-                    offset = load(sources, axis * length + start) - places[channels[to, row], axis]
-                    later = offset + shift * (axis == carrier.axis)
-                    moved, still = fma(later, later, moved), fma(offset, offset, still)
-                store(both, row * length + start, moved)
-                store(both, (width + row) * length + start, still)
-        _covariances(both, both)
-        add_scaled(both, 0, both, matrix.size, matrix.size, -1.0)
-        _multiply(both[0], carrier.inward[neighbourhood], both[1])
-        _multiply(carrier.outward[to], both[1], matrix)
+                    offset = load(source_places, axis * length + start) - model.locations[channels[target, row], axis]
+                    moved_offset = offset + shift_um * (axis == model.axis)
+                    moved = fma(moved_offset, moved_offset, moved)
+                    still = fma(offset, offset, still)
+                store(covariances, row * length + start, moved)
+                store(covariances, (width + row) * length + start, still)
+        _covariances(covariances, covariances)
+
+        # Their difference gives the change.
+        add_scaled(covariances, 0, covariances, matrix.size, matrix.size, -1.0)
+        _multiply(covariances[0], model.inward[source], covariances[1])
+        _multiply(model.outward[target], covariances[1], matrix)
+
     for row in range(width):
-        if neighbourhood == to:
+        if source == target:
             matrix[row, row] += 1
-        for source in range(0 if neighbourhood == to else width):
-            matrix[row, source] += channels[to, row] == channels[neighbourhood, source]
+        else:
+            for column in range(width):
+                matrix[row, column] += channels[target, row] == channels[source, column]
     return matrix
 
 
 @kernel
-def carried(carrier: Carrier, waveforms: Array, neighbourhoods: Array, to: Array, shifts: Array) -> Array:
-    """Each of ``waveforms`` (count, width, LENGTH), from its site to another, the tissue having moved by its shift."""
-    result, matrix = np.zeros(waveforms.shape, np.float32), np.zeros((0, 0), np.float32)
+def shift_waveforms(model: ShiftModel, waveforms: Array, sources: Array, targets: Array, shifts_um: Array) -> Array:
+    """Each of ``waveforms`` (count, width, LENGTH), from one neighbourhood to another, once the tissue has moved."""
+    shifted = np.zeros(waveforms.shape, np.float32)
+    matrix = np.zeros((0, 0), np.float32)
+    last = -1  # the waveform that the matrix was made for
     for i in range(len(waveforms)):
-        if neighbourhoods[i] == to[i] and abs(shifts[i]) <= STILL_UM:
-            add_scaled(result[i], 0, waveforms[i], 0, waveforms[i].size, 1.0)
-            matrix = np.zeros((0, 0), np.float32)
+        if sources[i] == targets[i] and abs(shifts_um[i]) <= STILL_UM:
+            add_scaled(shifted[i], 0, waveforms[i], 0, waveforms[i].size, 1.0)
             continue
-        if (
-            not matrix.size
-            or neighbourhoods[i] != neighbourhoods[i - 1]
-            or to[i] != to[i - 1]
-            or shifts[i] != shifts[i - 1]
-        ):
-            matrix = carrying_matrix(carrier, neighbourhoods[i], to[i], shifts[i])
-        _multiply(matrix, waveforms[i], result[i])
-    return result
+        if last < 0 or sources[i] != sources[last] or targets[i] != targets[last] or shifts_um[i] != shifts_um[last]:
+            matrix = shift_matrix(model, sources[i], targets[i], shifts_um[i])
+            last = i
+        _multiply(matrix, waveforms[i], shifted[i])
+    return shifted

@@ -103,12 +103,12 @@ class ChipLabeller:
     state: State | None = None
     _loaded: tuple[ChipBank, Machine] | None = None
 
-    def label(self, signal: Signal, labeller: Labeller, context: GroupContext, outcome: GroupOutput) -> None:
+    def label(self, signal: Signal, labeller: Labeller, context: GroupContext, output: GroupOutput) -> None:
         step, bank, first = design_of(context).step, labeller.bank, labeller.ticks * TICK
         left_out = np.logical_not(signal.valid)
         if bank is not None:
             left_out = leave_out(signal, bank.noise.whitener.scales, self.guard)
-        labeller.move_on(~left_out, context, outcome)
+        labeller.move_on(~left_out, context, output)
         filtered = np.where(np.repeat(left_out, TICK), np.float32(0), signal.body) if left_out.any() else signal.body
         recent = np.zeros((len(filtered), REPLAY), np.float32) if self.recent is None else self.recent
         left_out = np.concatenate([self.left_out, left_out])
@@ -127,7 +127,7 @@ class ChipLabeller:
         troughs = np.rint(spikes["time"]).astype(np.int64) - first + REPLAY
         spikes = spikes[~(left_out[(troughs - GAP_MARGIN) // TICK] | left_out[(troughs + GAP_MARGIN) // TICK])]
         spikes["time"] *= step
-        outcome.spikes = np.concatenate([outcome.spikes, spikes])
+        output.spikes = np.concatenate([output.spikes, spikes])
 
     def _load(self, bank: Bank, recent: Array, bit_width: int) -> tuple[ChipBank, Machine]:
         """A saved state is kept if it fits. Otherwise the network catches up on ``recent``, whose labels are old."""

@@ -53,7 +53,7 @@ def main(folder: str) -> None:
     if hasattr(os, "nice"):
         os.nice(19)
     give_way()
-    from ...engine.process.messages import receive  # these take a second, for which the run need not wait
+    from ...storage.serialiser import read_message  # these take a second, for which the run need not wait
     from ..browser import page_of
     from ..packing import as_json
     from .watch import Watch
@@ -67,6 +67,6 @@ def main(folder: str) -> None:
     Thread(target=server.serve_forever, daemon=True).start()
     with suppress(EOFError):
         while True:
-            head, body = receive(sys.stdin.buffer)
+            head, body = read_message(sys.stdin.buffer)
             watch.hear(body["signal"], **head)
     os._exit(0)

@@ -16,7 +16,7 @@ import numpy as np
 from ..._kernels import Array
 from ...acquisition.loop import Status
 from ...acquisition.session import Session
-from ...engine.process.messages import Message, send
+from ...storage.serialiser import Message, write_message
 
 SENT_VALUES, SENT_S = 1 << 21, 1.2  # of the latest signal, each second
 _PROGRAM = f"""
@@ -76,7 +76,7 @@ class Viewer:
         assert self.process.stdin
         with suppress(OSError, ValueError):  # the run goes on without its viewer
             while status := self.statuses.get():
-                send(self.process.stdin, *self._message(status))
+                write_message(self.process.stdin, *self._message(status))
 
     def _message(self, status: Status) -> Message:
         session, (*earlier, (segment, first, samples)) = self.session, list(self.blocks)

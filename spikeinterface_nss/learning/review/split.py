@@ -1,0 +1,138 @@
+"""Splits a unit whose stored spikes are those of two neurons."""
+
+import numpy as np
+
+from ..._kernels import Array
+from ...matching.shapes import AMPLITUDE_PRECISION
+from ..model import memory
+from ..model.centring import centre_on_peak
+from ..model.split_test import DRIFT_VARIANCES, MIN_SPIKES, SplitResult, SplitTest, mean_paths
+from ..model.templates import estimate_template
+from ..motion.pulsation import differ_by_a_shift
+from ..state import LearnerState, SplitRecord
+from ..units import Unit
+from ..update.confusion import tally_confusion
+from ..update.rates import cost_of
+from .ids import add_unit, remove_unit
+from .retire import should_retire
+
+#: A half's template counts for this many spikes at most: beyond its components, it is still the whole's.
+MAX_SPLIT_WEIGHT = 32.0
+#: A unit that loses or gains under this share of its spikes keeps its template and its tally.
+MINOR_SHARE = 0.1
+
+
+def try_split(state: LearnerState, unit: Unit) -> None:
+    """Split off neurons until the unit, and each of them, is one."""
+    if unit.is_part:
+        return
+    test = learn_variation(state, unit)
+    if test is None or not state.units.has_room(unit.neighbourhood):
+        return
+    result = test.best_split()
+    unit.hidden_share = result.hidden_share(state.min_separation)
+
+    if result.is_two(state.min_separation) and not unit.adopted:
+        child = split_unit(state, unit, result)
+        if should_retire(state, child):
+            remove_unit(state, child)
+        else:
+            try_split(state, child)
+        try_split(state, unit)
+    elif unit.hidden_share > 0.01 and state.is_pulsating and differ_by_a_shift(unit, result.second, state.transform):
+        unit.hidden_share = 0
+
+
+def learn_variation(state: LearnerState, unit: Unit) -> SplitTest | None:
+    """Fit the unit's spikes as one neuron, and note how they vary and drift. None if there are too few."""
+    if unit.num_stored <= 2 * MIN_SPIKES:
+        return None
+    drift_variances = np.array([unit.drift_variance])
+    if unit.num_stored > 4 * MIN_SPIKES:  # then it may move to the next speed of drift
+        drift_variances = DRIFT_VARIANCES[np.abs(np.log(DRIFT_VARIANCES / unit.drift_variance)) < 3]
+    test = SplitTest(
+        memory.deviations_of(unit),
+        unit.stored,
+        unit.components @ unit.template,
+        drift_variances,
+        state.feature_whitening,
+        state.sees_short_intervals,
+    )
+    size_variance, unit.width_variance, unit.place_variance = test.variation()
+    unit.amplitude_precision = 1 / max(size_variance, 1 / AMPLITUDE_PRECISION)
+    unit.drift_variance = test.drift_variance
+    return test
+
+
+def split_unit(state: LearnerState, unit: Unit, result: SplitResult) -> Unit:
+    """The unit keeps its id and the greater part of its spikes. Returns a new unit, which gets the rest."""
+    if result.second.mean() > 0.5:
+        result = result._replace(second=1 - result.second, shares=1 - result.shares)
+    deviations = memory.deviations_of(unit)
+    stored = unit.stored.copy()
+    times_s = stored["time_s"]
+    whole_template = unit.template.copy()
+    whole_path, parent_path, child_path = mean_paths(deviations, stored, unit.energy, result)
+    goes = result.second > memory.even_draws(len(stored))  # drawn, as new spikes are
+    is_major = goes.mean() > MINOR_SHARE
+
+    child = add_unit(state, unit.neighbourhood)
+    child.parent_id = unit.unit_id
+    child.shift_um = unit.shift_um
+    child.duration = unit.duration
+    child.late_excess = unit.late_excess
+    child.awake_s = unit.awake_s
+    child.components[:] = unit.components
+
+    # The templates.
+    nearest_anchor = np.abs(unit.anchors["shift_um"] - unit.shift_um).argmin()
+    max_weight = float(unit.anchors["weight"][nearest_anchor])
+    if deviations.shape[1] < len(whole_template):
+        max_weight = min(max_weight, MAX_SPLIT_WEIGHT)
+    if is_major:
+        _restart(state, unit, whole_template, parent_path[~goes][-1], times_s[~goes], max_weight)
+    _restart(state, child, whole_template, child_path[goes][-1], times_s[goes], max_weight)
+
+    # The spikes and the rates.
+    rate_hz = unit.rate_hz
+    usual_rate_hz = unit.usual_rate_hz
+    for half, is_own, shares in (unit, ~goes, 1 - result.shares), (child, goes, result.shares):
+        template_change = memory.template_features(half, whole_template - half.template)
+        memory.set_deviations(half, deviations[is_own] + template_change, stored[is_own])
+        half.rate_hz = rate_hz * shares[-1]
+        half.usual_rate_hz = usual_rate_hz * shares[is_own].mean()
+        half.hidden_share = 0
+    child.set_spike_times(times_s[goes])
+    unit.set_spike_times(unit.spike_times[~np.isin(unit.spike_times, times_s[goes])])
+    if is_major or not unit.num_times:
+        unit.set_spike_times(times_s[~goes])
+    child.cost = cost_of(child.rate_hz)
+
+    rival_slots = np.tile([unit.slot, child.slot], (len(stored), 1))
+    tally_confusion(state.units.rows, state.units.reported_ids(), rival_slots, np.c_[1 - result.second, result.second])
+    state.lineage.append(
+        SplitRecord(
+            keys=(unit.key, child.key),
+            neighbourhood=unit.neighbourhood,
+            components=unit.components.copy(),
+            times_s=times_s,
+            child_shares=result.shares,
+            offsets=(parent_path - whole_path, child_path - whole_path),
+        )
+    )
+    for half in unit, child:
+        centre_on_peak(half, state.transform, may_move=not state.takes_snippets)
+    return child
+
+
+def _restart(
+    state: LearnerState, half: Unit, whole_template: Array, deviation: Array, times_s: Array, max_weight: float
+) -> None:
+    """Give one half a fresh tally, and one anchor: the whole's template, changed by the half's mean ``deviation``."""
+    count = len(times_s)
+    half.tally = 0
+    half.tally["spikes"] = count
+    half.num_anchors = 1
+    half.anchors[0] = half.neighbourhood, half.shift_um, times_s[-1], min(count, max_weight), 1 / count
+    half.arrays.means[half.slot, 0] = whole_template + memory.on_channels(half.components, deviation)
+    estimate_template(half, state.transform)

@@ -1,0 +1,69 @@
+"""An offline sort from start to end: a model and a recording in, a result with its warnings out."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .diagnostics.channel_map import doubt_map
+from .diagnostics.explanations import explain, explain_unexplained
+from .diagnostics.unexplained import note_unexplained
+from .engine.clipping_monitor import clipped_in_recording
+from .engine.model import Model
+from .engine.offline.run import feed_recording
+from .engine.output import Output, warn_of
+from .frontend.excerpts import Reader
+from .storage.result import EVENT, RECORD, SPIKE, Result, gap_dtype
+
+
+def sort_recording(
+    model: Model, read: Reader, num_samples: list[int], channel_names: Sequence[Any], folder: Path | None = None
+) -> Result:
+    """With a ``folder``, the run is saved there as it goes, or goes on from there."""
+    output = feed_recording(model, read, num_samples, folder=folder)
+    output.clipped = clipped_in_recording(read, num_samples, model.sampling_frequency)
+    result = _result_of(model, num_samples, output, warn_of(output, channel_names))
+
+    counts = note_unexplained(model, result, read, bool(output.mains_hz))
+    messages = doubt_map(model, read, num_samples, channel_names)
+    messages += explain(model, result, read)
+    messages += explain_unexplained(model, result, counts)
+    for message in messages:
+        result.warnings.append(message)
+        warnings.warn(message, stacklevel=2)
+    return result
+
+
+def _result_of(model: Model, num_samples: list[int], output: Output, messages: list[str]) -> Result:
+    """Divide into segments the ``output`` of a model that took them one after another."""
+    starts = np.cumsum([0, *num_samples[:-1]])
+
+    def locate(samples: Any) -> tuple[Any, Any]:
+        segments = np.searchsorted(starts, samples, side="right") - 1
+        return segments, samples - starts[segments]
+
+    found = output.all_spikes()
+    spikes = np.empty(len(found), RECORD)
+    spikes[list(SPIKE.names or ())] = found
+    spikes["segment_index"], spikes["sample_index"] = locate(found["sample_index"])
+
+    units = model.units(ended=True)
+    gaps = np.zeros(len(output.gaps), gap_dtype(units))
+    for row, (group, start, stop) in enumerate(sorted(output.gaps, key=lambda gap: (gap[1], gap[0]))):
+        segment, first = locate(start)
+        gaps[row] = segment, model.groups[group].label, first, first + stop - start
+    events = [(*locate(sample), kind, unit_id, other_id) for kind, sample, unit_id, other_id in output.events]
+    motion = [(*locate(sample), group, displacement) for sample, group, displacement in output.motion]
+    return Result(
+        model.sampling_frequency,
+        num_samples,
+        spikes,
+        units[np.isin(units["unit_id"], spikes["unit_id"])],
+        np.array(events, EVENT),
+        gaps,
+        messages,
+        [0] * len(num_samples),
+        model.motion(motion),
+    )
