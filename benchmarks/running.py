@@ -12,9 +12,10 @@ from benchmarks.scenarios import Case
 from benchmarks.studies.peers.workspace import saved_case
 from benchmarks.study import Context
 from spikeinterface_nss.engine.model import Model
-from spikeinterface_nss.engine.offline.run import feed_recording, sort_recording
+from spikeinterface_nss.engine.offline.run import feed_recording
 from spikeinterface_nss.frontend import peaks
 from spikeinterface_nss.frontend.inputs import cut_snippets
+from spikeinterface_nss.pipeline import sort_recording
 from spikeinterface_nss.storage.result import Result
 
 REAL = ("TR1", "TR2", "TR3", "TR4")

@@ -9,7 +9,7 @@ import pytest
 
 from benchmarks import scenarios
 from spikeinterface_nss.engine.model import Model
-from spikeinterface_nss.engine.offline.run import sort_recording
+from spikeinterface_nss.pipeline import sort_recording
 
 pytest_plugins = ["rigs"]
 

@@ -13,8 +13,8 @@ import spikeinterface.full as si
 from benchmarks import scenarios
 from benchmarks.baselines.packet_f1 import packet_f1
 from spikeinterface_nss.engine.model import Model
-from spikeinterface_nss.engine.offline.run import sort_recording
 from spikeinterface_nss.parameters import DECLARATIONS
+from spikeinterface_nss.pipeline import sort_recording
 from spikeinterface_nss.report.page import open_run
 from spikeinterface_nss.sorter import NSSSorter, sampling_of
 from spikeinterface_nss.storage.result import Result

@@ -16,8 +16,8 @@ from benchmarks.store import Row
 from benchmarks.studies.speed.timing import case_for
 from benchmarks.study import Context
 from spikeinterface_nss.engine.model import Model
-from spikeinterface_nss.engine.offline.run import sort_recording
 from spikeinterface_nss.frontend.intake import Sampling
+from spikeinterface_nss.pipeline import sort_recording
 
 CALIBRATION_S, SECONDS, QUICK_S, UNITS = 25, 30, 5, 4
 #: `nss` with a sorter that does nothing but call the last sample of a block a spike, of each unit in turn.

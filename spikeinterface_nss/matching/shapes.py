@@ -36,7 +36,7 @@ class Neighbourhoods(NamedTuple):
     ) -> "Neighbourhoods":
         """``width`` is that of a saved model; otherwise it follows from how densely the contacts lie.
 
-        With ``one_neighbourhood``, every template spans all channels in their order, as it always does in a small group.
+        With ``one_neighbourhood``, every template spans all channels in their order, as in a small group.
         """
         if joined:
             width = width or min(len(locations), JOINED_CHANNELS)

@@ -10,7 +10,7 @@ from benchmarks import scenarios
 from spikeinterface_nss.engine import runner
 from spikeinterface_nss.engine.model import Model
 from spikeinterface_nss.engine.offline import checkpointing as resuming
-from spikeinterface_nss.engine.offline.run import sort_recording
+from spikeinterface_nss.pipeline import sort_recording
 
 
 class Killed(Exception):

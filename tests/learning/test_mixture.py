@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-
 from spikeinterface_nss.learning.features import TO_FEATURES, features_of, waveforms_of
 from spikeinterface_nss.learning.mixture import FREEDOM, Points, fit, path, sharpened
 from spikeinterface_nss.learning.rivals import choose, rivals_of
 from spikeinterface_nss.learning.split_test import UNIT_COST
+
 from spikeinterface_nss.matching.bank import ENTRY
 from spikeinterface_nss.matching.scanner import MATCH
 from spikeinterface_nss.matching.shapes import BEFORE, LENGTH, Neighbourhoods, advance

@@ -2,16 +2,16 @@
 
 import numpy as np
 import pytest
-
-from spikeinterface_nss.frontend.noise import fit_noise
 from spikeinterface_nss.learning.background import add_to_scores, score_at_birth
 from spikeinterface_nss.learning.events import Pool
 from spikeinterface_nss.learning.identity import confidence
 from spikeinterface_nss.learning.learner import Learner
 from spikeinterface_nss.learning.m_step import RECOVERY_S, follow_rates, shrinkage_of
 from spikeinterface_nss.learning.oversplits import Couple
-from spikeinterface_nss.learning.review import NEAREST
 from spikeinterface_nss.learning.split_test import Contest
+
+from spikeinterface_nss.frontend.noise import fit_noise
+from spikeinterface_nss.learning.review import NEAREST
 from spikeinterface_nss.learning.units import SIZES
 from spikeinterface_nss.matching.shapes import BEFORE, LENGTH, Neighbourhoods
 from spikeinterface_nss.parameters import Settings

@@ -1,6 +1,5 @@
 """Each stage's share of the time, beside the least that its arithmetic could take on this machine."""
 
-import inspect
 import time
 import timeit
 from collections import Counter
@@ -16,13 +15,13 @@ from benchmarks import tables
 from benchmarks.store import Row, Store
 from benchmarks.studies.speed.timing import case_for, run, warm
 from benchmarks.study import Context
-from spikeinterface_nss.engine.offline import first_pass as looks
+from spikeinterface_nss.engine.offline import first_pass, second_pass
 from spikeinterface_nss.frontend.conditioner import Conditioner
 from spikeinterface_nss.frontend.filters import RATE, low_pass_taps
 from spikeinterface_nss.frontend.noise import NEIGHBOURS
 from spikeinterface_nss.frontend.whitening import LAGS
-from spikeinterface_nss.learning.history import Hindsight
-from spikeinterface_nss.learning.learner import Learner
+from spikeinterface_nss.learning import loop
+from spikeinterface_nss.learning.history.smoothing import SmoothedTemplates
 from spikeinterface_nss.matching import bank
 from spikeinterface_nss.matching.networks import RIVALS
 from spikeinterface_nss.matching.scanner import Scanner
@@ -66,9 +65,17 @@ def stages(context: Context, dataset: str) -> Row:
         "reading": [(BaseRecording, "get_traces")],
         "filtering": [(Conditioner, "filter")],
         "matching": [(Scanner, "match")],
-        "naming": [(labeller, "name"), *((looks, name) for name in ("keep", "heirs_of", "relabelled"))],
-        "making banks": [(Table, "of"), (bank, "wire"), (Hindsight, "bank")],
-        "learning": [(Learner, name) for name, _ in inspect.getmembers(Learner, inspect.isfunction) if name[0] != "_"],
+        "naming": [
+            (labeller, "classify_matches"),
+            (first_pass, "store_matches"),
+            (second_pass, "find_successors"),
+            (second_pass, "relabel"),
+        ],
+        "making banks": [(Table, "of"), (bank, "build_networks"), (SmoothedTemplates, "bank")],
+        "learning": [
+            *((first_pass, name) for name in ("learn", "review_units", "finish_units")),
+            *((loop, name) for name in ("follow_noise", "detect_jump", "apply_jump", "build_bank")),
+        ],
     }
     with ExitStack() as stack:
         for stage, owners in places.items():
@@ -88,7 +95,7 @@ def _floors(case: Any) -> dict[str, float]:
     values = len(case.frames) * min(channels, NEIGHBOURHOOD_CHANNELS) * LENGTH
     scanning = columns * (channels * min(channels, NEIGHBOURS) * LAGS + len(np.unique(case.units)) * GLANCE_TAPS)
     work = {
-        "filtering": columns * channels * (low_pass_taps(case.fs, labeller.FREQ_MAX).shape[1] + 4),
+        "filtering": columns * channels * (low_pass_taps(case.fs, labeller.FREQ_MAX_HZ).shape[1] + 4),
         "matching": scanning + PASSES_OVER_A_SPIKE * values,
         "naming": RIVALS * values,
         "learning": values,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels import Array, add_scaled, dot, inner, kernel
+from ..._kernels import Array, add_scaled, dot, kernel
 from ...matching.shapes import LENGTH, Neighbourhoods, onto
 from ..model.memory import draw_from_time
 from .rivals import MAX_RIVALS, Rivals, write_delayed
@@ -65,7 +65,7 @@ def assign_spikes(
     return out
 
 
-@inner
+@kernel
 def _derivatives(rivals: Rivals, work: Array, line: Array) -> tuple[Array, Array]:
     """Each rival's derivative in time; and (entries, MAX_RIVALS, 2), the energies of the rival and of that."""
     aligned = rivals.aligned
