@@ -30,14 +30,19 @@ def read_motion(folder: PathLike, group: int | str | None = None) -> Motion:
 
 
 def motion_of(result: Result, labels: list[int | str], starts_s: Sequence[float] = ()) -> Motion:
-    rows, rate = result.motion[np.isin(result.motion["group"], labels)], result.sampling_frequency
-    positions, times, displacements = np.unique(rows["position_um"]), [], []
+    rows = result.motion[np.isin(result.motion["group"], labels)]
+    rate = result.sampling_frequency
+    positions = np.unique(rows["position_um"])
+    times = []
+    displacements = []
     for segment, (first, end) in enumerate(zip(result.first_samples, result.num_samples)):
         times.append(np.arange(first / rate, max(end / rate, first / rate + 2 * BIN_S), BIN_S) + BIN_S / 2)
-        sums, counts = np.zeros((len(times[-1]), len(positions))), np.zeros(len(positions))
+        sums = np.zeros((len(times[-1]), len(positions)))
+        counts = np.zeros(len(positions))
         for label in labels:
             own = rows[(rows["segment_index"] == segment) & (rows["group"] == label)]
-            if not len(knots := np.unique(own["position_um"])):
+            knots = np.unique(own["position_um"])
+            if not len(knots):
                 continue
             paths = [own[own["position_um"] == knot] for knot in knots]
             at_knots = np.array([np.interp(times[-1] * rate, p["sample_index"], p["displacement_um"]) for p in paths])

@@ -8,7 +8,10 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
-LOWEST_RATE, HIGHEST_RATE = 7_000.0, 250_000.0  # Hz
+#: A lower sampling rate does not hold the spike band.
+MIN_RATE_HZ = 7_000.0
+#: A higher one is taken for a mistake.
+MAX_RATE_HZ = 250_000.0
 CHIP_BITS = 8  # the streaming network's spikes carry samples, and need more bits than an activation does
 
 
@@ -199,13 +202,13 @@ def check_rate(rate: Any) -> None:
         isinstance(rate, bool)
         or not isinstance(rate, numbers.Real)
         or not math.isfinite(rate)
-        or float(rate) > HIGHEST_RATE
+        or float(rate) > MAX_RATE_HZ
     ):
         raise ValueError(
-            f"sampling_frequency={rate!r} is not allowed: it must be from {LOWEST_RATE:g} to {HIGHEST_RATE:g} Hz."
+            f"sampling_frequency={rate!r} is not allowed: it must be from {MIN_RATE_HZ:g} to {MAX_RATE_HZ:g} Hz."
         )
-    if float(rate) < LOWEST_RATE:
+    if float(rate) < MIN_RATE_HZ:
         raise ValueError(
-            f"A sampling rate of {rate:g} Hz is too low for spikes, which need at least {LOWEST_RATE:g} Hz. "
+            f"A sampling rate of {rate:g} Hz is too low for spikes, which need at least {MIN_RATE_HZ:g} Hz. "
             "If this is the field-potential (LFP) stream, choose the spike band instead."
         )

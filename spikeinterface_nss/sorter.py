@@ -106,7 +106,8 @@ class NSSSorter(BaseSorter):
         from .storage import result as result_file
 
         folder = sorter_output_folder.parent
-        if (waiting := cls._waiting.pop(folder.absolute(), None)) is None:
+        waiting = cls._waiting.pop(folder.absolute(), None)
+        if waiting is None:
             recording = load(folder / RECORDING_FILE, base_folder=folder)
             waiting = recording, *start_model(recording, params)
         whole, recording, model = waiting
@@ -134,7 +135,8 @@ def resume(recording: BaseRecording, folder: Path, params: dict[str, Any]) -> Ba
     from .engine.offline.source import check_source, source_of
     from .storage.result import FILE_NAME
 
-    (electrodes, model), output = start_model(recording, params), folder / OUTPUT_FOLDER
+    electrodes, model = start_model(recording, params)
+    output = folder / OUTPUT_FOLDER
     check_source(output, source_of(model, electrodes.get_traces, lengths_of(electrodes)))
     if (output / FILE_NAME).exists():
         if not is_logged_as_done(folder):
@@ -147,7 +149,8 @@ def resume(recording: BaseRecording, folder: Path, params: dict[str, Any]) -> Ba
 
 def sorting_of(result: "Result") -> BaseSorting:
     spikes = np.zeros(len(result.spikes), [("sample_index", "i8"), ("unit_index", "i8"), ("segment_index", "i8")])
-    spikes["sample_index"], spikes["segment_index"] = result.spikes["sample_index"], result.spikes["segment_index"]
+    spikes["sample_index"] = result.spikes["sample_index"]
+    spikes["segment_index"] = result.spikes["segment_index"]
     spikes["unit_index"] = np.searchsorted(result.units["unit_id"], result.spikes["unit_id"])
     spikes = spikes[np.lexsort((spikes["unit_index"], spikes["sample_index"], spikes["segment_index"]))]
     sorting = NumpySorting(spikes, result.sampling_frequency, result.units["unit_id"].copy())
@@ -167,14 +170,17 @@ def layout_of(recording: BaseRecording) -> tuple[Any, Any]:
     """Channel locations in µm and group labels, as `OnlineSorter` takes them. Each may be None."""
     from .frontend.layout import Shanks
 
-    locations, groups = recording.get_property("location"), recording.get_property("group")
+    locations = recording.get_property("location")
+    groups = recording.get_property("group")
     chosen = recording.get_annotation(GROUPS_CHOSEN)
     if chosen is None and (groups is None or recording.get_annotation("split_by_property") == "group"):
         chosen = False
     if not recording.has_probe():
         return locations, groups if chosen or (chosen is None and set(groups.tolist()) != {0}) else Shanks(groups)
-    count, probes = recording.get_num_channels(), recording.get_probes()
-    locations, shanks = np.zeros((count, 3)), np.zeros(count, object)
+    count = recording.get_num_channels()
+    probes = recording.get_probes()
+    locations = np.zeros((count, 3))
+    shanks = np.zeros(count, object)
     for index, probe in enumerate(probes):
         wired = probe.device_channel_indices >= 0
         channels = probe.device_channel_indices[wired]
@@ -227,7 +233,8 @@ def start_model(recording: BaseRecording, params: dict[str, Any]) -> tuple[BaseR
     """The channels to sort, and their model. All are sorted if none is an electrode, or if a saved model has all."""
     from .engine.model import Model
 
-    others, path = other_channels(recording), check_params(params).get("model")
+    others = other_channels(recording)
+    path = check_params(params).get("model")
     count = recording.get_num_channels()
     if 0 < len(others) < count and (path is None or Model.load(path).num_channels != count):
         names = in_ranges(name for key, name in names_of(recording).items() if key in others)
@@ -237,7 +244,8 @@ def start_model(recording: BaseRecording, params: dict[str, Any]) -> tuple[BaseR
 
 
 def _new_model(recording: BaseRecording, params: dict[str, Any]) -> "Model":
-    jobs, values = get_global_job_kwargs(), check_params(params)
+    jobs = get_global_job_kwargs()
+    values = check_params(params)
     if not sum(lengths_of(recording)):
         raise ValueError("The recording has no samples.")
     from spikeinterface.core.job_tools import fix_job_kwargs

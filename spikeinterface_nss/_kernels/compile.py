@@ -73,7 +73,8 @@ def _dispatcher(function: Any, options: dict[str, Any]) -> Any:
 
 def _ignore_literals(dispatcher: Any) -> None:
     """Otherwise a function is compiled again for each constant that it is called with."""
-    if resolve := getattr(dispatcher, "get_call_template", None):
+    resolve = getattr(dispatcher, "get_call_template", None)
+    if resolve:
         dispatcher.get_call_template = lambda args, kws: resolve([types.unliteral(arg) for arg in args], kws)
 
 

@@ -22,7 +22,8 @@ Array = NDArray[Any]
 LANES = 16
 
 _intrinsic: Any = intrinsic
-_FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
+_FLOAT = ir.FloatType()
+_INDEX = ir.IntType(32)
 
 
 def padded(count: int) -> int:
@@ -121,7 +122,8 @@ def _binary(emit: Callable[..., Any], result: Any = None) -> Any:
 def _reduction(combine: Callable[..., Any]) -> Any:
     def emit(builder: Any, vector: Any) -> Any:
         while (half := vector.type.count // 2) > 0:
-            low, high = list(range(half)), list(range(half, 2 * half))
+            low = list(range(half))
+            high = list(range(half, 2 * half))
             vector = combine(builder, _shuffle(builder, vector, low), _shuffle(builder, vector, high))
         return builder.extract_element(vector, _INDEX(0))
 
@@ -136,8 +138,10 @@ def _bits_above(builder: Any, a: Any, b: Any) -> Any:
     return builder.zext(builder.bitcast(builder.fcmp_ordered(">", a, b), ir.IntType(a.type.count)), ir.IntType(64))
 
 
-load, load8 = _loader(LANES), _loader(8)
-fill, fill8 = _filler(LANES), _filler(8)
+load = _loader(LANES)
+load8 = _loader(8)
+fill = _filler(LANES)
+fill8 = _filler(8)
 maximum = _binary(_larger)
 minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 #: An integer whose bit i is set where a[i] > b[i].
@@ -168,7 +172,8 @@ def delayed_half(lag: int) -> Any:
     return _intrinsic(lambda typing, a: _lanewise(lambda builder, v: _shuffle(builder, v, lanes), a, result=_Vector(8)))
 
 
-rotate4, rotate8 = _rotation(4), _rotation(8)
+rotate4 = _rotation(4)
+rotate8 = _rotation(8)
 
 
 @_intrinsic
@@ -199,10 +204,12 @@ def gather8(typing: Any, array: Any, index: Any, stride: Any) -> Any:
     """Eight values that lie ``stride`` apart."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, at = ir.Constant(ir.VectorType(_FLOAT, 8), ir.Undefined), args[1]
+        vector = ir.Constant(ir.VectorType(_FLOAT, 8), ir.Undefined)
+        at = args[1]
         for lane in range(8):
             address = builder.bitcast(_address(context, builder, signature, (args[0], at), 1), _FLOAT.as_pointer())
-            vector, at = builder.insert_element(vector, builder.load(address), _INDEX(lane)), builder.add(at, args[2])
+            vector = builder.insert_element(vector, builder.load(address), _INDEX(lane))
+            at = builder.add(at, args[2])
         return vector
 
     return (_Vector(8)(array, types.intp, types.intp), generate) if _is_flat(array) else None

@@ -56,7 +56,8 @@ def ahead(work: Callable[[Item], Result], items: Iterable[Item], depth: int) -> 
     if not depth:
         yield from map(work, items)
         return
-    pool, jobs = ThreadPoolExecutor(1, "nss-reader"), deque[Any]()
+    pool = ThreadPoolExecutor(1, "nss-reader")
+    jobs = deque[Any]()
     try:
         for item in items:
             jobs.append(pool.submit(work, item))

@@ -3,7 +3,7 @@
 import time
 from collections import deque
 
-from .source import Block
+from .source import Chunk
 
 MOST_BYTES = 256 << 20  # beyond this, blocks are left with the sender
 MOST_EDGES = 10_000  # that are kept of the blocks in one skip
@@ -14,15 +14,15 @@ class Backlog:
     """The part of a Source that knows what is waiting. Positions count samples from the start, lost ones too."""
 
     def __init__(self) -> None:
-        self.waiting: deque[tuple[Block, int]] = deque()  # each with the position of its end
+        self.waiting: deque[tuple[Chunk, int]] = deque()  # each with the position of its end
         self.bytes = self.received = self.taken = 0
-        self.last: Block | None = None
+        self.last: Chunk | None = None
         self.emptied = time.monotonic(), 0  # when the socket last had nothing more, and the position then
 
-    def receive(self, timeout_s: float) -> Block | None:
+    def receive(self, timeout_s: float) -> Chunk | None:
         raise NotImplementedError
 
-    def read(self, timeout_s: float) -> Block | None:
+    def read(self, timeout_s: float) -> Chunk | None:
         return self._pop() if self.waiting or self._pull(timeout_s) else None
 
     def unread(self) -> int:
@@ -35,7 +35,8 @@ class Backlog:
         for _ in range(MOST_ROUNDS):
             is_all = self._fill()
             while len(self.waiting) > 1 and self.received - self.waiting[0][1] + len(self.waiting[0][0].samples) > kept:
-                if edges := self._pop().edges:  # the lines' levels must not be lost with the samples
+                edges = self._pop().edges
+                if edges:  # the lines' levels must not be lost with the samples
                     block, end = self.waiting[0]
                     self.waiting[0] = block._replace(edges=edges[-MOST_EDGES:] + block.edges), end
             if is_all:
@@ -49,20 +50,22 @@ class Backlog:
         return False
 
     def _pull(self, timeout_s: float) -> bool:
-        if (block := self.receive(timeout_s)) is None:
+        block = self.receive(timeout_s)
+        if block is None:
             self.emptied = time.monotonic(), self.received
             return False
         lost = max(block.first - self.last.first - len(self.last.samples), 0) if self.last else 0
-        self.last, self.received = block, self.received + lost + len(block.samples)
+        self.last = block
+        self.received = self.received + lost + len(block.samples)
         self.waiting.append((block, self.received))
         self.bytes += _size(block)
         return True
 
-    def _pop(self) -> Block:
+    def _pop(self) -> Chunk:
         block, self.taken = self.waiting.popleft()
         self.bytes -= _size(block)
         return block
 
 
-def _size(block: Block) -> int:
+def _size(block: Chunk) -> int:
     return block.samples.nbytes + 1000  # with its Python objects

@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 
 from .._kernels import Array
-from .source import Block
+from .source import Chunk
 
 POLL_S = 1e-3
 NUMBERS_LAG_S = 2.0  # sample numbers that are later than this, in signal or by the clock, are not waited for
-MOST_BREAKS, BREAKS_SPAN = 8, 8000  # numbers that break more often in so many samples are no clock
+#: Numbers that break more often than this are no clock.
+MAX_BREAKS = 8
+#: That is, in this many samples.
+BREAKS_SPAN_SAMPLES = 8000
 READ_VALUES = 1 << 18
 
 
@@ -26,13 +29,18 @@ class GrowingFile:
         self, path: Path, rate: float, width: int, numbers: Callable[[], Array], is_finished: Callable[[int], bool]
     ) -> None:
         """``numbers`` gives the rig's sample numbers, as far as they have been written; or only the first."""
-        self.file, self.rate, self.width = open(path, "rb", buffering=0), rate, width  # noqa: SIM115
-        self.read_numbers, self.numbers, self.is_finished = numbers, np.zeros(0, np.int64), is_finished
+        self.file = open(path, "rb", buffering=0)  # noqa: SIM115
+        self.rate = rate
+        self.width = width
+        self.read_numbers = numbers
+        self.numbers = np.zeros(0, np.int64)
+        self.is_finished = is_finished
         self.position = self.shift = 0  # the next frame; and from that to the rig's number
         self.unnumbered_since = np.inf
 
-    def read(self, timeout_s: float) -> Block | None:
-        frame, deadline = 2 * self.width, time.monotonic() + timeout_s
+    def read(self, timeout_s: float) -> Chunk | None:
+        frame = 2 * self.width
+        deadline = time.monotonic() + timeout_s
         while not (count := self._numbered(min(self.unread(), max(1, READ_VALUES // self.width)))):
             if time.monotonic() >= deadline:
                 if timeout_s and not self.unread() and self.is_finished(self._size()):
@@ -42,7 +50,7 @@ class GrowingFile:
         self.file.seek(self.position * frame)
         samples = np.frombuffer(self.file.read(count * frame), "<i2").reshape(-1, self.width)
         self.position += len(samples)
-        return Block(samples, self.position - len(samples) + self.shift, self.rate)
+        return Chunk(samples, self.position - len(samples) + self.shift, self.rate)
 
     def unread(self) -> int:
         return max(self._size() // (2 * self.width) - self.position, 0)
@@ -64,11 +72,13 @@ class GrowingFile:
             self.shift = int(self.numbers[known]) - known
         if len(self.numbers) == 1:
             return count
-        if len(numbers := self.numbers[self.position : self.position + count]):
+        numbers = self.numbers[self.position : self.position + count]
+        if len(numbers):
             self.unnumbered_since = np.inf
-            if not len(breaks := np.flatnonzero(np.diff(numbers) != 1)):
+            breaks = np.flatnonzero(np.diff(numbers) != 1)
+            if not len(breaks):
                 return len(numbers)
-            if np.count_nonzero(np.diff(self.numbers[self.position :][:BREAKS_SPAN]) != 1) <= MOST_BREAKS:
+            if np.count_nonzero(np.diff(self.numbers[self.position :][:BREAKS_SPAN_SAMPLES]) != 1) <= MAX_BREAKS:
                 return int(breaks[0]) + 1
             self.numbers = np.array([self.shift])
             return count
@@ -85,21 +95,27 @@ class Replay:
     names = None
 
     def __init__(self, recording: Any, block_s: float, speed: float) -> None:
-        self.due, self.pace = 0.0, speed * recording.sampling_frequency  # the second in samples a second
+        self.due = 0.0
+        self.pace = speed * recording.sampling_frequency  # samples a second
         self.size = max(1, round(block_s * recording.sampling_frequency))
-        self.blocks, self.left = self._blocks(recording, self.size), recording.get_total_samples()
-        self.next: Block | None = None
+        self.blocks = self._blocks(recording, self.size)
+        self.left = recording.get_total_samples()
+        self.next: Chunk | None = None
 
-    def read(self, timeout_s: float) -> Block | None:
+    def read(self, timeout_s: float) -> Chunk | None:
         if self.next is None:
-            if (block := next(self.blocks, None)) is None:
+            block = next(self.blocks, None)
+            if block is None:
                 raise EOFError
-            self.next, self.due = block, (self.due or time.monotonic()) + len(block.samples) / self.pace
-        if (wait := self.due - time.monotonic()) > 0:
+            self.next = block
+            self.due = (self.due or time.monotonic()) + len(block.samples) / self.pace
+        wait = self.due - time.monotonic()
+        if wait > 0:
             time.sleep(min(wait, timeout_s))
         if wait > timeout_s:
             return None
-        block, self.next = self.next, None
+        block = self.next
+        self.next = None
         self.left -= len(block.samples)
         return block
 
@@ -115,10 +131,11 @@ class Replay:
         """The recording belongs to the caller."""
 
     @staticmethod
-    def _blocks(recording: Any, size: int) -> Iterator[Block]:
+    def _blocks(recording: Any, size: int) -> Iterator[Chunk]:
         step = size * max(1, READ_VALUES // 8 // recording.get_num_channels() // size)
         for segment in range(recording.get_num_segments()):
-            for start in range(0, length := recording.get_num_samples(segment), step):
+            length = recording.get_num_samples(segment)
+            for start in range(0, length, step):
                 traces = recording.get_traces(segment, start, min(start + step, length))
                 for offset in range(0, len(traces), size):
-                    yield Block(traces[offset : offset + size], start + offset, recording.sampling_frequency)
+                    yield Chunk(traces[offset : offset + size], start + offset, recording.sampling_frequency)

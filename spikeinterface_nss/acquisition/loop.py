@@ -11,7 +11,7 @@ from threading import Event
 import numpy as np
 
 from .session import Session
-from .source import Block, Report, Source
+from .source import Chunk, Report, Source
 
 WAIT_S = 0.1
 CHECKPOINT_S = 1.0
@@ -34,7 +34,7 @@ class Status:
 @dataclass
 class Loop:
     source: Source
-    begin: Callable[[Block], Session]
+    begin: Callable[[Chunk], Session]
     report: Report
     shows: Sequence[Callable[[Status], None]]
     stop: Event
@@ -44,8 +44,9 @@ class Loop:
 
     def run(self) -> Session | None:
         self.session: Session | None = None
-        self.status, self.seen = Status(), (0.0, Counter[int]())
-        self.next: Block | None = None  # that was read, and does not follow on from those before it
+        self.status = Status()
+        self.seen = (0.0, Counter[int]())
+        self.next: Chunk | None = None  # that was read, and does not follow on from those before it
         self.heard = self.checked = self.saved = time.monotonic()
         self.saved_s = 0.0  # of signal
         interval = sys.getswitchinterval()
@@ -69,7 +70,7 @@ class Loop:
         if block is not None:
             self._sort(block)
         if self.session:
-            self.session.roll.call()
+            self.session.announcer.announce()
             self._save(self.session)
         if self.session and time.monotonic() - self.checked > CHECKPOINT_S:
             self._keep_house(self.session)
@@ -84,7 +85,10 @@ class Loop:
     def _catch_up(self) -> None:
         """Skip to the present, if the run is too far behind. The session then finds a gap."""
         session = self.session
-        if session and session.max_age_s < np.inf and (before := self._unread()) > session.max_age_s * session.rate:
+        if session is None or session.max_age_s == np.inf:
+            return
+        before = self._unread()
+        if before > session.max_age_s * session.rate:
             self.next = self.next if self.next and self.next.edges else None
             self.source.skip(max(round(KEPT_SHARE * session.max_age_s * session.rate), 1))
             if self._unread() < before:
@@ -92,11 +96,14 @@ class Loop:
                     "skip", f"The run was {1e3 * before / session.rate:.0f} ms behind, and skipped to the present."
                 )
 
-    def _gather(self) -> Block | None:
-        first, self.next = self.next or self.source.read(0), None
+    def _gather(self) -> Chunk | None:
+        first = self.next or self.source.read(0)
+        self.next = None
         if first is None:
             return self.source.read(WAIT_S)
-        parts, edges, end = [first.samples], first.edges, first.first + len(first.samples)
+        parts = [first.samples]
+        edges = first.edges
+        end = first.first + len(first.samples)
         while end - first.first < GATHERED_S * first.rate:
             try:
                 block = self.source.read(0)
@@ -108,11 +115,13 @@ class Loop:
                 self.next = block
                 break
             parts.append(block.samples)
-            edges, end = edges + block.edges, end + len(block.samples)
+            edges = edges + block.edges
+            end = end + len(block.samples)
         return first._replace(samples=np.concatenate(parts), edges=edges) if len(parts) > 1 else first
 
-    def _sort(self, block: Block) -> None:
-        if (session := self.session) is None:
+    def _sort(self, block: Chunk) -> None:
+        session = self.session
+        if session is None:
             self.session = session = self.begin(block)
             session.unread = self._unread
             gc.freeze()  # or a full collection would look through every library's objects, for tens of milliseconds
@@ -126,20 +135,29 @@ class Loop:
 
     def _save(self, session: Session) -> None:
         """A run from no units also saves as soon as it has some; and while more are born, whenever it has doubled."""
-        waited_s, seconds = time.monotonic() - self.saved, self.status.seconds
+        waited_s = time.monotonic() - self.saved
+        seconds = self.status.seconds
         is_growing = session.has_new_units and not session.began_with_units
         is_due = waited_s > self.save_every_s or (is_growing and seconds >= 2 * self.saved_s)
         if is_due and session.recorder.save_model(session.runner):
-            self.saved, self.saved_s, session.has_new_units = time.monotonic(), max(seconds, CHECKPOINT_S), False
+            self.saved = time.monotonic()
+            self.saved_s = max(seconds, CHECKPOINT_S)
+            session.has_new_units = False
 
     def _keep_house(self, session: Session) -> None:
         """All that takes time is left to the recorder's thread."""
-        self.checked, (then, before), counts = time.monotonic(), self.seen, session.counts.copy()
-        status, behind_s = self.status, self._unread() / session.rate
-        status.dropped, status.age_s, session.oldest_s = session.dropped, max(session.oldest_s, behind_s), 0.0
+        self.checked = time.monotonic()
+        then, before = self.seen
+        counts = session.counts.copy()
+        status = self.status
+        behind_s = self._unread() / session.rate
+        status.dropped = session.dropped
+        status.age_s = max(session.oldest_s, behind_s)
+        session.oldest_s = 0.0
 
         def show() -> None:
-            units, span = session.model.present_ids(), max(status.seconds - then, 1e-3)
+            units = session.model.present_ids()
+            span = max(status.seconds - then, 1e-3)
             status.rates = {unit: (counts[unit] - before[unit]) / span for unit in units}
             for display in self.shows:
                 display(status)
@@ -148,4 +166,5 @@ class Loop:
         session.recorder.later("status", show)
         if behind_s > BEHIND_S:
             self.report("behind", f"The run is {behind_s:.1f} s behind. --max-delay-ms would skip to the present.")
-        self.status, self.seen = Status(status.seconds), (status.seconds, counts)
+        self.status = Status(status.seconds)
+        self.seen = (status.seconds, counts)

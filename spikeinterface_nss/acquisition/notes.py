@@ -19,7 +19,9 @@ class Notes:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.events, self.gaps, self.motion = (deque[Any]() for _ in range(3))
-        self._events, self._gaps, self._points = b"", b"", list[bytes]()
+        self._events = b""
+        self._gaps = b""
+        self._points = list[bytes]()
 
     def tables(self, units: Array) -> tuple[Array, Array, Array]:
         """The events, gaps and motion so far."""

@@ -15,13 +15,22 @@ from flatbuffers.table import Table
 from .._kernels import Array
 from ..frontend.layout import MAX_CHANNELS
 from .backlog import MOST_EDGES, Backlog
-from .source import Block, Edge, Report
+from .source import Chunk, Edge, Report
 from .ttl import Words
 
-FALCON_PORT, INTERFACE_PORT = 3335, 5556
-QUEUED_BLOCKS, QUEUED_CHANNELS = 2000, 100_000  # beyond these, ZeroMQ drops messages, which shows as a gap
+#: The default port of the Falcon Output plugin.
+FALCON_PORT = 3335
+#: That of the ZMQ Interface plugin.
+INTERFACE_PORT = 5556
+#: Beyond this many of Falcon's messages, ZeroMQ drops some, which shows as a gap.
+QUEUED_BLOCKS = 2000
+#: The same for the ZMQ Interface, which sends each channel apart.
+QUEUED_CHANNELS = 100_000
 LARGEST_MESSAGE = 64 << 20
-HEARTBEAT_S, TTL_EVENT = 2.0, 3
+#: The ZMQ Interface is told this often that its client lives.
+HEARTBEAT_S = 2.0
+#: Its number for that type of event.
+TTL_EVENT = 3
 #: The fields that hold n_channels, n_samples, sample_num and sample_rate, by the count of fields in each release.
 FALCON_FIELDS = {9: (3, 4, 5, 8), 8: (2, 3, 4, 7), 7: (2, 3, 4, 6), 6: (1, 2, 3, 5)}
 MALFORMED = (ValueError, TypeError, KeyError, IndexError, OverflowError, RecursionError, struct.error)
@@ -34,10 +43,12 @@ class _Numbering:
     """
 
     def __init__(self) -> None:
-        self.is_early, self.last = False, (0, 0)
+        self.is_early = False
+        self.last = (0, 0)
 
     def first(self, number: int, count: int) -> int:
-        (before, length), self.last = self.last, (number, count)
+        before, length = self.last
+        self.last = (number, count)
         if length and count != length and number in (before + length, before + 2 * length - count):
             self.is_early = number != before + length
         self.is_early |= number < 0
@@ -49,11 +60,13 @@ class _Subscriber(Backlog):
 
     def __init__(self, host: str, port: int, queued: int, report: Report) -> None:
         super().__init__()
-        self.context, self.report = zmq.Context(), report
+        self.context = zmq.Context()
+        self.report = report
         self.numbering = _Numbering()
         self.context.linger = 0
         self.socket = self.context.socket(zmq.SUB)
-        self.socket.rcvhwm, self.socket.maxmsgsize = queued, LARGEST_MESSAGE
+        self.socket.rcvhwm = queued
+        self.socket.maxmsgsize = LARGEST_MESSAGE
         self.socket.subscribe(b"")
         try:
             self.socket.connect(f"tcp://{host}:{port}")
@@ -72,7 +85,7 @@ class FalconSource(_Subscriber):
         super().__init__(host, port, QUEUED_BLOCKS, report)
         self.words = Words(1)
 
-    def receive(self, timeout_s: float) -> Block | None:
+    def receive(self, timeout_s: float) -> Chunk | None:
         if not self.socket.poll(round(1e3 * timeout_s)):
             return None
         try:
@@ -82,7 +95,7 @@ class FalconSource(_Subscriber):
             return None
 
 
-def parse_falcon(message: bytes, numbering: _Numbering | None = None, words: Words | None = None) -> Block:
+def parse_falcon(message: bytes, numbering: _Numbering | None = None, words: Words | None = None) -> Chunk:
     (root,) = struct.unpack_from("<I", message)
     table = Table(message, root)
     fields = (table.Get(number_types.VOffsetTFlags, root - table.Get(number_types.SOffsetTFlags, root)) - 4) // 2
@@ -97,9 +110,10 @@ def parse_falcon(message: bytes, numbering: _Numbering | None = None, words: Wor
     if not 0 < channels <= MAX_CHANNELS or not 0 < channels * count == len(values) or not 0 <= first < 1 << 62:
         raise ValueError(f"it holds {len(values)} values for {channels} channels of {count} samples from {first}")
     edges: tuple[Edge, ...] = ()
-    if words and fields >= max(FALCON_FIELDS) and (offset := table.Offset(6)):  # event_codes, which may be longer
+    offset = table.Offset(6) if words and fields >= max(FALCON_FIELDS) else 0  # of event_codes, which may be longer
+    if words and offset:
         edges = words.edges(table.GetVectorAsNumpy(number_types.Uint16Flags, offset)[:count], first)
-    return Block(values.reshape(channels, count).T, first, float(rate), edges)
+    return Chunk(values.reshape(channels, count).T, first, float(rate), edges)
 
 
 class Message(NamedTuple):
@@ -125,7 +139,8 @@ def parse_interface(frames: list[bytes]) -> Message | Edge | None:
         return Edge(int(content["sample_num"]), "", frames[2][0] + 1, int(frames[2][1] > 0))
     if header["type"] != "data":
         return None
-    content, values = header["content"], np.frombuffer(frames[2], "<f4")
+    content = header["content"]
+    values = np.frombuffer(frames[2], "<f4")
     if "n_real_samples" in content and not {"timestamp", "sample_rate"} <= set(content):
         raise TooOld("This ZMQ Interface sends no sample numbers or no rate. Version 0.2 or later is needed.")
     keys = ("n_samples", "n_real_samples", "timestamp")
@@ -139,7 +154,8 @@ def parse_interface(frames: list[bytes]) -> Message | Edge | None:
         or not 0 <= channel < channel + channels <= MAX_CHANNELS
     ):
         raise ValueError(f"{len(values)} values came for {count} samples of {channels} channels from {channel}")
-    name, rate = str(content.get("channel_name") or ""), float(content["sample_rate"])
+    name = str(content.get("channel_name") or "")
+    rate = float(content["sample_rate"])
     return Message(values.reshape(channels, room)[:, :count], first, rate, channel, name, is_whole) if count else None
 
 
@@ -160,7 +176,7 @@ class InterfaceSource(_Subscriber):
         self.strangers: set[int] = set()  # that were ticked later
         self.open: list[tuple[int, float, dict[int, Array]]] = []  # first sample, rate, and each channel's values
 
-    def receive(self, timeout_s: float) -> Block | None:
+    def receive(self, timeout_s: float) -> Chunk | None:
         if time.monotonic() > self.next_beat:
             self._send_heartbeat()
         deadline = time.monotonic() + timeout_s
@@ -186,12 +202,15 @@ class InterfaceSource(_Subscriber):
             self.next_beat = time.monotonic() + HEARTBEAT_S / 20
 
     def _take(self, frames: list[bytes]) -> None:
-        if (message := parse_interface(frames)) is None:
+        message = parse_interface(frames)
+        if message is None:
             return
         if isinstance(message, Edge):
             self.edges.append(message)
             return
-        first, rate, count = message.first, message.rate, message.values.shape[1]
+        first = message.first
+        rate = message.rate
+        count = message.values.shape[1]
         if message.is_whole:
             first = self.numbering.first(first, count)
         if not 0 <= first < 1 << 62:
@@ -214,7 +233,7 @@ class InterfaceSource(_Subscriber):
             self._tell(f"Channel {self._name(channel)} was ticked after the run began, and is not sorted.")
         return channel in self.ticked
 
-    def _finished(self) -> Block | None:
+    def _finished(self) -> Chunk | None:
         if not self.channels and len(self.open) > 2:
             self.channels = sorted(self.open[0][2] | self.open[1][2])
             self.ticked = set(self.channels)
@@ -228,12 +247,14 @@ class InterfaceSource(_Subscriber):
                 if parts.keys() == self.open[1][2].keys():  # one block may lack a channel by chance, but not two
                     names = ", ".join(map(self._name, sorted(self.ticked - parts.keys())))
                     self._tell(f"ZMQ Interface no longer sends channel {names}; the others are sorted without it.")
-                    self.ticked, whole = set(parts), True
+                    self.ticked = set(parts)
+                    whole = True
             del self.open[0]
-            if whole and len(counts := {len(values) for values in parts.values()}) == 1:
+            counts = {len(values) for values in parts.values()}
+            if whole and len(counts) == 1:
                 blank = np.full(counts.pop(), np.nan, np.float32)
                 samples = np.array([parts.get(channel, blank) for channel in self.channels]).T
-                return Block(samples, first, rate, self._edges_before(first + len(samples)))
+                return Chunk(samples, first, rate, self._edges_before(first + len(samples)))
         return None
 
     def _edges_before(self, end: int) -> tuple[Edge, ...]:

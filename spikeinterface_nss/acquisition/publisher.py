@@ -9,15 +9,21 @@ from ..storage.messages import body_of, spike_body, topic_of
 from .source import Report
 
 QUEUED = 10_000  # for each subscriber; one that falls further behind loses messages, and delays nobody
-_FIRST, _LAST = int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.NOBLOCK)  # an enum's arithmetic takes longer than a send
-_EVENTS, _NEWS = int(zmq.EVENTS), int(zmq.POLLIN)
+#: ZeroMQ's flags as plain numbers, since an enum's arithmetic takes longer than a send.
+_FIRST = int(zmq.NOBLOCK | zmq.SNDMORE)
+_LAST = int(zmq.NOBLOCK)
+_EVENTS = int(zmq.EVENTS)
+_NEWS = int(zmq.POLLIN)
 
 
 class Publisher:
     def __init__(self, address: str, report: Report) -> None:
-        self.context, self.report = zmq.Context(), report
+        self.context = zmq.Context()
+        self.report = report
         self.socket = self.context.socket(zmq.XPUB)
-        self.socket.sndhwm, self.socket.linger, self.socket.xpub_nodrop = QUEUED, 500, 1
+        self.socket.sndhwm = QUEUED
+        self.socket.linger = 500
+        self.socket.xpub_nodrop = 1
         self.socket.xpub_verbose = 1  # so that a second subscriber to a topic is heard of too
         self.sent: Counter[bytes] = Counter()
         self.wanted: tuple[bytes, ...] = ()  # the starts of topics that have a subscriber
@@ -35,7 +41,8 @@ class Publisher:
 
     def send_spike(self, unit_id: int, segment: int, sample_index: int, amplitude: float, age_ms: float) -> None:
         """Call ``listen`` before each batch. A spike that nobody wants is only counted, which is far quicker."""
-        if (topic := topic_of("spike", unit_id)).startswith(self.wanted):
+        topic = topic_of("spike", unit_id)
+        if topic.startswith(self.wanted):
             self._send(topic, spike_body(self.sent[topic], unit_id, segment, sample_index, amplitude, age_ms))
         else:
             self.sent[topic] += 1
@@ -54,15 +61,19 @@ class Publisher:
     def subscriptions(self) -> set[bytes]:
         """The starts of the topics that have been asked for since the last call."""
         self.listen()
-        asked, self._asked = self._asked, set()
+        asked = self._asked
+        self._asked = set()
         return asked
 
     def listen(self) -> None:
         """ZeroMQ tells of each subscription, and of the end of a topic's last one."""
         while self.socket.get(_EVENTS) & _NEWS:  # type: ignore[operator]
-            kind, start = (notice := self.socket.recv())[:1], notice[1:]
+            notice = self.socket.recv()
+            kind = notice[:1]
+            start = notice[1:]
             if kind == b"\1":
-                self.wanted, self._asked = tuple({*self.wanted, start}), self._asked | {start}
+                self.wanted = tuple({*self.wanted, start})
+                self._asked = self._asked | {start}
             elif kind == b"\0":
                 self.wanted = tuple(set(self.wanted) - {start})
 

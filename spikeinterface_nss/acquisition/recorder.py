@@ -17,20 +17,23 @@ from ..storage.folder import OUTPUT_FOLDER, write_log, write_params
 from ..storage.result import Result
 from .source import Report
 
-#: Saving the table of a thousand units delays labels for some milliseconds. So it may take only this share of the time,
-#: unless it would then wait longer than this.
-BUSY_SHARE, LONGEST_S = 0.002, 10.0
+#: Saving the table of a thousand units delays labels for some milliseconds. So it may take only this share of the time.
+BUSY_SHARE = 0.002
+#: But it is saved at least this often.
+LONGEST_S = 10.0
 
 
 class Recorder:
     """Spikes go to the system at once, which a kill cannot undo. The slower writes are left to another thread."""
 
     def __init__(self, folder: Path, model: Model, result: Result, report: Report) -> None:
-        self.output, self.report = folder / OUTPUT_FOLDER, report
+        self.output = folder / OUTPUT_FOLDER
+        self.report = report
         self.output.mkdir(parents=True)
         self.journal = open(self.output / result_file.JOURNAL_NAME, "xb", buffering=0)  # noqa: SIM115
         self.journal.write(result_file.JOURNAL_HEADER)
-        self.unwritten, self.due = b"", 0.0
+        self.unwritten = b""
+        self.due = 0.0
         self.writer = ThreadPoolExecutor(1, "nss-recorder")
         self.jobs: dict[str, Future[None]] = {}
 
@@ -63,7 +66,8 @@ class Recorder:
 
     def save_model(self, runner: Runner) -> bool:
         """Returns whether it will be. While the last is being written, a copy would be made for nothing."""
-        if is_free := self._is_free("model"):
+        is_free = self._is_free("model")
+        if is_free:
             self.later("model", runner.save_later(self.output / model_file.FILE_NAME))
         return is_free
 

@@ -16,20 +16,21 @@ from ..frontend.intake import Sampling
 from ..presets.adaptive import LIVE_BLOCK_S
 from ..storage.messages import verdict_fields
 from ..storage.result import RECORD, SPIKE, Result
+from .announcer import UnitAnnouncer
 from .notes import Notes
-from .present import Present
 from .publisher import Publisher
 from .recorder import Recorder
-from .roll import Roll
-from .source import Block, Report
-from .triggers.board import Board
+from .rig_clock import RigClock
+from .source import Chunk, Report
 from .triggers.pulser import Spike
+from .triggers.router import TriggerRouter
 from .ttl import Line, Lines
 
 BRIDGED_S = 1.0  # a shorter gap is sorted as a blank stretch; after a longer one the stream starts anew
-#: A source that gets this far ahead of the clock is no rig, but a file. A lesson is then waited for, until it has had
-#: most of the time that a rig would have left it.
-AHEAD_S, PATIENCE_S = 0.5, 0.9 * LIVE_BLOCK_S
+#: A source that gets this far ahead of the clock is no rig, but a file.
+AHEAD_S = 0.5
+#: The learner is then waited for this long, which is most of the time that a rig would have left it.
+PATIENCE_S = 0.9 * LIVE_BLOCK_S
 _SPIKE_PART = RECORD[list(SPIKE.names or ())]
 
 
@@ -40,7 +41,7 @@ class Plan(NamedTuple):
     saved: Model | None  # the one that they name, which takes too long to load once samples come
     folder: Path
     publisher: Publisher
-    board: Board
+    router: TriggerRouter
     report: Report
     learner: LearnerProcess | None
     max_age_s: float  # older spikes are not published
@@ -49,47 +50,56 @@ class Plan(NamedTuple):
 
 
 class Session:
-    def __init__(self, first: Block, layout: tuple[Any, Any], columns: Any, sampling: Sampling, plan: Plan) -> None:
+    def __init__(self, first: Chunk, layout: tuple[Any, Any], columns: Any, sampling: Sampling, plan: Plan) -> None:
         """``columns`` are the channels to sort, or None for all."""
-        self.began, self.publisher, self.report, self.board = time.monotonic(), plan.publisher, plan.report, plan.board
-        self.width, self.columns = first.samples.shape[1], slice(None) if columns is None else np.asarray(columns, int)
+        self.began = time.monotonic()
+        self.publisher = plan.publisher
+        self.report = plan.report
+        self.router = plan.router
+        self.width = first.samples.shape[1]
+        self.columns = slice(None) if columns is None else np.asarray(columns, int)
         channels = first.samples[:, self.columns].shape[1]
         self.model = Model.start(first.rate, channels, *layout, plan.params, sampling, plan.saved)
-        self.runner, self.rate = Runner(self.model, plan.learner), first.rate
-        self.present = Present(self.rate) if plan.is_paced else None
+        self.runner = Runner(self.model, plan.learner)
+        self.rate = first.rate
+        self.rig_clock = RigClock(self.rate) if plan.is_paced else None
         self.start_times_s = [] if first.time_s is None else [first.time_s - first.first / self.rate]
-        self.firsts, self.ends = [first.first], [first.first]  # of each segment, in the rig's numbers
+        self.firsts = [first.first]  # of each segment, in the rig's numbers
+        self.ends = [first.first]  # likewise
         self.shift = first.first  # from the model's count of samples to the rig's
         self.notes = Notes(self.model)
         self.warnings: list[str] = []
         self.counts: Counter[int] = Counter()  # spikes of each unit
-        self.dropped = self.withheld = 0  # samples lost; spikes that were too old
-        self.max_age_s, self.oldest_s = plan.max_age_s, 0.0  # the second is of the published spikes, until it is reset
+        self.dropped = 0  # samples that were lost
+        self.withheld = 0  # spikes that were too old
+        self.max_age_s = plan.max_age_s
+        self.oldest_s = 0.0  # of the published spikes, until it is reset
         self.unread: Callable[[], int] = lambda: 0  # samples that the source has beyond the last block
         self.tap: Callable[[int, int, Any], None] = lambda *_: None  # hears each block: segment, first and samples
         self.recorder = Recorder(plan.folder, self.model, self.result(), self.report)
         self.lines = Lines(plan.blanking, self.recorder.output, self.report)
-        self.roll = Roll(self.model, self.publisher, lambda: (len(self.ends) - 1, self.ends[-1]))
+        self.announcer = UnitAnnouncer(self.model, self.publisher, lambda: (len(self.ends) - 1, self.ends[-1]))
         self.has_new_units = False  # that are not on the disk
         self.began_with_units = bool(self.model.present_ids())
         if self.began_with_units:
             self.recorder.copy_model(plan.params["model"])
-        self.board.log_in(self.recorder.output)
+        self.router.log_in(self.recorder.output)
 
-    def take(self, block: Block) -> None:
-        channels, missing = self.width, block.first - self.ends[-1]
+    def take(self, block: Chunk) -> None:
+        channels = self.width
+        missing = block.first - self.ends[-1]
         if block.samples.shape[1] != channels or block.rate != self.rate:
-            found, expected = (
-                f"{block.samples.shape[1]} channels at {block.rate:g} Hz",
-                f"{channels} at {self.rate:g} Hz",
-            )
+            found = f"{block.samples.shape[1]} channels at {block.rate:g} Hz"
+            expected = f"{channels} at {self.rate:g} Hz"
             return self.report("malformed", f"A block of {found} was skipped: the run has {expected}.")
         lead_s = (self.model.received + len(block.samples)) / self.rate - (time.monotonic() - self.began)
-        if (patience_s := PATIENCE_S * (lead_s > AHEAD_S and self.max_age_s == np.inf)) != self.runner.patience_s:
+        is_file = lead_s > AHEAD_S and self.max_age_s == np.inf
+        patience_s = PATIENCE_S if is_file else 0.0
+        if patience_s != self.runner.patience_s:
             self.runner.wait_up_to(patience_s)
         if missing < 0:
             self._flush(len(block.samples))
-            self.present = self.present and Present(self.rate)
+            self.rig_clock = self.rig_clock and RigClock(self.rate)
             self.ends.append(block.first)
             self.firsts.append(block.first)
             self.report(
@@ -105,45 +115,52 @@ class Session:
                 self.notes.gaps += [
                     (len(self.ends) - 1, group.label, self.ends[-1], block.first) for group in self.model.groups
                 ]
-        self.shift, self.ends[-1] = block.first - self.model.received, block.first + len(block.samples)
-        if self.present:
-            self.present.hear(self.ends[-1] + self.unread(), len(block.samples))
+        self.shift = block.first - self.model.received
+        self.ends[-1] = block.first + len(block.samples)
+        if self.rig_clock:
+            self.rig_clock.hear(self.ends[-1] + self.unread(), len(block.samples))
         self._feed(self.lines.take(block, len(self.ends) - 1))
         return self.tap(len(self.ends) - 1, block.first, block.samples)
 
     def result(self) -> Result:
         """All but the spikes, which are in the journal. This may run beside ``take``."""
-        units, firsts = self.model.units(ended=True), list(self.firsts)
-        (events, gaps, motion), ends = self.notes.tables(units), self.ends[: len(firsts)]
-        spikes, warnings = np.zeros(0, RECORD), list(self.warnings)
+        units = self.model.units(ended=True)
+        firsts = list(self.firsts)
+        events, gaps, motion = self.notes.tables(units)
+        ends = self.ends[: len(firsts)]
+        spikes = np.zeros(0, RECORD)
+        warnings = list(self.warnings)
         return Result(self.rate, ends, spikes, units, events, gaps, warnings, firsts, motion, self.start_times_s)
 
     def close(self) -> None:
-        self.board.close()
+        self.router.close()
         self.lines.table.close()
         self.runner.wait_up_to(np.inf)
         self._flush()
         self.recorder.close(self.runner, self.result)
 
     def _feed(self, samples: Any, ahead: int = 0) -> None:
-        self.runner.feed(samples[:, self.columns], output := Output())
+        output = Output()
+        self.runner.feed(samples[:, self.columns], output)
         self._deliver(output, ahead)
 
     def _flush(self, ahead: int = 0) -> None:
-        self.runner.flush(output := Output())
+        output = Output()
+        self.runner.flush(output)
         self._deliver(output, ahead)
 
     def _deliver(self, output: Output, ahead: int) -> None:
         """``ahead`` counts the samples that have been read, and that the model has yet to get."""
-        segment, shift = len(self.ends) - 1, self.shift
+        segment = len(self.ends) - 1
+        shift = self.shift
         for event in output.events:
             kind, sample, unit, other = event
-            self.board.follow(event)
+            self.router.follow(event)
             self.has_new_units |= kind in ("birth", "split")
             self.publisher.send("event", unit, kind=kind, segment=segment, sample_index=sample + shift, other_id=other)
             self.notes.events.append((segment, sample + shift, kind, unit, other))
         for sample, unit, verdict in output.verdicts:
-            self.board.note_verdict(unit, verdict)
+            self.router.note_verdict(unit, verdict)
             self.publisher.send(
                 "quality", unit, segment=segment, sample_index=sample + shift, **verdict_fields(verdict)
             )
@@ -151,26 +168,33 @@ class Session:
         for spikes in output.spikes:
             self._publish(spikes, self.model.received + ahead + self.unread() - 1)
             records = np.empty(len(spikes), RECORD)
-            records["segment_index"], records.view(_SPIKE_PART)[:] = segment, spikes
+            records["segment_index"] = segment
+            records.view(_SPIKE_PART)[:] = spikes
             records["sample_index"] += shift
             self.recorder.add(records)
         for group, start, stop in output.gaps:
             self.notes.gaps.append((segment, self.model.groups[group].label, start + shift, stop + shift))
         for message in describe_faults(output):
-            self.warnings += [message] * (message not in self.warnings)
+            if message not in self.warnings:
+                self.warnings.append(message)
             self.report(message, message)
 
     def _publish(self, spikes: Any, newest: float) -> None:
-        segment, withheld, rows, now = len(self.ends) - 1, self.withheld, spikes.tolist(), time.monotonic()
-        newest = max(newest, self.present.sample() - self.shift - 1) if self.present else newest
-        for sample, unit, _, _ in rows if self.board.routes else ():
-            if unit in self.board.routes:
+        segment = len(self.ends) - 1
+        withheld = self.withheld
+        rows = spikes.tolist()
+        now = time.monotonic()
+        if self.rig_clock:
+            newest = max(newest, self.rig_clock.sample() - self.shift - 1)
+        for sample, unit, _, _ in rows:
+            if unit in self.router.routes:
                 number = sample + self.shift
-                self.board.fire(Spike(unit, segment, number, number / self.rate, now - (newest - sample) / self.rate))
+                self.router.fire(Spike(unit, segment, number, number / self.rate, now - (newest - sample) / self.rate))
         self.publisher.listen()
         for sample, unit, amplitude, _ in rows:
             self.counts[unit] += 1
-            if (age_s := (newest - sample) / self.rate) > self.max_age_s:
+            age_s = (newest - sample) / self.rate
+            if age_s > self.max_age_s:
                 self.withheld += 1
                 continue
             self.oldest_s = max(self.oldest_s, age_s)

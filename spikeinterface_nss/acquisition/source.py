@@ -28,7 +28,7 @@ def address_of(text: str, port: int) -> tuple[str, int]:
         raise ValueError(f"{text} is not HOST:PORT: {error}.") from None
 
 
-class Block(NamedTuple):
+class Chunk(NamedTuple):
     samples: Array  # (samples, channels)
     first: int  # the rig's number of the first sample
     rate: float
@@ -41,7 +41,7 @@ class Source(Protocol):
     def names(self) -> list[str] | None:
         """Of the channels, once a block has come, if the messages give them."""
 
-    def read(self, timeout_s: float) -> Block | None:
+    def read(self, timeout_s: float) -> Chunk | None:
         """The next block, or None if none came in time. Raises EOFError when there will be no more."""
 
     def unread(self) -> int:

@@ -12,16 +12,20 @@ from .source import Report
 VERSION = 1
 
 
-class Table:
+class CsvTable:
     """A CSV file, made with its first row. Rows go to the system at once, from any thread."""
 
     def __init__(self, path: Path, columns: Sequence[str], report: Report) -> None:
-        self.path, self.header, self.report, self.lock = path, [*columns, "version"], report, threading.Lock()
+        self.path = path
+        self.header = [*columns, "version"]
+        self.report = report
+        self.lock = threading.Lock()
         self.file: io.FileIO | None = None
 
     def add(self, rows: Iterable[Sequence[Any]]) -> None:
         with self.lock:
-            writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+            text = io.StringIO()
+            writer = csv.writer(text, lineterminator="\n")
             writer.writerows([self.header] * (self.file is None) + [[*row, VERSION] for row in rows])
             try:
                 self.file = self.file or io.FileIO(self.path, "a")

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from .._kernels import Array
-from .source import Block, Edge, Report
-from .tables import Table
+from .source import Chunk, Edge, Report
+from .tables import CsvTable
 
 FILE_NAME = "ttl.csv"
 COLUMNS = "segment_index", "sample_index", "device", "line", "state"
@@ -17,7 +17,8 @@ Line = tuple[str, int]  # device and number
 
 
 def parse_line(text: str) -> Line:
-    if not (found := re.fullmatch(r"(?:(nidq|obx\d{1,2}):)?(\d{1,3})", text.strip(), re.ASCII)):
+    found = re.fullmatch(r"(?:(nidq|obx\d{1,2}):)?(\d{1,3})", text.strip(), re.ASCII)
+    if not found:
         raise ValueError(f"--blank-ttl {text} is not a line: give its number, or for SpikeGLX's NI card nidq:NUMBER.")
     return found[1] or "", int(found[2])
 
@@ -26,14 +27,17 @@ class Words:
     """Turns a word for each sample into edges. Bit 0 is the line ``lowest``."""
 
     def __init__(self, lowest: int, device: str = "") -> None:
-        self.lowest, self.device, self.last = lowest, device, 0
+        self.lowest = lowest
+        self.device = device
+        self.last = 0
 
     def edges(self, words: Array, first: int) -> tuple[Edge, ...]:
         """For 16-bit ``words`` of the samples from ``first``."""
         if not (words != self.last).any():
             return ()
         words = np.r_[self.last, words].astype(np.uint16)
-        rows, self.last = np.flatnonzero(np.diff(words)), int(words[-1])
+        rows = np.flatnonzero(np.diff(words))
+        self.last = int(words[-1])
         changes, bits = np.nonzero((words[rows] ^ words[rows + 1])[:, None] >> np.arange(16) & 1)
         columns = (rows[changes] + first, bits + self.lowest, words[rows[changes] + 1] >> bits & 1)
         return tuple(Edge(sample, self.device, line, state) for sample, line, state in np.c_[columns].tolist())
@@ -41,11 +45,13 @@ class Words:
 
 class Lines:
     def __init__(self, blanking: Iterable[Line], folder: Path, report: Report) -> None:
-        self.blanking, self.high = set(blanking), set[Line]()  # the second are those of the first that are high
-        self.report, self.blank_s = report, 0.0
-        self.table = Table(folder / FILE_NAME, COLUMNS, report)
+        self.blanking = set(blanking)
+        self.high: set[Line] = set()  # those of them that are high
+        self.report = report
+        self.blank_s = 0.0
+        self.table = CsvTable(folder / FILE_NAME, COLUMNS, report)
 
-    def take(self, block: Block, segment: int) -> Array:
+    def take(self, block: Chunk, segment: int) -> Array:
         """Keep the block's edges, and return its samples, which are not numbers while a blanking line is high."""
         self.blank_s = self.blank_s + len(block.samples) / block.rate if self.high else 0.0
         if self.blank_s > LONG_S:
@@ -59,6 +65,9 @@ class Lines:
         blank = np.full(len(block.samples), bool(self.high))
         for sample, device, line, state in block.edges:
             if (device, line) in self.blanking:
-                self.high.add((device, line)) if state else self.high.discard((device, line))
+                if state:
+                    self.high.add((device, line))
+                else:
+                    self.high.discard((device, line))
                 blank[max(sample - block.first, 0) :] = bool(self.high)
         return np.where(blank[:, None], np.float32(np.nan), block.samples) if blank.any() else block.samples

@@ -38,6 +38,7 @@ def adopt(
     from ..readers.probes import lay_out
     from ..readers.recordings import open_stream
 
-    tell(day := lay_out(open_stream(path, stream, rate, channels, dtype, format), probe, 4 if tetrodes else group_size))
+    day = lay_out(open_stream(path, stream, rate, channels, dtype, format), probe, 4 if tetrodes else group_size)
+    tell(day)
     model_from_sorting(day.recording, sorting, model)
     say(f"Model: {model}")

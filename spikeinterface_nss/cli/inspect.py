@@ -55,7 +55,8 @@ def tell(found: "Stream", warn: bool = False) -> list["Group"]:
     from ..readers.streams import describe_left_out, in_ranges
     from ..sorter import layout_of
 
-    recording, rate = found.recording, found.recording.sampling_frequency
+    recording = found.recording
+    rate = found.recording.sampling_frequency
     with warnings.catch_warnings():
         warnings.simplefilter("default" if warn else "ignore")
         groups = find_groups(recording.get_num_channels(), *layout_of(recording))

@@ -17,12 +17,17 @@ from .terminal import console, note, plain, say
 
 if TYPE_CHECKING:
     from ..acquisition.loop import Status
-    from ..acquisition.source import Block
+    from ..acquisition.source import Chunk
 
 REPEAT_S = 5.0  # a kind of problem is told at most this often, and always counted
 LOG_S = 10.0  # between status lines, where the output is not a terminal
 UNITS_SHOWN = 60
-LOOP, DEAD_MS, TRIGGER_AGE_MS = "Closing the loop", 10.0, 50.0
+#: A heading of the help.
+LOOP_PANEL = "Closing the loop"
+#: The default least time between two pulses.
+DEAD_MS = 10.0
+#: By default, an older spike triggers nothing.
+TRIGGER_AGE_MS = 50.0
 
 
 class _Problems:
@@ -58,16 +63,18 @@ def live(
             metavar="UNIT=TARGET",
             help="Send a pulse when this unit of --model fires. TARGET is openephys://HOST:PORT/LINE, "
             "spikeglx://HOST:PORT/LINES or lsl:NAME. It may be repeated.",
-            rich_help_panel=LOOP,
+            rich_help_panel=LOOP_PANEL,
         ),
     ] = None,
-    pulse_ms: Annotated[float, Option(min=0.1, max=1e4, help="The length of a pulse.", rich_help_panel=LOOP)] = 2.0,
+    pulse_ms: Annotated[
+        float, Option(min=0.1, max=1e4, help="The length of a pulse.", rich_help_panel=LOOP_PANEL)
+    ] = 2.0,
     dead_ms: Annotated[
         float | None,
         Option(
             min=0,
             help="The least time from one pulse's start to the next. Default: 10, or --pulse-ms if that is longer.",
-            rich_help_panel=LOOP,
+            rich_help_panel=LOOP_PANEL,
         ),
     ] = None,
     max_delay_ms: Annotated[
@@ -77,12 +84,12 @@ def live(
             help="A spike older than this sends no trigger and is not published, and a run that falls this far behind "
             "skips to the present. "
             f"Without it, only triggers have a limit, of {TRIGGER_AGE_MS:g} ms.",
-            rich_help_panel=LOOP,
+            rich_help_panel=LOOP_PANEL,
         ),
     ] = None,
     blank_ttl: Annotated[
         list[str] | None,
-        Option(metavar="LINE", help="Leave out the signal while this TTL line is high.", rich_help_panel=LOOP),
+        Option(metavar="LINE", help="Leave out the signal while this TTL line is high.", rich_help_panel=LOOP_PANEL),
     ] = None,
     save_every: Annotated[float, Option(min=1, help="Seconds between saves of the model.")] = 60.0,
     block_ms: Annotated[float, Option(min=0.1, help="Replay: the length of a block.")] = 1.0,
@@ -109,12 +116,13 @@ def live(
     nss live follow:run_g0_t0.imec0.ap.bin --n-jobs 2
     nss live my_recording_folder
     """
-    params, folder = check_params(options.given(settings)) | {"causal": True}, options.unused(output, "live")
+    params = check_params(options.given(settings)) | {"causal": True}
+    folder = options.unused(output, "live")
     from ..acquisition.loop import Loop
     from ..acquisition.publisher import Publisher
     from ..acquisition.session import Plan, Session
-    from ..acquisition.triggers.board import Board
     from ..acquisition.triggers.pulser import Timing
+    from ..acquisition.triggers.router import TriggerRouter
     from ..diagnostics.explanations import explain_silence
     from ..engine.model import Model
     from ..engine.online.warmup import get_ready
@@ -122,9 +130,10 @@ def live(
     from ..report.view.viewer import Viewer
     from .sources import Rig
 
-    problems, stop = _Problems(), Event()
+    problems = _Problems()
+    stop = Event()
     dead_ms = max(DEAD_MS, pulse_ms) if dead_ms is None else dead_ms
-    board = Board(
+    router = TriggerRouter(
         trigger or [], Timing(pulse_ms / 1e3, dead_ms / 1e3, (max_delay_ms or TRIGGER_AGE_MS) / 1e3), problems
     )
     if trigger and "model" not in params:
@@ -133,7 +142,7 @@ def live(
     if probe is not None:
         read_probe(probe)
 
-    def begin(block: "Block") -> Session:
+    def begin(block: "Chunk") -> Session:
         session = Session(block, *rig.layout(block, probe, 4 if tetrodes else group_size), plan)
         say(f"Sorting {session.model.num_channels} channels at {block.rate:g} Hz into {folder}")
         if viewer:
@@ -144,16 +153,17 @@ def live(
         stack.enter_context(problems.printer)
         publisher = stack.enter_context(closing(Publisher(publish, problems)))
         saved = Model.to_start_from(params) if "model" in params else None
-        stack.callback(board.close)
+        stack.callback(router.close)
         if saved:
-            board.arm(dict(saved.units()[["unit_id", "quality"]].tolist()))
-        if learner := get_ready(saved.settings if saved else Settings.from_params(params), dense=True, realtime=True):
+            router.arm(dict(saved.units()[["unit_id", "quality"]].tolist()))
+        learner = get_ready(saved.settings if saved else Settings.from_params(params), dense=True, realtime=True)
+        if learner:
             stack.callback(learner.close)
             if saved:
                 learner.take_on_now(saved)
         viewer = stack.enter_context(closing(Viewer(folder))) if view else None
         max_age_s = (max_delay_ms or float("inf")) / 1e3
-        plan = Plan(params, saved, folder, publisher, board, problems, learner, max_age_s, rig.blanking, rig.is_paced)
+        plan = Plan(params, saved, folder, publisher, router, problems, learner, max_age_s, rig.blanking, rig.is_paced)
         feed = stack.enter_context(closing(rig.open(problems, block_ms, speed, stream, rate, channels, dtype, format)))
         for number in (getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)):
             if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # as nohup leaves SIGHUP
@@ -161,15 +171,16 @@ def live(
         say(f"Publishing on {publisher.address}; waiting for {source}. Ctrl-C ends the run.")
         if viewer:
             say(f"Watch it at {viewer.address}")
-        shows = [_display(stack, board.counts), *([viewer.show] if viewer else [])]
+        shows = [_display(stack, router.counts), *([viewer.show] if viewer else [])]
         session = Loop(feed, begin, problems, shows, stop, duration, idle, save_every).run()
     if session is None:
         raise ValueError(f"No samples came from {source}.")
     troubles = "".join(f" {kind}: {count}." for kind, count in problems.counts.items() if not kind.endswith("."))
     say(f"{session.counts.total()} spikes of {len(session.counts)} units; {session.dropped} samples dropped.{troubles}")
-    for line in _pulses(board.counts()):
+    for line in _pulses(router.counts()):
         say(line)
-    if session.counts and (silent := [unit for unit in session.model.present_ids() if not session.counts[unit]]):
+    silent = [unit for unit in session.model.present_ids() if not session.counts[unit]]
+    if session.counts and silent:
         say(f"Units without a spike in this run: {', '.join(map(str, silent))}.")
     if not session.counts:
         note(f"Warning: No units were found. {explain_silence(session.model, session.model.received / session.rate)}")
@@ -188,7 +199,8 @@ def _display(stack: ExitStack, pulses: Callable[[], dict[str, dict[str, int]]]) 
     from rich.live import Live
     from rich.text import Text
 
-    screen, logged = stack.enter_context(Live(console=console, auto_refresh=False, transient=True)), 0.0
+    screen = stack.enter_context(Live(console=console, auto_refresh=False, transient=True))
+    logged = 0.0
 
     def show(status: "Status") -> None:
         nonlocal logged

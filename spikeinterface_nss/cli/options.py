@@ -13,7 +13,9 @@ from typer import Option
 from ..parameters import DECLARATIONS
 
 Command = Callable[..., None]
-_DATA, _LAYOUT = "Reading the data", "Layout"
+#: Headings of the help.
+_DATA = "Reading the data"
+_LAYOUT = "Layout"
 Output = Annotated[
     Path | None, Option("--output", "-o", help="A new folder. By default, a dated one in the current folder.")
 ]

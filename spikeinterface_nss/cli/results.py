@@ -61,7 +61,8 @@ def export(
             raise ValueError("Export the network and the sorting with a command each: their flags do not go together.")
         if not source.is_dir():
             raise ValueError(f"{source} is no folder. Name one that nss sort, nss live or run_sorter wrote.")
-        target, about = options.unused(output, "") if output else source, None
+        target = options.unused(output, "") if output else source
+        about = None
         from ..report.exports import export_folder
 
         if nwb or nwb_metadata:
@@ -93,7 +94,8 @@ def export(
 def _name_candidates(networks: list[Any]) -> None:
     from ..learning.units import FIRST_NOISE_ID
 
-    if ids := sorted({unit for net in networks for unit in net.unit_ids.tolist() if unit >= FIRST_NOISE_ID}):
+    ids = sorted({unit for net in networks for unit in net.unit_ids.tolist() if unit >= FIRST_NOISE_ID})
+    if ids:
         say(f"Too small to be called neurons, but labelled in case they grow: {', '.join(map(str, ids))}.")
 
 

@@ -15,7 +15,8 @@ from pathlib import Path
 def latest_folder(stem: str) -> Path:
     """The last of those that `options.unused` named after this recording."""
     name = re.compile(rf"nss_{re.escape(stem)}_(\d{{8}}_\d{{6}})(?:_(\d+))?")
-    found = {(own[1], int(own[2] or 1)): path for path in Path().iterdir() if (own := name.fullmatch(path.name))}
+    matches = ((name.fullmatch(path.name), path) for path in Path().iterdir())
+    found = {(match[1], int(match[2] or 1)): path for match, path in matches if match}
     if not found:
         raise FileNotFoundError(f"No sort of {stem} is in this folder to resume. Name its folder with -o.")
     return found[max(found)]
@@ -28,11 +29,15 @@ def clear_if_unbegun(folder: Path) -> None:
 
     if not folder.exists() or (folder / OUTPUT_FOLDER / SOURCE_FILE).exists():
         return
-    paths, ours = sorted(folder.rglob("*"), reverse=True), (LOG_FILE, OUTPUT_FOLDER, PARAMS_FILE, RECORDING_FILE)
+    paths = sorted(folder.rglob("*"), reverse=True)
+    ours = (LOG_FILE, OUTPUT_FOLDER, PARAMS_FILE, RECORDING_FILE)
     if not folder.is_dir() or not all(path.name in ours or path.match(".*.partial") for path in paths):
         raise FileExistsError(f"{folder} holds no sort that can be resumed. Name a new folder with -o.")
     for path in (*paths, folder):
-        path.rmdir() if path.is_dir() else path.unlink()
+        if path.is_dir():
+            path.rmdir()
+        else:
+            path.unlink()
 
 
 @contextmanager

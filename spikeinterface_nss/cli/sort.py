@@ -49,7 +49,8 @@ def sort(
     nss sort data.bin --rate 30000 --channels 32 --probe probe.json --phy
     nss sort monday tuesday wednesday -o week
     """
-    params, stem = check_params(options.given(settings)), paths[0].absolute().stem[:60]
+    params = check_params(options.given(settings))
+    stem = paths[0].absolute().stem[:60]
     advice = " If that sort was stopped, add --resume."
     root = (output or latest_folder(stem)) if resume else options.unused(output, stem, advice=advice)
     with resumable(root, named=output is not None, resumed=resume):
@@ -152,8 +153,10 @@ def _run(recording: Any, folder: Path, params: dict[str, Any]) -> Any:
     except SpikeSortingError as error:
         cause = str(error).split("Spike sorting failed")[0].strip().splitlines()[-1]
         raise ValueError(f"Sorting failed with {cause} (see spikeinterface_log.json in {folder}).") from error
-    counts, get = sorting.count_num_spikes_per_unit(), sorting.get_unit_property
-    names, labels = list(names_of(recording).values()), {"quality"} & set(sorting.get_property_keys())
+    counts = sorting.count_num_spikes_per_unit()
+    get = sorting.get_unit_property
+    names = list(names_of(recording).values())
+    labels = {"quality"} & set(sorting.get_property_keys())
     rows = [
         (unit, get(unit, "group"), names[get(unit, "peak_channel")], count, count / seconds)
         + (float(get(unit, "snr")), float(get(unit, "isolation")), *(get(unit, name) for name in labels))

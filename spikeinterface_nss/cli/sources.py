@@ -5,8 +5,8 @@ from typing import Any
 
 from ..acquisition import files, openephys
 from ..acquisition.lsl import LslSource, library
-from ..acquisition.source import Block, Report, Source, address_of
-from ..acquisition.spikeglx.link import PORT
+from ..acquisition.source import Chunk, Report, Source, address_of
+from ..acquisition.spikeglx.connection import PORT
 from ..acquisition.spikeglx.source import SpikeGlxSource
 from ..acquisition.ttl import parse_line
 from ..frontend.intake import UNDECLARED, Sampling
@@ -24,7 +24,9 @@ LINES = {"falcon": 16, "zmq": 256}
 class Rig:
     def __init__(self, text: str, blanking: list[str]) -> None:
         """Checks what can be checked before anything is opened."""
-        self.text, (self.scheme, _, self.rest), self.blanking = text, text.partition(":"), [*map(parse_line, blanking)]
+        self.text = text
+        self.scheme, _, self.rest = text.partition(":")
+        self.blanking = [*map(parse_line, blanking)]
         self.is_paced = self.scheme in (*PORTS, "lsl")
         self.known: Stream | None = None
         self.ids: list[Any] = []  # of the blocks' columns, unless they are all of the stream's channels
@@ -62,11 +64,13 @@ class Rig:
         """On 384 channels this takes 50 ms, for which no sample should wait."""
         self.known = served(names, rate, *probe)
 
-    def layout(self, first: Block, probe: Path | None, group_size: int | None) -> tuple[Any, Any, Sampling]:
+    def layout(self, first: Chunk, probe: Path | None, group_size: int | None) -> tuple[Any, Any, Sampling]:
         """Positions and groups; the columns to sort, or None for all; and how they are sampled."""
-        known, names = self.known, self.source.names
+        known = self.known
+        names = self.source.names
         found = lay_out(known or bare_stream(first.samples.shape[1], names).keep_electrodes(), probe, group_size)
-        order, recording = self.ids or list(found.channels), found.recording
+        order = self.ids or list(found.channels)
+        recording = found.recording
         columns = [order.index(key) for key in recording.channel_ids.tolist()]
         if found.left_out:
             say(f"Left out: {describe_left_out(found)}")

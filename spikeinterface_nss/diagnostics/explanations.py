@@ -11,34 +11,47 @@ from ..presets.adaptive import Adaptive
 from ..storage.result import Result
 from .unexplained import LARGE, Count
 
-NOTABLE, MOST = 0.05, 0.5  # of a group's samples
+#: The user is told if more than this share of a group's samples was left out.
+NOTABLE_SHARE = 0.05
+#: More than this share explains why there are no units.
+MOST_SHARE = 0.5
 SHORT_S = 0.25  # in a shorter segment, the noise can hardly be measured, let alone a unit
 LEARNING_S = 6.0  # a unit of a few Hz needs about this long to be born, and a causal run to use it
-EXAMINED_GAPS, EXAMINED_S = 16, 0.05
-HIGH_SHARE, FEWEST_UNEXPLAINED = 0.15, 20  # of the large events; overlaps and rare neurons leave a few in a hundred
+#: The cause is looked for at this many places.
+EXAMINED_GAPS = 16
+#: The length of each.
+EXAMINED_S = 0.05
+#: The user is told if this share of the large events is in no unit. Overlaps and rare neurons leave a few in a hundred.
+HIGH_SHARE = 0.15
+#: There must be this many of them.
+MIN_UNEXPLAINED = 20
 NAMED_GROUPS = 8
 
 
 def explain(model: Model, result: Result, read: Reader) -> list[str]:
     """A sentence for each thing that the user would not expect of this ``result``."""
-    lengths, rate, messages = np.array(result.num_samples), model.sampling_frequency, []
+    lengths = np.array(result.num_samples)
+    rate = model.sampling_frequency
+    messages = []
     causes: dict[str, list[tuple[str, float]]] = {}
     for label in dict.fromkeys(group.label for group in model.groups):
-        parts, gaps = [g for g in model.groups if g.label == label], result.gaps[result.gaps["group"] == label]
-        if (share := (gaps["stop"] - gaps["start"]).sum() / lengths.sum() / len(parts)) > NOTABLE:
+        parts = [g for g in model.groups if g.label == label]
+        gaps = result.gaps[result.gaps["group"] == label]
+        share = (gaps["stop"] - gaps["start"]).sum() / lengths.sum() / len(parts)
+        if share > NOTABLE_SHARE:
             cause = _cause(gaps, np.concatenate([part.channels for part in parts]), read, round(EXAMINED_S * rate))
             causes.setdefault(cause, []).append((str(label), share))
     for cause, found in causes.items():
         labels, shares = zip(*found)
         where = "the recording" if len(model.groups) == 1 else f"group {', '.join(labels)}"
         messages.append(f"{np.mean(shares):.0%} of {where} was left out, because {cause}.")
-    if len(lengths) > 1 and lengths[lengths < SHORT_S * rate].sum() > MOST * lengths.sum():
+    if len(lengths) > 1 and lengths[lengths < SHORT_S * rate].sum() > MOST_SHARE * lengths.sum():
         messages.append(
             f"The recording is cut into {len(lengths)} segments, of {1e3 * np.median(lengths) / rate:.0f} ms at the "
             "median, which are too short to learn from. If they follow one another, concatenate them."
         )
     if not len(result.spikes):
-        lost = any(share > MOST for found in causes.values() for _, share in found) or len(messages) > len(causes)
+        lost = any(share > MOST_SHARE for found in causes.values() for _, share in found) or len(messages) > len(causes)
         reason = "Too little of the recording could be used." if lost else explain_silence(model, lengths.sum() / rate)
         messages.append(f"No units were found. {reason}")
     return messages
@@ -48,10 +61,11 @@ def explain_unexplained(model: Model, result: Result, counts: list[Count]) -> li
     """A warning if the share is high, in all or in some groups, whose ``counts`` these are."""
 
     def is_high(large: int, unexplained: int) -> bool:
-        return unexplained >= max(FEWEST_UNEXPLAINED, HIGH_SHARE * large)
+        return unexplained >= max(MIN_UNEXPLAINED, HIGH_SHARE * large)
 
     high = {index: count for index, count in enumerate(counts) if is_high(*count)}
-    (large, unexplained), where = np.sum(counts, axis=0), ""
+    large, unexplained = np.sum(counts, axis=0)
+    where = ""
     if not len(result.spikes) or not (high or is_high(large, unexplained)):
         return []
     if high and not is_high(large, unexplained):
@@ -67,9 +81,11 @@ def explain_unexplained(model: Model, result: Result, counts: list[Count]) -> li
 
 def _cause(gaps: Array, channels: Array, read: Reader, length: int) -> str:
     """What the raw samples look like, at even steps through the time that was left out."""
-    ends, causes = np.cumsum(gaps["stop"] - gaps["start"]), []
+    ends = np.cumsum(gaps["stop"] - gaps["start"])
+    causes = []
     for place in (np.arange(EXAMINED_GAPS) + 0.5) * ends[-1] / EXAMINED_GAPS:
-        gap = gaps[row := np.searchsorted(ends, place)]
+        row = np.searchsorted(ends, place)
+        gap = gaps[row]
         start = int(gap["stop"] - (ends[row] - place))
         samples = read(int(gap["segment_index"]), max(start - length, int(gap["start"])), start + 1)[:, channels]
         if not np.isfinite(samples).any(axis=1).all():
@@ -90,7 +106,8 @@ def explain_silence(model: Model, seconds: float) -> str:
     if seconds < LEARNING_S:
         return f"The recording lasts only {seconds:.2g} s, which may be too short to learn a unit."
     verdicts = [v for e in model.engines if isinstance(e, Adaptive) for v in verdicts_of(e.learner).values()]
-    if reasons := [verdict.reason for verdict in verdicts if BY_SENTENCE[verdict.reason] in ARTEFACTS]:
+    reasons = [verdict.reason for verdict in verdicts if BY_SENTENCE[verdict.reason] in ARTEFACTS]
+    if reasons:
         return f"What recurs was taken for an artefact: {max(reasons, key=reasons.count)} min_quality='noise' keeps it."
     sign = f" with peak_sign={settings.peak_sign!r}" * (settings.peak_sign in ("neg", "pos"))
     return (

@@ -14,19 +14,37 @@ from ..presets.parts import GroupContext
 from ..storage.result import Result
 
 LARGE = 7.0  # noise levels, which noise alone never reaches
-#: Stretches: one for so many seconds of recording, within these counts; each of so many channel-seconds, within these.
-EVERY_S, STRETCHES, CHANNEL_S, STRETCH_S = 8.0, (6, 24), 32.0, (0.2, 1.0)
+#: One stretch is looked at for this much recording.
+EVERY_S = 8.0
+#: The limits of their number.
+STRETCHES = (6, 24)
+#: A stretch's length times its channels.
+CHANNEL_S = 32.0
+#: The limits of its length.
+STRETCH_S = (0.2, 1.0)
 HUM_S = 1.5  # before each stretch, for the canceller to find the hum
 GAP_S = 3e-3
 STARTING_S = 10.0  # in which a causal run has yet to learn its units
-#: A peak this near a larger one, in space and in seconds from it, is part of the same event.
-NEAR_UM, EVENT_S = 100.0, (-1e-3, 2e-3)
-#: A spike explains an event this near it, unless its amplitude is under this share of the event's.
-REACH_UM, SAME_S, LEAST_SIZE = 120.0, (-0.7e-3, 1e-3), 0.4
+#: A peak this near a larger one may be part of the same event.
+NEAR_UM = 100.0
+#: It is, if it also lies within these lags.
+EVENT_S = (-1e-3, 2e-3)
+#: A spike may explain an event this near it.
+REACH_UM = 120.0
+#: It must lie within these lags.
+SAME_S = (-0.7e-3, 1e-3)
+#: It must have this share of the event's size.
+MIN_SIZE_SHARE = 0.4
 CONTROL_S = (-0.017, -0.013, 0.013, 0.017)  # lags at which only chance gives a spike
 LOBE_SIZE = 1.5  # of its spike's amplitude, at most
-#: Events at these lags are a long spike's lobes, if enough keep to one lag: so many times what chance gives.
-LOBE_S, LOBE_SPREAD_S, FEWEST_LOBES, BEYOND_CHANCE = (-3e-3, 12e-3), 3e-4, 3, 5.0
+#: Events at these lags are a long spike's lobes, if enough keep to one lag.
+LOBE_S = (-3e-3, 12e-3)
+#: They keep to it within this.
+LOBE_SPREAD_S = 3e-4
+#: It takes this many.
+MIN_LOBES = 3
+#: This many times what chance gives are added to that.
+BEYOND_CHANCE = 5.0
 EVENT = np.dtype([("time", "f8"), ("channel", "i8"), ("size", "f8"), ("unit", "i8")])
 
 
@@ -37,13 +55,16 @@ class Count(NamedTuple):
 
 def large_events(signal: Array, group: Group, sign: str = "auto") -> Array:
     """In ``signal`` (the group's channels, working samples) in noise levels. Times are in seconds, and rise."""
-    channels, columns = np.nonzero((sizes := np.abs(signal))[:, 1:-1] > LARGE)
+    sizes = np.abs(signal)
+    channels, columns = np.nonzero(sizes[:, 1:-1] > LARGE)
     around = sizes[channels[:, None], columns[:, None] + np.arange(3)]
     tops = around.argmax(axis=1) == 1
     if sign in ("neg", "pos"):
         tops &= (signal[channels, columns + 1] > 0) == (sign == "pos")
     peaks = np.zeros(np.count_nonzero(tops), EVENT)
-    peaks["time"], peaks["channel"], peaks["size"] = (columns[tops] + 1) / RATE, channels[tops], around[tops, 1]
+    peaks["time"] = (columns[tops] + 1) / RATE
+    peaks["channel"] = channels[tops]
+    peaks["size"] = around[tops, 1]
     peaks.sort(order="time", kind="stable")
     part, whole = _pairs(peaks, peaks, group, EVENT_S, NEAR_UM)
     return np.delete(peaks, part[peaks["size"][part] < peaks["size"][whole]])
@@ -54,9 +75,11 @@ def note_unexplained(model: Model, result: Result, read: Reader, hums: bool = Fa
 
     ``hums`` says that hum was heard at some time: the model knows only of hum at the recording's end.
     """
-    settings, rate = model.settings, model.sampling_frequency
+    settings = model.settings
+    rate = model.sampling_frequency
     starts = np.cumsum([0, *result.num_samples]) / rate
-    hums |= any((mains := engine.conditioner.mains) and (mains.hum or mains.expected) for engine in model.engines)
+    cancellers = [engine.conditioner.mains for engine in model.engines]
+    hums |= any(mains and (mains.hum or mains.expected) for mains in cancellers)
     lead_s = HUM_S if hums else 2 * SETTLING / RATE
     length = round((np.clip(CHANNEL_S / model.num_channels, *STRETCH_S) + lead_s) * rate)
     stretches = spread(result.num_samples, int(np.clip(starts[-1] / EVERY_S, *STRETCHES)), length)
@@ -64,20 +87,25 @@ def note_unexplained(model: Model, result: Result, read: Reader, hums: bool = Fa
     found: list[list[Array]] = [[np.zeros(0, EVENT)] for _ in model.groups]
     spans = np.zeros((0, 2))
     for segment, start, stop in (item for item in stretches if starts[item[0]] + item[1] / rate >= skipped):
-        samples, begin = read(segment, start, stop), starts[segment] + start / rate
-        spans, gaps = np.vstack([spans, (begin, begin + len(samples) / rate)]), _gaps(result, segment, start, stop)
+        samples = read(segment, start, stop)
+        begin = starts[segment] + start / rate
+        spans = np.vstack([spans, (begin, begin + len(samples) / rate)])
+        gaps = _gaps(result, segment, start, stop)
         for own, group in zip(found, model.groups):
             design = design_of(GroupContext(settings, rate, group))._replace(mains=hums)
             events = large_events(in_noise_levels(samples[:, group.channels], design), group, settings.peak_sign)
             events = events[(events["time"] > lead_s) & (events["time"] < len(samples) / rate - LOBE_S[1])]
-            frames, near = start + events["time"][:, None] * rate, gaps[gaps["group"] == group.label]
+            frames = start + events["time"][:, None] * rate
+            near = gaps[gaps["group"] == group.label]
             events = events[~((frames > near["start"]) & (frames < near["stop"])).any(axis=1)]
             events["time"] += begin
             own.append(events)
     times = starts[result.spikes["segment_index"]] + result.spikes["sample_index"] / rate
     sampled = np.searchsorted(spans[:, 0], times, side="right") > np.searchsorted(spans[:, 1], times)
-    spikes, counts = np.zeros(np.count_nonzero(sampled), EVENT), []
-    spikes["time"], spikes["size"] = times[sampled], np.abs(result.spikes["amplitude"][sampled])
+    spikes = np.zeros(np.count_nonzero(sampled), EVENT)
+    counts = []
+    spikes["time"] = times[sampled]
+    spikes["size"] = np.abs(result.spikes["amplitude"][sampled])
     spikes["unit"] = np.searchsorted(result.units["unit_id"], result.spikes["unit_id"][sampled])
     spikes["channel"] = result.units["peak_channel"][spikes["unit"]]
     for own, group in zip(found, model.groups):
@@ -91,8 +119,10 @@ def note_unexplained(model: Model, result: Result, read: Reader, hums: bool = Fa
 
 def _gaps(result: Result, segment: int, start: int, stop: int) -> Array:
     """Those that touch a stretch, with the margins in which no spike can be whole."""
-    gaps, margin = result.gaps[result.gaps["segment_index"] == segment], round(GAP_S * result.sampling_frequency)
-    gaps["start"], gaps["stop"] = gaps["start"] - margin, gaps["stop"] + margin
+    gaps = result.gaps[result.gaps["segment_index"] == segment]
+    margin = round(GAP_S * result.sampling_frequency)
+    gaps["start"] = gaps["start"] - margin
+    gaps["stop"] = gaps["stop"] + margin
     return gaps[(gaps["start"] < stop) & (gaps["stop"] > start)]
 
 
@@ -100,24 +130,28 @@ def _count(events: Array, spikes: Array, group: Group, seconds: float) -> Count:
     left = _unmatched(events, spikes, group)
     event, spike = _pairs(left, spikes, group, LOBE_S, 2 * REACH_UM)
     smaller = left["size"][event] < LOBE_SIZE * spikes["size"][spike]
-    event, spike, lobes = event[smaller], spike[smaller], np.zeros(len(left), np.bool_)
+    event = event[smaller]
+    spike = spike[smaller]
+    lobes = np.zeros(len(left), np.bool_)
     for unit in np.unique(spikes["unit"][spike]):
         own = spikes["unit"][spike] == unit
         lags = left["time"][event[own]] - spikes["time"][spike[own]]
         alike = np.diff(np.searchsorted(np.sort(lags), lags[:, None] + (-LOBE_SPREAD_S, LOBE_SPREAD_S)))[:, 0]
-        fired, channel = spikes["unit"] == unit, spikes["channel"][spike[own][0]]
+        fired = spikes["unit"] == unit
+        channel = spikes["channel"][spike[own][0]]
         nearby = np.count_nonzero(_are_near(group, left["channel"], channel, 2 * REACH_UM))
         chance = np.count_nonzero(fired) * 2 * LOBE_SPREAD_S * nearby / seconds
-        lobes[event[own][alike >= FEWEST_LOBES + BEYOND_CHANCE * chance - 0.5]] = True
+        lobes[event[own][alike >= MIN_LOBES + BEYOND_CHANCE * chance - 0.5]] = True
     # Among many units, some events have an unrelated spike near them: as many as would at another time.
-    large, left = len(events) - int(lobes.sum()), left[~lobes]
+    large = len(events) - int(lobes.sum())
+    left = left[~lobes]
     lone = np.mean([len(_unmatched(left, spikes, group, lag)) for lag in CONTROL_S]) / max(len(left), 1)
     return Count(large, min(round(len(left) / max(lone, 0.5)), large))
 
 
 def _unmatched(events: Array, spikes: Array, group: Group, lag: float = 0.0) -> Array:
     event, spike = _pairs(events, spikes, group, (SAME_S[0] + lag, SAME_S[1] + lag), REACH_UM)
-    return np.delete(events, event[spikes["size"][spike] > LEAST_SIZE * events["size"][event]])
+    return np.delete(events, event[spikes["size"][spike] > MIN_SIZE_SHARE * events["size"][event]])
 
 
 def _pairs(events: Array, others: Array, group: Group, lags: tuple[float, float], um: float) -> tuple[Array, Array]:

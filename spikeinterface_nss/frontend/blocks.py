@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .conditioner import LEAD, SLACK, TICK, Signal
+from .conditioner import LEAD, SPARE_COLUMNS, TICK, Signal
 from .whitening import RATE
 
 TICK_S = TICK / RATE
@@ -23,20 +23,24 @@ class Block:
 
     def add(self, signal: Signal, start: int = 0, stop: int | None = None) -> None:
         """Ticks start..stop of ``signal``."""
-        valid, lead, at = signal.valid[start:stop], 0 if self.filled else LEAD, LEAD + self.filled * TICK
-        first, count = LEAD + start * TICK, len(valid) * TICK
+        valid = signal.valid[start:stop]
+        lead = 0 if self.filled else LEAD
+        at = LEAD + self.filled * TICK
+        first = LEAD + start * TICK
+        count = len(valid) * TICK
         self.signal.samples[:, at - lead : at + count] = signal.samples[:, first - lead : first + count]
         self.signal.valid[self.filled : self.filled + len(valid)] = valid
         self.filled += len(valid)
 
     def drop(self, ticks: int) -> None:
         """The first ones."""
-        stop, self.filled = self.filled, 0
+        stop = self.filled
+        self.filled = 0
         self.add(self.signal, ticks, stop)
 
     def content(self) -> Signal:
         signal = self.signal.cut(0, self.filled)
-        signal.samples[:, -SLACK:] = 0  # which may hold an earlier block's
+        signal.samples[:, -SPARE_COLUMNS:] = 0  # which may hold an earlier block's
         return signal
 
     def so_far(self) -> Signal:

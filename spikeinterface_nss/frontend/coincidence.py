@@ -10,22 +10,42 @@ from .._kernels import Array
 from .layout import INDEPENDENT_UM
 from .peaks import MAD_TO_SD
 
-#: Noise levels: a spike's peak on one contact, and what counts as its sign on another.
-PEAK, ECHO = 5.5, 3.5
+#: A spike's peak on one contact has this many noise levels.
+PEAK = 5.5
+#: This many count as its sign on another.
+ECHO = 3.5
 PARTNERS = 8  # each contact is compared with so many of the nearest that are far from it
 MOST_PEAKS = 300  # of each contact in one stretch
-#: Samples at 12 kHz: a spike arrives within LAG, and the rest of the way to FLANK shows what chance gives.
-LAG, FLANK = 12, 48
-#: One source keeps its lag. Neurons that fire together do not, and coincide nearly as often these samples off.
-JITTER, SHARPNESS = np.r_[-11:-4, 5:12], 4.0
-LEAST_SHARE, LEAST_CHANCE, SURPRISE = 0.08, 2e-3, 1e-9  # of a contact's spikes; of a sample; a probability
+#: It arrives there within this many working samples.
+LAG = 12
+#: The lags from there up to this one show what chance gives.
+FLANK = 48
+#: One source keeps its lag. Neurons that fire together do not, and coincide nearly as often this many samples off.
+JITTER = np.r_[-11:-4, 5:12]
+#: So the best lag must have this many times the coincidences of those.
+SHARPNESS = 4.0
+#: It must have this share of a contact's spikes.
+MIN_SHARE = 0.08
+#: The chance of a coincidence at one sample is taken as at least this.
+MIN_CHANCE = 2e-3
+#: So many coincidences must be less likely than this.
+SURPRISE = 1e-9
 CORE = np.arange(-4, 5)  # samples around a peak, over which contacts are compared at one instant
-#: An event is local if the farthest contacts show less than these noise levels, and this share, of it.
-ABSENT, ABSENT_SHARE = 1.5, 0.2
-#: Or if it falls with distance, by this correlation and to this share, over enough contacts to rule out chance.
-FALLING, FALLEN, FALLING_CONTACTS = -0.85, 0.5, 6
+#: An event is local if the farthest contacts show less than this many noise levels of it.
+ABSENT = 1.5
+#: They must also show less than this share of it.
+ABSENT_SHARE = 0.2
+#: It is also local if its size has a lower correlation than this with distance.
+FALLING = -0.85
+#: It must then fall to this share.
+FALLEN = 0.5
+#: It takes this many contacts to rule out chance.
+FALLING_CONTACTS = 6
 UNLIKE = 0.8  # or if it is clear on the farthest, but so late there that its cosine is under this
-PLATEAU, PLATEAU_CONTACTS = 0.5, 12  # no source has this share of its size on so many far contacts at one instant
+#: No source keeps this share of its size on many far contacts at one instant.
+PLATEAU = 0.5
+#: That is, on this many.
+PLATEAU_CONTACTS = 12
 
 
 def coinciding(stretches: Iterable[Array], locations: Array, only_one: bool = False) -> Array:
@@ -35,10 +55,12 @@ def coinciding(stretches: Iterable[Array], locations: Array, only_one: bool = Fa
     """
     distances = np.linalg.norm(locations[:, None] - locations, axis=2)
     far = [order[row[order] > INDEPENDENT_UM] for row, order in zip(distances, np.argsort(distances, kind="stable"))]
-    counts, totals = np.zeros((len(far), PARTNERS, 2, 2 * FLANK + 1)), np.zeros(len(far))
+    counts = np.zeros((len(far), PARTNERS, 2, 2 * FLANK + 1))
+    totals = np.zeros(len(far))
     for signal in stretches:
         for channel in np.flatnonzero([len(others) for others in far]):
-            peaks, partners = _peaks(signal[channel]), far[channel][:PARTNERS]
+            peaks = _peaks(signal[channel])
+            partners = far[channel][:PARTNERS]
             if only_one and _is_hopeless(signal, peaks, partners, distances, far):
                 continue
             peaks = peaks[_are_local(signal, peaks, distances, far)]
@@ -53,11 +75,14 @@ def coinciding(stretches: Iterable[Array], locations: Array, only_one: bool = Fa
 def _is_hopeless(signal: Array, peaks: Array, partners: Array, distances: Array, far: list[Array]) -> bool:
     """Whether the most coincidences that these peaks can have are no surprise, given how many are local at least."""
     near = signal[partners[:, None, None], peaks[:, None] + np.arange(-LAG, LAG + 1)]
-    most, local, tried = max((near > ECHO).sum(axis=1).max(), (near < -ECHO).sum(axis=1).max()), 0, 0
-    while most and gammainc(most, LEAST_CHANCE * max(local, most)) < SURPRISE:
+    most = max((near > ECHO).sum(axis=1).max(), (near < -ECHO).sum(axis=1).max())
+    local = 0
+    tried = 0
+    while most and gammainc(most, MIN_CHANCE * max(local, most)) < SURPRISE:
         if tried >= len(peaks):
             return False
-        local, tried = local + _are_local(signal, peaks[tried : 3 * tried + 8], distances, far).sum(), 3 * tried + 8
+        local = local + _are_local(signal, peaks[tried : 3 * tried + 8], distances, far).sum()
+        tried = 3 * tried + 8
     return True
 
 
@@ -69,22 +94,26 @@ def _peaks(trace: Array) -> Array:
 
 def _are_local(signal: Array, peaks: Array, distances: Array, far: list[Array]) -> Array:
     """An artefact reaches all contacts at one instant, whatever their distance from the one that it is largest on."""
-    events, local = signal[:, peaks[:, None] + CORE].transpose(1, 0, 2), np.zeros(len(peaks), np.bool_)
+    events = signal[:, peaks[:, None] + CORE].transpose(1, 0, 2)
+    local = np.zeros(len(peaks), np.bool_)
     heights = np.abs(events).max(axis=2)
-    leaders = heights.argmax(axis=1)
-    for leader in np.unique(leaders):
-        rows, others = np.flatnonzero(leaders == leader), far[leader]
+    peak_contacts = heights.argmax(axis=1)
+    for peak_contact in np.unique(peak_contacts):
+        rows = np.flatnonzero(peak_contacts == peak_contact)
+        others = far[peak_contact]
         if not len(others):
             continue
-        shapes = events[rows, leader]
+        shapes = events[rows, peak_contact]
         gains = np.abs(np.einsum("ect,et->ec", events[rows][:, others], shapes)) / np.square(shapes).sum(1)[:, None]
         edge = slice(2 * len(others) // 3, None)
-        farthest, sizes = np.median(gains[:, edge], axis=1), np.linalg.norm(events[rows][:, others[edge]], axis=2)
+        farthest = np.median(gains[:, edge], axis=1)
+        sizes = np.linalg.norm(events[rows][:, others[edge]], axis=2)
         unlike = gains[:, edge] * np.linalg.norm(shapes, axis=1)[:, None] < UNLIKE * sizes
-        local[rows] = farthest < np.minimum(ABSENT / heights[rows, leader], ABSENT_SHARE)
+        local[rows] = farthest < np.minimum(ABSENT / heights[rows, peak_contact], ABSENT_SHARE)
         local[rows] |= (unlike & (heights[rows][:, others[edge]] > PEAK)).mean(axis=1) > 0.5
         if len(others) >= FALLING_CONTACTS:
-            away, change = distances[leader, others] - distances[leader, others].mean(), gains - gains.mean(1)[:, None]
+            away = distances[peak_contact, others] - distances[peak_contact, others].mean()
+            change = gains - gains.mean(1)[:, None]
             falls = change @ away < FALLING * np.linalg.norm(change, axis=1) * np.linalg.norm(away)
             local[rows] |= falls & (farthest < FALLEN * gains[:, :2].max(axis=1))
         local[rows] &= np.count_nonzero(gains > PLATEAU, axis=1) < PLATEAU_CONTACTS
@@ -95,8 +124,9 @@ def _stand_out(counts: Array, totals: Array) -> Array:
     """(channels, PARTNERS), from ``counts`` (channels, PARTNERS, sign, lag) among so many spikes."""
     lags = np.arange(FLANK - LAG, FLANK + LAG + 1)
     flanks = np.concatenate([counts[..., : FLANK - 2 * LAG], counts[..., FLANK + 2 * LAG :]], axis=3)
-    chance, found = np.maximum(flanks.mean(axis=3, keepdims=True), LEAST_CHANCE * totals), counts[..., lags]
+    chance = np.maximum(flanks.mean(axis=3, keepdims=True), MIN_CHANCE * totals)
+    found = counts[..., lags]
     chance = np.maximum(chance, counts[..., lags[:, None] + JITTER].mean(axis=4))
-    stands = found > np.maximum(SHARPNESS * chance, LEAST_SHARE * totals)
+    stands = found > np.maximum(SHARPNESS * chance, MIN_SHARE * totals)
     stands[stands] = gammainc(found[stands], chance[stands]) < SURPRISE  # Poisson's upper tail
     return stands.any(axis=(2, 3))

@@ -34,7 +34,7 @@ from .filters import BRIEF_VALUES, RESAMPLING_PHASES, TICK
 from .mains import GLIMPSE, Mains
 
 LEAD = TICK  # columns of earlier signal before the new ones, for filters that look back
-SLACK = LANES  # spare columns after the new ones, so that a vector may run over the end
+SPARE_COLUMNS = LANES  # spare columns after the new ones, so that a vector may run over the end
 EQUAL_VALUES_IN_GAP = 12  # this many repeated values, over all channels, do not happen in live noise
 COARSE_SHARE = 0.25  # unless this share of the values around them are repeated too
 LARGEST_SAMPLE = 1e30  # anything beyond counts as not a number
@@ -66,7 +66,7 @@ class Design(NamedTuple):
 class Signal(NamedTuple):
     """A stretch of filtered signal."""
 
-    samples: Array  # (channels, LEAD + ticks × TICK + SLACK)
+    samples: Array  # (channels, LEAD + ticks × TICK + SPARE_COLUMNS)
     valid: Array  # (ticks,): False in gaps
 
     @property
@@ -75,13 +75,15 @@ class Signal(NamedTuple):
 
     @classmethod
     def blank(cls, channels: int, ticks: int) -> "Signal":
-        return cls(zeros(channels, LEAD + ticks * TICK + SLACK), np.zeros(ticks, np.bool_))
+        return cls(zeros(channels, LEAD + ticks * TICK + SPARE_COLUMNS), np.zeros(ticks, np.bool_))
 
     def cut(self, start: int, stop: int) -> "Signal":
         """Ticks start..stop."""
         if stop - start == len(self.valid):
             return self
-        return Signal(self.samples[:, start * TICK : LEAD + stop * TICK + SLACK].copy(), self.valid[start:stop].copy())
+        return Signal(
+            self.samples[:, start * TICK : LEAD + stop * TICK + SPARE_COLUMNS].copy(), self.valid[start:stop].copy()
+        )
 
 
 @inner
@@ -118,7 +120,8 @@ def _is_coarse(raw: Array, start: int, stop: int, channels: int) -> bool:
         for frame in range(start + 1, stop):
             own += item(raw, frame * channels + c) == item(raw, (frame - 1) * channels + c)
         if own < stop - start - 1:  # a flat channel tells nothing
-            equal, changing = equal + own - longest, changing + 1
+            equal = equal + own - longest
+            changing = changing + 1
     return equal > COARSE_SHARE * changing * (stop - start - 1 - longest)
 
 
@@ -147,19 +150,24 @@ def condition(
 
     ``raw`` holds flat frames from input sample ``first`` on.
     """
-    channels, width = len(out.samples), memory.shape[1]
+    channels = len(out.samples)
+    width = memory.shape[1]
     count = design.taps.shape[1]
     needed = min(max(2, (EQUAL_VALUES_IN_GAP + channels - 1) // channels), count - 1)
     gain, a1, a2 = design.high_pass
-    frame, mask, suspect = work[0], work[1], False
+    frame = work[0]
+    mask = work[1]
+    suspect = False
     token = let_go((stop - done) * channels > BRIEF_VALUES)
     for n in range(done, stop):
         place = int((start + n) * design.step * RESAMPLING_PHASES + 0.5)
-        oldest, phase = place // RESAMPLING_PHASES - count // 2 + 1 - first, place % RESAMPLING_PHASES
+        oldest = place // RESAMPLING_PHASES - count // 2 + 1 - first
+        phase = place % RESAMPLING_PHASES
         if n % TICK == 0:  # one look at all that the tick reads spares a look for each sample
             end = int((start + n + TICK - 1) * design.step * RESAMPLING_PHASES + 0.5) // RESAMPLING_PHASES
             suspect = _has_gap(raw, oldest, end + count // 2 + 1 - first, channels, needed)
-        gap, alive = suspect and _has_gap(raw, oldest, oldest + count, channels, needed), 0
+        gap = suspect and _has_gap(raw, oldest, oldest + count, channels, needed)
+        alive = 0
         gap = gap and not _is_coarse(raw, oldest, oldest + count, channels)
         for c in range(0, channels, LANES):
             even = odd = fill(0.0)
@@ -183,7 +191,8 @@ def condition(
                 settled = live * load(memory, _LIVE * width + c)
                 x1 = where_above(settled, 0.0, load(memory, _X1 * width + c), x)
                 x2 = where_above(settled, 0.0, load(memory, _X2 * width + c), x)
-                y1, y2 = settled * load(memory, _Y1 * width + c), settled * load(memory, _Y2 * width + c)
+                y1 = settled * load(memory, _Y1 * width + c)
+                y2 = settled * load(memory, _Y2 * width + c)
                 y = fma(y1, -a1, fma(y2, -a2, ((x - x1) - (x1 - x2)) * gain))
                 y = where_above(absolute(y), 1 / LARGEST_SAMPLE, y, 0.0)  # denormal numbers are slow
                 store(memory, _X1 * width + c, x)
@@ -225,7 +234,8 @@ class Conditioner:
 
     def restarted(self, design: Design) -> "Conditioner":
         """For the next stretch of the same rig's signal."""
-        fresh, mains = self.at_rest(len(self.lead), design), self.mains
+        fresh = self.at_rest(len(self.lead), design)
+        mains = self.mains
         if mains and (mains.hum or (mains.expected and self.produced < GLIMPSE + mains.late)):
             fresh.mains = Mains.at_rest(len(self.lead), expected=True)
         return fresh
@@ -239,18 +249,24 @@ class Conditioner:
 
     def filter(self, chunk: Array, design: Design) -> Signal:
         """Take ``chunk`` (samples, channels), and return every whole tick that can now be computed."""
-        channels, reach = self.held.shape[1], design.taps.shape[1] // 2
+        channels = self.held.shape[1]
+        reach = design.taps.shape[1] // 2
         ticks = self._ticks(self.received + len(chunk), design)
-        out = Signal(np.empty((channels, LEAD + ticks * TICK + SLACK), np.float32), np.empty(ticks, np.bool_))
-        out.samples[:, :LEAD], out.samples[:, -SLACK:] = self.lead, 0
-        step, origin = max(PART_VALUES // channels, 8 * reach), self.produced
+        out = Signal(np.empty((channels, LEAD + ticks * TICK + SPARE_COLUMNS), np.float32), np.empty(ticks, np.bool_))
+        out.samples[:, :LEAD] = self.lead
+        out.samples[:, -SPARE_COLUMNS:] = 0
+        step = max(PART_VALUES // channels, 8 * reach)
+        origin = self.produced
         for start in range(0, len(chunk), step):
-            part, held = chunk[start : start + step], len(self.held)
+            part = chunk[start : start + step]
+            held = len(self.held)
             raw = np.empty((held + len(part)) * channels + LANES, np.float32)
             raw[-LANES:] = 0
             table = raw[:-LANES].reshape(-1, channels)
-            table[:held], table[held:] = self.held, part
-            first, done = self.received - held, self.produced - origin
+            table[:held] = self.held
+            table[held:] = part
+            first = self.received - held
+            done = self.produced - origin
             self.received += len(part)
             self.produced += self._ticks(self.received, design) * TICK
             condition(raw, first, origin, done, self.produced - origin, design, self.memory, self.work, out)

@@ -62,18 +62,22 @@ def laid(waveforms: Array, sampling_frequency: float, before: int, length: int, 
         peaks = _own_peaks(waveforms, sampling_frequency, peaks[0], sign)
     firsts = np.maximum(np.ceil(before - peaks * RATE / sampling_frequency), 0).astype(np.int64)
     lasts = np.minimum(before + (samples - 1 - peaks) * RATE / sampling_frequency, length - 1).astype(np.int64)
-    first, last = int(np.quantile(firsts, 1 - STRAY_SHARE)), int(np.quantile(lasts, STRAY_SHARE))
-    spans, columns = np.c_[np.maximum(firsts, first), np.minimum(lasts, last)], np.arange(length)
+    first = int(np.quantile(firsts, 1 - STRAY_SHARE))
+    last = int(np.quantile(lasts, STRAY_SHARE))
+    spans = np.c_[np.maximum(firsts, first), np.minimum(lasts, last)]
+    columns = np.arange(length)
     snippets = np.empty((count, length, channels), np.float32)
     for peak in np.unique(peaks):
-        inside = np.clip(columns, *spans[rows := peaks == peak][0])
+        rows = peaks == peak
+        inside = np.clip(columns, *spans[rows][0])
         own = resample_snippets(waveforms[rows], sampling_frequency, RATE, before, length, peak)
         snippets[rows] = own[:, inside] * np.exp(-(((columns - inside) / FADE) ** 2)).astype(np.float32)[:, None]
     return Laid(snippets, spans, first, last)
 
 
 def _own_peaks(waveforms: Array, sampling_frequency: float, common: float, sign: int) -> Array:
-    step, samples = sampling_frequency / RATE, waveforms.shape[1]
+    step = sampling_frequency / RATE
+    samples = waveforms.shape[1]
     shifts = PEAK_SHIFTS[np.abs(PEAK_SHIFTS) <= SIGNED_REACH] if sign else PEAK_SHIFTS
     places = np.clip(common + shifts * step, 0, samples - 1)
     if sign:  # a sinc would ring at the snippet's start, and give a broad spike two peaks
@@ -92,9 +96,11 @@ def continued(given: Laid, filters: Array) -> Array:
     """
     count, length, channels = given.snippets.shape
     whitening = np.sum([np.kron(np.eye(length, k=lag), matrix) for lag, matrix in enumerate(filters)], axis=0)
-    flat, columns = given.snippets.reshape(count, -1).copy(), np.repeat(np.arange(length), channels)
+    flat = given.snippets.reshape(count, -1).copy()
+    columns = np.repeat(np.arange(length), channels)
     for span in np.unique(given.spans, axis=0):
-        rows, own = np.flatnonzero((given.spans == span).all(axis=1)), (columns >= span[0]) & (columns <= span[1])
+        rows = np.flatnonzero((given.spans == span).all(axis=1))
+        own = (columns >= span[0]) & (columns <= span[1])
         if not own.all():
             onward = -np.linalg.lstsq(whitening[~own].T, whitening[own].T, rcond=None)[0].T
             flat[np.ix_(rows, ~own)] = flat[np.ix_(rows, own)] @ onward

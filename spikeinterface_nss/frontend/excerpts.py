@@ -7,7 +7,7 @@ import numpy as np
 from .._kernels import Array
 from .conditioner import TICK, Conditioner, Design
 from .dropouts import mended
-from .noise import FEWEST_SAMPLES, FLAT, measure_levels, valid_columns
+from .noise import FLAT, MIN_FIT_SAMPLES, measure_levels, valid_columns
 
 SETTLING = 60  # working samples, in which a filter that starts in mid-signal still rings
 
@@ -18,7 +18,8 @@ Reader = Callable[[int, int, int], Array]
 def spread(num_samples: Sequence[int], count: int, length: int) -> list[tuple[int, int, int]]:
     """Segment, start and stop of up to ``count`` stretches that do not overlap, evenly through the recording."""
     ends = np.cumsum(num_samples)
-    count, stretches = min(count, max(int(ends[-1]) // length, 1)), []
+    count = min(count, max(int(ends[-1]) // length, 1))
+    stretches = []
     for place in (np.arange(count) * (ends[-1] // count)).tolist():
         segment = int(np.searchsorted(ends, place, side="right"))
         start = int(place - ends[segment] + num_samples[segment])
@@ -32,7 +33,8 @@ def in_noise_levels(samples: Array, design: Design) -> Array:
     if samples.dtype.itemsize > 2:  # an offset could use up all of float32's precision
         samples = samples - np.nan_to_num(samples[:1].astype(np.result_type(samples, 0.0)), posinf=0, neginf=0)
     signal = Conditioner.at_rest(samples.shape[1], design).filter(samples, design)
-    if len(columns := valid_columns(signal)) < FEWEST_SAMPLES:
+    columns = valid_columns(signal)
+    if len(columns) < MIN_FIT_SAMPLES:
         return np.zeros_like(signal.body)
     levels = measure_levels(signal.body, columns)
     scales = np.divide(1, levels, out=np.zeros_like(levels), where=levels > FLAT * np.median(levels))

@@ -29,7 +29,8 @@ def band_pass_taps(sampling_frequency: float, freq_min: float, freq_max: float) 
     offsets = _offsets(reach, RESAMPLING_PHASES)
     cycles = (np.arange(512) + 0.5) / 1024
     edges = np.array([freq_min, min(freq_max, HIGHEST_EDGE * sampling_frequency)]) / sampling_frequency
-    warped, (low, high) = np.tan(np.pi * cycles), np.tan(np.pi * edges)
+    warped = np.tan(np.pi * cycles)
+    low, high = np.tan(np.pi * edges)
     gain = 1 / (1 + ((warped**2 - low * high) / (warped * (high - low))) ** (2 * BUTTERWORTH_ORDER))
     whole = np.exp(2j * np.pi * cycles[:, None] * offsets[0])
     part = np.exp(-2j * np.pi * cycles * np.arange(RESAMPLING_PHASES)[:, None] / RESAMPLING_PHASES)

@@ -31,26 +31,24 @@ def resample_snippets(
 
 def filter_traces(front_end: Mapping[str, Array], traces: Array, more_ticks: int) -> Signal:
     """Filter raw ``traces`` as the network's training data was. ``more_ticks`` of gap follow them."""
-    step, reference = (
-        float(front_end["sampling_frequency"] / front_end["rate"]),
-        bool(front_end.get("reference", False)),
-    )
+    step = float(front_end["sampling_frequency"] / front_end["rate"])
+    reference = bool(front_end.get("reference", False))
     design = Design(front_end["filter_taps"], step, tuple(front_end["high_pass"].tolist()), reference)
     design = design._replace(mains=bool(front_end.get("mains", False)))
     conditioner = Conditioner.at_rest(traces.shape[1], design)
     parts = conditioner.filter(traces, design), conditioner.drain(design, more_ticks)
     signal = Signal.blank(traces.shape[1], sum(len(part.valid) for part in parts))
-    signal.body[:], signal.valid[:] = (
-        np.hstack([part.body for part in parts]),
-        np.hstack([part.valid for part in parts]),
-    )
+    signal.body[:] = np.hstack([part.body for part in parts])
+    signal.valid[:] = np.hstack([part.valid for part in parts])
     return signal
 
 
 def cut_snippets(front_end: Mapping[str, Array], traces: Array, sample_indices: Array) -> Array:
     """Filter raw ``traces`` as the network's training data was, and cut (spikes, ``length``, channels) at ``rate``."""
-    step, before = float(front_end["sampling_frequency"] / front_end["rate"]), int(front_end["before"])
-    body = filter_traces(front_end, traces, length := int(front_end["length"])).body
+    step = float(front_end["sampling_frequency"] / front_end["rate"])
+    before = int(front_end["before"])
+    length = int(front_end["length"])
+    body = filter_traces(front_end, traces, length).body
     columns = np.rint(sample_indices / step).astype(np.int64)[:, None] + np.arange(length) - before
     return body.T[np.maximum(columns, 0)]
 
@@ -63,7 +61,9 @@ def network_inputs(front_end: Mapping[str, Array], waveforms: Array, sampling_fr
     ``shifts`` (shifts, length, window), keeps the shift that lies closest to one of ``templates`` (units, inputs − 1),
     and appends ``constant``. Inputs run channel after channel.
     """
-    rate, before, length = float(front_end["rate"]), int(front_end["before"]), int(front_end["length"])
+    rate = float(front_end["rate"])
+    before = int(front_end["before"])
+    length = int(front_end["length"])
     if sampling_frequency is not None:
         waveforms = resample_snippets(waveforms, sampling_frequency, rate, before, length)
     snippets = waveforms.astype(np.float64)
@@ -77,13 +77,16 @@ def network_inputs(front_end: Mapping[str, Array], waveforms: Array, sampling_fr
 
 
 def _whitened_and_aligned(front_end: Mapping[str, Array], snippets: Array) -> Array:
-    templates, constant = front_end["templates"], float(front_end["constant"])
+    templates = front_end["templates"]
+    constant = float(front_end["constant"])
     white = np.zeros(snippets.shape)
     for lag, matrix in enumerate(front_end["filters"]):
         white[:, lag:] += snippets[:, : snippets.shape[1] - lag] @ matrix
-    best, scores = np.zeros((len(white), templates.shape[1])), np.full(len(white), -np.inf)
+    best = np.zeros((len(white), templates.shape[1]))
+    scores = np.full(len(white), -np.inf)
     for shift in front_end["shifts"]:
         moved = (white.transpose(0, 2, 1) @ shift).reshape(best.shape)
         fits = ((moved @ templates.T + constant**2) / np.sqrt((templates**2).sum(axis=1) + constant**2)).max(axis=1)
-        best[fits > scores], scores = moved[fits > scores], np.maximum(fits, scores)
+        best[fits > scores] = moved[fits > scores]
+        scores = np.maximum(fits, scores)
     return np.column_stack([best, np.full(len(best), constant)])

@@ -8,7 +8,10 @@ import numpy as np
 
 from .._kernels import Array, kernel
 
-BEHIND, AHEAD = 2, 1  # frames that the interpolator reads on each side
+#: The interpolator reads this many frames before each.
+BEHIND = 2
+#: It reads this many after.
+AHEAD = 1
 
 
 class Sampling(NamedTuple):
@@ -24,9 +27,15 @@ UNDECLARED = Sampling()
 @kernel
 def _interpolate(frames: Array, weights: Array, out: Array) -> None:
     """Differences from the middle frame keep a constant exactly constant, so that gaps are still seen."""
-    first, second, last = weights[0], weights[1], weights[2]
+    first = weights[0]
+    second = weights[1]
+    last = weights[2]
     for n in range(len(out)):
-        a, b, c, d, row = frames[n], frames[n + 1], frames[n + 2], frames[n + 3], out[n]
+        a = frames[n]
+        b = frames[n + 1]
+        c = frames[n + 2]
+        d = frames[n + 3]
+        row = out[n]
         for k in range(len(row)):
             x = np.float32(c[k])
             row[k] = x + first[k] * (a[k] - x) + second[k] * (b[k] - x) + last[k] * (d[k] - x)
@@ -87,7 +96,8 @@ class Intake:
         seam = np.concatenate([before, frames if last else frames[:reach]], dtype=np.float32)
         if last:
             seam = np.concatenate([seam, np.repeat(seam[-1:], AHEAD, axis=0)])
-        joined, rest = len(seam) - reach, 0 if last else max(0, len(frames) - reach)
+        joined = len(seam) - reach
+        rest = 0 if last else max(0, len(frames) - reach)
         out = np.empty((joined + rest, frames.shape[1]), np.float32)
         _interpolate(seam, self._weights, out[:joined])
         if rest:

@@ -13,10 +13,14 @@ from scipy.spatial import KDTree
 from .._kernels import Array
 
 MAX_CHANNELS = 16384
-MAX_GROUP_CHANNELS, MOST_SURVEYED = 8192, 4096
+#: A larger group is refused, because tables grow with the square of its channels.
+MAX_GROUP_CHANNELS = 8192
+#: A larger set of contacts is not surveyed, for the same reason.
+MAX_SURVEYED_CHANNELS = 4096
 INDEPENDENT_UM = 150.0  # contacts with a wider gap between them share no ordinary neuron
-SPARSE_UM = 60.0  # at a wider pitch, a unit's usual site has too few contacts to hold a far-reaching source
-#: A larger cluster of close contacts is a shank, whose units' sites it fills by itself. It is never joined to another.
+#: At a wider pitch, a usual neighbourhood has too few contacts to hold a far-reaching source.
+SPARSE_UM = 60.0
+#: A larger cluster of close contacts is a shank, which fills its neighbourhoods by itself, and is never joined.
 JOINABLE_CHANNELS = 12
 NAMED_CHANNELS = 12  # in a warning
 BUNDLE_CHANNELS = 8  # without positions, this many channels are taken to see the same neurons
@@ -56,7 +60,8 @@ def find_groups(num_channels: int, locations: Any = None, labels: Any = None) ->
         names = names.astype(int)
     if names.dtype.kind not in "iu":
         names = names.astype(str)
-    groups, assumed = [], 0
+    groups = []
+    assumed = 0
     for family, name in enumerate(np.unique(names)):
         channels = np.flatnonzero(names == name)
         if places is not None and np.ptp(places[channels], axis=0).any():
@@ -64,7 +69,8 @@ def find_groups(num_channels: int, locations: Any = None, labels: Any = None) ->
             continue
         line = np.zeros((len(channels), 3))
         if len(channels) > BUNDLE_CHANNELS:
-            line[:, 1], assumed = ASSUMED_PITCH_UM * np.arange(len(channels)), assumed + len(channels)
+            line[:, 1] = ASSUMED_PITCH_UM * np.arange(len(channels))
+            assumed = assumed + len(channels)
         groups.append(Group(name.item(), channels, line))
     if assumed:
         warnings.warn(
@@ -72,12 +78,14 @@ def find_groups(num_channels: int, locations: Any = None, labels: Any = None) ->
             f"{ASSUMED_PITCH_UM:g} µm apart. Attach a probe, or give channel groups, if they do not.",
             stacklevel=3,
         )
-    if (largest := max(len(group.channels) for group in groups)) > MAX_GROUP_CHANNELS:
+    largest = max(len(group.channels) for group in groups)
+    if largest > MAX_GROUP_CHANNELS:
         raise ValueError(f"A group has {largest} channels, and the limit is {MAX_GROUP_CHANNELS}: divide it.")
     if len(np.unique(names)) == 1 < len(groups):
         for index, group in enumerate(groups):
             group.label = index
-    if joined := [group for group in groups if group.joined]:
+    joined = [group for group in groups if group.joined]
+    if joined:
         warnings.warn(describe_joined(joined, "they were given one group"), stacklevel=3)
     return groups
 
@@ -86,7 +94,7 @@ def surveyed_sets(groups: list[Group]) -> list[tuple[Array, Array]]:
     """The channels and locations of each family."""
     families = [[g for g in groups if g.family == family] for family in sorted({g.family for g in groups} - {-1})]
     sets = [(np.concatenate([g.channels for g in own]), np.concatenate([g.locations for g in own])) for own in families]
-    return [(channels, places) for channels, places in sets if len(channels) <= MOST_SURVEYED]
+    return [(channels, places) for channels, places in sets if len(channels) <= MAX_SURVEYED_CHANNELS]
 
 
 def joined_by(groups: list[Group], pairs: Sequence[Sequence[int]]) -> list[Group]:
@@ -97,8 +105,9 @@ def joined_by(groups: list[Group], pairs: Sequence[Sequence[int]]) -> list[Group
     links = owner[np.array(pairs)]
     numbered = any(groups[a].label != groups[b].label for a, b in links)  # so the labels are not the user's
     merged = _merged(groups, np.isin(np.arange(len(groups)), links), _components(links, len(groups)))
-    for index, group in enumerate(merged if numbered else ()):
-        group.label = index
+    if numbered:
+        for index, group in enumerate(merged):
+            group.label = index
     return merged
 
 
@@ -130,7 +139,8 @@ def _merged(groups: list[Group], involved: Any, keys: Any) -> list[Group]:
 
 
 def _union(parts: list[Group]) -> Group:
-    order = np.argsort(channels := np.concatenate([part.channels for part in parts]))
+    channels = np.concatenate([part.channels for part in parts])
+    order = np.argsort(channels)
     return Group(parts[0].label, channels[order], np.concatenate([part.locations for part in parts])[order], True)
 
 

@@ -18,18 +18,41 @@ from scipy.ndimage import median_filter, uniform_filter1d
 from .._kernels import LANES, Array, dot, inner, item, let_go, load, maximum, minimum, prompt_kernel, store, take_back
 from .filters import BRIEF_VALUES, RATE, TICK
 
-NOMINAL_HZ, WANDER = (50, 60), 0.01  # a grid stays within this share of its frequency
-#: A few channels are listened to for LISTEN samples in each PERIOD; strong hum shows in the first GLIMPSE of a stream.
-EARS, GLIMPSE, LISTEN, PERIOD = 4, 2400, 12_000, 24_000
+#: The frequencies of the world's grids.
+NOMINAL_HZ = (50, 60)
+#: A grid stays within this share of its frequency.
+GRID_TOLERANCE = 0.01
+#: Hum is listened for on this many channels.
+LISTENED_CHANNELS = 4
+#: Strong hum shows in this many samples at the start of a stream.
+GLIMPSE = 2400
+#: From then on, a listen takes this many samples.
+LISTEN = 12_000
+#: There is one in this many samples.
+PERIOD = 24_000
 LEAST_SHARE = 0.1  # of a channel's variance, in a whole listen; less does no harm that whitening cannot mend
-FADED_SHARE, FADED_STEPS = 0.01, 50  # hum that stays under this for so many steps is let go
+#: Hum has faded if it is under this share of the variance.
+FADED_SHARE = 0.01
+#: It is let go once it has stayed so for this many steps.
+FADED_STEPS = 50
 CLIP = 5.0  # mean absolute values, beyond which a sample is a spike's
-SPIKE_S, SPIKE_SHARE = 3e-3, 0.85  # a cycle with this much in one such stretch is a neuron that follows a stimulus
-BINS, HARMONICS = 1024, 112  # in a cycle
+#: A spike lasts about this long.
+SPIKE_S = 3e-3
+#: A cycle with this share of its power in one spike is a neuron that follows a stimulus.
+SPIKE_SHARE = 0.85
+#: A cycle is tabulated at this many phases.
+BINS = 1024
+#: It has this many harmonics, which fill the band.
+HARMONICS = 112
 CYCLES = 6  # in a step, after which the prediction is corrected; even, because pairs of cycles tell hum from noise
-#: What may change in a step, as standard deviations: a harmonic by this share of itself and of its measurement's
-#: noise, and the frequency by this many Hz. The last is what is unsure about the frequency at first.
-AMPLITUDE_DRIFT, NOISE_DRIFT, FREQUENCY_DRIFT_HZ, FIRST_ERROR_HZ = 0.003, 0.02, 0.002, 0.05
+#: In a step, a harmonic may change by this share of itself, as a standard deviation.
+AMPLITUDE_DRIFT = 0.003
+#: It may also change by this share of its measurement's noise.
+NOISE_DRIFT = 0.02
+#: The frequency may change by this.
+FREQUENCY_DRIFT_HZ = 0.002
+#: At first it is unsure by this.
+FIRST_ERROR_HZ = 0.05
 SURPRISE = 3.0  # a squared error beyond this many times its variance shows that the hum itself has changed
 NEIGHBOURS = 9  # harmonics over which noise is averaged
 #: Lags that are tried beside the mains' cycles. A tone in the spike band is like itself at one of them, at least.
@@ -57,7 +80,7 @@ class Interference(NamedTuple):
     def nominal_hz(self) -> int:
         """As the user is told."""
         nearest = min(NOMINAL_HZ, key=lambda nominal: abs(nominal - self.hz))
-        is_mains = self.tone_hz < LONE_HARMONIC_HZ and abs(self.hz / nearest - 1) < WANDER / 2
+        is_mains = self.tone_hz < LONE_HARMONIC_HZ and abs(self.hz / nearest - 1) < GRID_TOLERANCE / 2
         return nearest if is_mains or not self.tone_hz else int(float(f"{self.tone_hz:.2g}"))
 
 
@@ -70,7 +93,8 @@ def find_interference(heard: Array) -> Interference | None:
     _compare(heard, clipped, likeness)
     loudest = likeness.argmax(axis=1).tolist()
     is_alike = (likeness.max(axis=1) > 0.7 * least).tolist()  # a cycle is no whole number of samples, which costs some
-    mains_share, mains_hz = least, 0.0
+    mains_share = least
+    mains_hz = 0.0
     for row, nominal in enumerate(NOMINAL_HZ):  # both, since they share every multiple of 300 Hz
         if is_alike[row]:
             _compare(heard[loudest[row]][None], clipped, likeness)
@@ -89,7 +113,7 @@ def find_interference(heard: Array) -> Interference | None:
 def _is_harmonic(hz: float, mains_hz: float) -> bool:
     """Of mains at nearly its nominal frequency. Any tone is a harmonic of some frequency that is further off."""
     nominal = Interference(mains_hz).nominal_hz
-    return abs(hz / max(round(hz / nominal), 1) / nominal - 1) < WANDER / 2
+    return abs(hz / max(round(hz / nominal), 1) / nominal - 1) < GRID_TOLERANCE / 2
 
 
 def _strongest_tone(samples: Array) -> tuple[float, float]:
@@ -138,7 +162,8 @@ def _compare(heard: Array, clipped: Array, likeness: Array) -> None:
             store(clipped, at, minimum(maximum(load(heard, c * count + at) * scale, -1.0), 1.0))
         power = dot(clipped, 0, clipped, 0, count // LANES * LANES) + 1e-9
         for i in range(len(NOMINAL_HZ)):
-            low, high = round(RATE / NOMINAL_HZ[i] * (1 - WANDER)), round(RATE / NOMINAL_HZ[i] * (1 + WANDER))
+            low = round(RATE / NOMINAL_HZ[i] * (1 - GRID_TOLERANCE))
+            high = round(RATE / NOMINAL_HZ[i] * (1 + GRID_TOLERANCE))
             for lag in range(low, high + 1):
                 alike = dot(clipped, lag, clipped, 0, (count - high) // LANES * LANES) / power
                 likeness[i, c] = max(likeness[i, c], alike)
@@ -150,7 +175,10 @@ def _compare(heard: Array, clipped: Array, likeness: Array) -> None:
 
 def without_hum(body: Array) -> Array:
     """For measuring noise in a short stretch: if it hums, each sample less one that is whole cycles away, over √2."""
-    if body.shape[1] < GLIMPSE or not (found := find_interference(body[:: -(-len(body) // EARS)])):
+    if body.shape[1] < GLIMPSE:
+        return body
+    found = find_interference(body[:: -(-len(body) // LISTENED_CHANNELS)])
+    if found is None:
         return body
     lag = round(min(np.arange(1, CYCLES) * RATE / found.hz, key=lambda lag: abs(lag - round(lag))))
     return (body - np.hstack([body[:, lag : 2 * lag], body[:, :-lag]])) * np.float32(0.5**0.5)
@@ -159,7 +187,7 @@ def without_hum(body: Array) -> Array:
 def _sharpest_comb(samples: Array, nominal: int) -> float:
     size = 1 << 17
     power = np.abs(fft.rfft(samples, size)) ** 2
-    candidates = nominal * (1 + np.linspace(-WANDER, WANDER, 501))
+    candidates = nominal * (1 + np.linspace(-GRID_TOLERANCE, GRID_TOLERANCE, 501))
     lines = candidates[:, None] * np.arange(1, int(0.4 * RATE / nominal)) * size / RATE
     return float(candidates[np.interp(lines, np.arange(len(power)), power).sum(axis=1).argmax()])
 
@@ -169,7 +197,8 @@ def _share_of_hum(samples: Array, hz: float) -> float:
     size = round(RATE / hz)
     bins = (np.arange(len(samples)) * (hz / RATE) % 2 * size).astype(np.int64)
     odd, even = (np.bincount(bins, samples, 2 * size) / np.maximum(np.bincount(bins, None, 2 * size), 1)).reshape(2, -1)
-    common, width = odd * even, round(SPIKE_S * RATE)
+    common = odd * even
+    width = round(SPIKE_S * RATE)
     in_one_spike = uniform_filter1d(common, width, mode="wrap").max() * width
     return float(common.mean() / np.square(samples).mean()) if in_one_spike < SPIKE_SHARE * common.sum() else 0.0
 
@@ -190,9 +219,11 @@ class Hum:
     def at(cls, found: Interference, channels: int) -> "Hum":
         error_hz = TONE_ERROR_HZ * found.hz / found.tone_hz if found.tone_hz else FIRST_ERROR_HZ
         clock = np.array([(found.hz, 0, 0, 0, 0, 0, 0, error_hz**2)], CLOCK)
-        harmonics, sums = np.zeros((channels, HARMONICS), np.complex64), np.zeros((channels, 2 * BINS), np.float32)
+        harmonics = np.zeros((channels, HARMONICS), np.complex64)
+        sums = np.zeros((channels, 2 * BINS), np.float32)
         limits = np.full(channels, np.inf, np.float32)
-        variances, base_hz = np.zeros(harmonics.shape, np.float32), found.hz if found.tone_hz else 0.0
+        variances = np.zeros(harmonics.shape, np.float32)
+        base_hz = found.hz if found.tone_hz else 0.0
         return cls(clock, harmonics, variances, limits, sums, np.zeros((channels, 2)), base_hz)
 
     @property
@@ -239,7 +270,8 @@ class Hum:
         return bool(self.clock["faded"][0] < FADED_STEPS)
 
     def _correct(self) -> None:
-        now, counts = self.clock[0], self.sizes[:, 1:].astype(np.float32)
+        now = self.clock[0]
+        counts = self.sizes[:, 1:].astype(np.float32)
         whole = counts > 0.9 * self.step  # a channel with a gap in this step tells nothing
         spectrum = fft.rfft(self.sums)[:, 1 : 2 * HARMONICS + 1] / np.maximum(counts, 1)
         measured = self._predicted + spectrum[:, 1::2]
@@ -259,26 +291,37 @@ class Hum:
         del self._predicted, self._cycles
         audible = 2 * (np.abs(self._predicted) ** 2).sum(axis=1) > FADED_SHARE * sizes**2
         now["faded"] = 0 if audible.any() else now["faded"] + 1
-        now["steps"], now["filled"], self.sums[:], self.sizes[:] = now["steps"] + whole.any(), 0, 0, 0
+        now["steps"] = now["steps"] + whole.any()
+        now["filled"] = 0
+        self.sums[:] = 0
+        self.sizes[:] = 0
 
     def _follow(self, measured: Array, noise: Array, whole: Array) -> float:
         """Move the clock to the next step. Returns the cycles by which it was behind in the middle of this one."""
-        now, seconds, turns = self.clock[0], self.step / RATE, 2 * np.pi * np.arange(1, HARMONICS + 1)
+        now = self.clock[0]
+        seconds = self.step / RATE
+        turns = 2 * np.pi * np.arange(1, HARMONICS + 1)
         # A harmonic that may have turned far says nothing yet about which way.
         weights = whole * 2 * turns / (noise + self.variances) * (turns**2 * now["var_phase"] < 0.25)
         precision = float((weights * turns * np.abs(self._predicted) ** 2).sum())
-        errors, behind = np.array([[now["var_phase"], now["cov"]], [now["cov"], now["var_hz"]]]), 0.0
+        errors = np.array([[now["var_phase"], now["cov"]], [now["cov"], now["var_hz"]]])
+        behind = 0.0
         now["phase"] += now["hz"] * seconds / 2
         if precision > 0:
             lag = float((weights * (measured * self._predicted.conj()).imag).sum()) / precision
             doubt = max(lag**2 / SURPRISE**2 - errors[0, 0] - 1 / precision, 0)
             errors += doubt * np.outer([1, 1 / seconds], [1, 1 / seconds])
             gains = errors[0] / (errors[0, 0] + 1 / precision)
-            behind, errors = gains[0] * lag, errors - np.outer(gains, errors[0])
-            now["hz"] = np.clip(now["hz"] + gains[1] * lag, *self.nominal_hz * (1 + 2 * WANDER * np.array([-1, 1])))
+            behind = gains[0] * lag
+            errors = errors - np.outer(gains, errors[0])
+            now["hz"] = np.clip(
+                now["hz"] + gains[1] * lag, *self.nominal_hz * (1 + 2 * GRID_TOLERANCE * np.array([-1, 1]))
+            )
         now["phase"] = (now["phase"] + behind + now["hz"] * seconds / 2) % 2
         (phase, cov), (_, hz) = errors + np.diag([0, FREQUENCY_DRIFT_HZ**2])
-        now["var_phase"], now["cov"], now["var_hz"] = phase + seconds * (2 * cov + seconds * hz), cov + seconds * hz, hz
+        now["var_phase"] = phase + seconds * (2 * cov + seconds * hz)
+        now["cov"] = cov + seconds * hz
+        now["var_hz"] = hz
         return behind
 
 
@@ -307,21 +350,23 @@ NO_CYCLE = Cycle(0.0, 0.0, 0.0, _NO_ROWS, _NO_ROWS.ravel(), _NO_ROWS, np.zeros((
 
 
 @prompt_kernel
-def cancel_hum(ear: HumInput, samples: Array, start: int, stop: int, first: int) -> None:
+def cancel_hum(hum_input: HumInput, samples: Array, start: int, stop: int, first: int) -> None:
     """Clean columns start..stop of ``samples``, which begin at sample ``first``, and keep what is listened to."""
     token = let_go((stop - start) * len(samples) > BRIEF_VALUES)
-    if len(ear.cycle.cycles):
-        _subtract(ear.cycle, samples, start, stop, first)
-    stride, count = len(samples) // len(ear.heard), stop - start
+    if len(hum_input.cycle.cycles):
+        _subtract(hum_input.cycle, samples, start, stop, first)
+    stride = len(samples) // len(hum_input.heard)
+    count = stop - start
     listen, at = divmod(first, PERIOD)
     listen, at = (listen + 1, at - PERIOD) if at >= LISTEN else (listen, at)
-    for row in range(len(ear.heard)):
-        c = listen % (len(samples) - stride * (len(ear.heard) - 1)) + row * stride
+    for row in range(len(hum_input.heard)):
+        c = listen % (len(samples) - stride * (len(hum_input.heard) - 1)) + row * stride
         for t in range(max(-at, 0), min(count, LISTEN - at)):
-            ear.heard[row, np.uint64(at + t)] = item(samples, c * samples.shape[1] + start + t)
-    for c in range(len(samples) if ear.useless else 0):
-        for t in range(start, stop):
-            samples[c, t] = 0
+            hum_input.heard[row, np.uint64(at + t)] = item(samples, c * samples.shape[1] + start + t)
+    if hum_input.useless:
+        for c in range(len(samples)):
+            for t in range(start, stop):
+                samples[c, t] = 0
     take_back(token)
 
 
@@ -329,26 +374,30 @@ def cancel_hum(ear: HumInput, samples: Array, start: int, stop: int, first: int)
 def _subtract(cycle: Cycle, samples: Array, start: int, stop: int, first: int) -> None:
     phase, advance, done, cycles, limits, sums, sizes = cycle
     for c in range(len(samples)):
-        size, count = item(sizes, 2 * c), item(sizes, 2 * c + 1)
+        size = item(sizes, 2 * c)
+        count = item(sizes, 2 * c + 1)
         for t in range(start, stop):
             value = item(samples, c * samples.shape[1] + t)
             if value != 0:  # or it is in a gap
                 place = (phase + (done + (first + t - start)) * advance) * BINS
-                at, part = c * (BINS + 1) + (int(place) & BINS - 1), np.float32(place - int(place))
+                at = c * (BINS + 1) + (int(place) & BINS - 1)
+                part = np.float32(place - int(place))
                 hum = item(cycles, at) + part * (item(cycles, at + 1) - item(cycles, at))
                 samples[np.uint64(c), np.uint64(t)] = left = value - hum
                 limit = item(limits, c) + abs(hum)
                 left = limit if left > limit else -limit if left < -limit else left
                 sums[np.uint64(c), np.uint64(int(place + 0.5) & 2 * BINS - 1)] += left
-                size, count = size + abs(left), count + 1
-        sizes[c, 0], sizes[c, 1] = size, count
+                size = size + abs(left)
+                count = count + 1
+        sizes[c, 0] = size
+        sizes[c, 1] = count
 
 
 @dataclass
 class Mains:
     """Listens now and then for hum that is not being cancelled, and cancels what it has found."""
 
-    heard: Array  # (up to EARS, LISTEN)
+    heard: Array  # (up to LISTENED_CHANNELS, LISTEN)
     hum: Hum | None = None
     expected: bool = False  # the stretch before this one hummed
     found_hz: int = 0  # the nominal frequency of hum that has been found, until someone has been told
@@ -356,7 +405,7 @@ class Mains:
 
     @classmethod
     def at_rest(cls, channels: int, expected: bool = False) -> "Mains":
-        return cls(np.zeros((min(channels, EARS), LISTEN), np.float32), None, expected)
+        return cls(np.zeros((min(channels, LISTENED_CHANNELS), LISTEN), np.float32), None, expected)
 
     def clean(self, samples: Array, start: int, stop: int, first: int) -> int:
         """Change columns start..stop of ``samples`` (channels, columns), which begin at sample ``first``.
@@ -365,9 +414,12 @@ class Mains:
         """
         useless = 0
         while start < stop:
-            count, ear = min(stop - start, self.room(first)), self.hum_input(first)
-            cancel_hum(ear, samples, start, start + count, first)
-            start, first, useless = start + count, first + count, useless + count * ear.useless
+            count = min(stop - start, self.room(first))
+            hum_input = self.hum_input(first)
+            cancel_hum(hum_input, samples, start, start + count, first)
+            start = start + count
+            first = first + count
+            useless = useless + count * hum_input.useless
             self.passed(count, first, len(samples))
         return useless
 
@@ -384,7 +436,8 @@ class Mains:
         return min(pause, self.hum.room) if self.hum else pause
 
     def hum_input(self, first: int) -> HumInput:
-        hum, glimpse = self.hum, GLIMPSE + self.late
+        hum = self.hum
+        glimpse = GLIMPSE + self.late
         unknown = first < glimpse or (hum is not None and first + hum.room == glimpse + hum.step)
         return HumInput(self.heard, hum.cycle(first) if hum else NO_CYCLE, bool(self.expected and unknown))
 
@@ -393,7 +446,8 @@ class Mains:
         if self.hum and not self.hum.passed(count):
             self.hum = None
         if count and (end == GLIMPSE + self.late or end % PERIOD == LISTEN + self.late):
-            if (self.hum is None or self.hum.may_be_lost) and (found := find_interference(self.heard[:, :end])):
+            found = find_interference(self.heard[:, :end]) if self.hum is None or self.hum.may_be_lost else None
+            if found:
                 self.hum = Hum.at(found, channels)
                 self.found_hz = found.nominal_hz
             if end >= LISTEN:

@@ -15,16 +15,34 @@ NEIGHBOURS = 10  # channels that predict each channel's noise
 #: cover so little tissue that three times the noise is left along a wide template, and matches it.
 NEIGHBOUR_SHARE = 0.19
 RIDGE = 0.02  # of each channel's variance; it stops bands that were filtered away from being raised again
-FIT_SAMPLES, FEWEST_SAMPLES = 8192, 512
+#: The noise model is fitted on this many samples.
+FIT_SAMPLES = 8192
+#: It is not fitted on fewer than this.
+MIN_FIT_SAMPLES = 512
 LEVEL_SAMPLES = 1500
 SMOOTHER = (-0.03, 0.27, 0.52, 0.27, -0.03)
 LOUD = 4.5  # noise levels; a tick that goes beyond this may hold a spike
-FLAT, NOISY, WILD = 0.02, 4.0, 30.0  # noise level, relative to the median channel's
+#: A channel is flat if its noise level is under this share of the median channel's.
+FLAT = 0.02
+#: It is very noisy at this many times that level, unless it shows spikes.
+NOISY = 4.0
+#: At this many times, it is very noisy in any case.
+WILD = 30.0
 DUPLICATE = 0.999  # correlation
-CHANGE_OF_ALL, CHANGE_OF_ONE = 0.12, 0.4  # log ratios of noise levels that call for a new fit
-#: A stretch of BOUT_TICKS is part of a bout if, over a few channels, it is BOUT_SIZE times as large as the stretch at
-#: the quantile QUIET_SHARE.
-BOUT_TICKS, BOUT_CHANNELS, BOUT_SIZE, QUIET_SHARE, FEWEST_STRETCHES = 24, 8, 1.45, 0.15, 30
+#: The model is fitted again if the log of all noise levels changes by this.
+CHANGE_OF_ALL = 0.12
+#: It also is if that of one channel changes by this.
+CHANGE_OF_ONE = 0.4
+#: Bursts of noise are looked for in stretches of this length.
+BURST_TICKS = 24
+#: They are looked for on this many channels.
+BURST_CHANNELS = 8
+#: A stretch is part of a burst if it is this many times as large as a quiet one.
+BURST_FACTOR = 1.45
+#: That is the stretch at this quantile.
+QUIET_SHARE = 0.15
+#: Fewer stretches do not show it.
+MIN_STRETCHES = 30
 
 
 class Noise(NamedTuple):
@@ -52,7 +70,7 @@ class Noise(NamedTuple):
 
 
 def valid_columns(signal: Signal) -> Array:
-    """Columns of ``signal.body`` that have only valid samples within the whitener's reach, outside bouts of noise."""
+    """Columns of ``signal.body`` that have only valid samples within the whitener's reach, outside bursts of noise."""
     usable = signal.valid & ~_in_bouts(signal)
     if usable.all():
         return np.arange(TICK, len(usable) * TICK)
@@ -62,17 +80,18 @@ def valid_columns(signal: Signal) -> Array:
 
 def _in_bouts(signal: Signal) -> Array:
     """Which ticks lie in or beside three stretches in a row that are clearly louder than the signal's quiet ones."""
-    count, ticks = len(signal.valid) // BOUT_TICKS, np.zeros(len(signal.valid), np.bool_)
-    whole = signal.valid[: count * BOUT_TICKS].reshape(count, BOUT_TICKS).all(axis=1)
-    if whole.sum() < FEWEST_STRETCHES:
+    count = len(signal.valid) // BURST_TICKS
+    ticks = np.zeros(len(signal.valid), np.bool_)
+    whole = signal.valid[: count * BURST_TICKS].reshape(count, BURST_TICKS).all(axis=1)
+    if whole.sum() < MIN_STRETCHES:
         return ticks
-    sizes = np.abs(signal.body[:: -(-len(signal.samples) // BOUT_CHANNELS), : count * BOUT_TICKS * TICK])
+    sizes = np.abs(signal.body[:: -(-len(signal.samples) // BURST_CHANNELS), : count * BURST_TICKS * TICK])
     summed = np.einsum("ct,c->t", sizes, 1 / (sizes[:, ::TICK].mean(axis=1) + np.float32(1e-30)))
-    by_tick = np.einsum("skt->sk", summed.reshape(count, BOUT_TICKS, TICK))
-    typical = np.sort(by_tick, axis=1)[:, BOUT_TICKS // 2]  # which a spike does not raise
-    loud = typical > BOUT_SIZE * np.sort(typical[whole])[int(QUIET_SHARE * whole.sum())]
+    by_tick = np.einsum("skt->sk", summed.reshape(count, BURST_TICKS, TICK))
+    typical = np.sort(by_tick, axis=1)[:, BURST_TICKS // 2]  # which a spike does not raise
+    loud = typical > BURST_FACTOR * np.sort(typical[whole])[int(QUIET_SHARE * whole.sum())]
     lasting = np.convolve(loud, [1, 1, 1], "same") == 3
-    ticks[: count * BOUT_TICKS] = np.repeat(np.convolve(lasting, [1, 1, 1, 1, 1], "same") > 0, BOUT_TICKS)
+    ticks[: count * BURST_TICKS] = np.repeat(np.convolve(lasting, [1, 1, 1, 1, 1], "same") > 0, BURST_TICKS)
     return ticks if (signal.valid & ~ticks).sum() > QUIET_SHARE / 2 * signal.valid.sum() else np.zeros_like(ticks)
 
 
@@ -88,7 +107,8 @@ def fit_noise(body: Array, columns: Array, nearest: Array, avoid_spikes: bool = 
 
     ``nearest`` lists channels by distance from each.
     """
-    body, levels = np.ascontiguousarray(body), measure_levels(body, columns)
+    body = np.ascontiguousarray(body)
+    levels = measure_levels(body, columns)
     scales = np.divide(1, levels, out=np.zeros_like(levels), where=levels > 0).astype(np.float32)
     heights = _tick_heights(body, scales)
     faults = _faults(body, columns, levels, scales, heights)
@@ -97,14 +117,15 @@ def fit_noise(body: Array, columns: Array, nearest: Array, avoid_spikes: bool = 
     loud[:, 1:] |= loud[:, :-1].copy()
     loud[:, 1:-1] |= loud[:, :-2] | loud[:, 2:]
     count = min(max(NEIGHBOURS, int(NEIGHBOUR_SHARE * width)), len(body))
-    neighbours, weights = np.zeros((len(body), count), np.int64), zeros(len(body), count, LAGS)
+    neighbours = np.zeros((len(body), count), np.int64)
+    weights = zeros(len(body), count, LAGS)
     fitted: dict[bytes, tuple[Array, Array]] = {}
     powers = []
     for channel in np.flatnonzero(scales):
         near = np.sort(nearest[channel][scales[nearest[channel]] > 0][:count])
         if near.tobytes() not in fitted:
             quiet = columns[~loud[near].any(axis=0)[columns // TICK]] if avoid_spikes else columns
-            quiet = quiet if len(quiet) >= max(FEWEST_SAMPLES, len(columns) // 10) else columns
+            quiet = quiet if len(quiet) >= max(MIN_FIT_SAMPLES, len(columns) // 10) else columns
             chosen = np.linspace(0, len(quiet) - 1, min(FIT_SAMPLES, len(quiet) // LANES * LANES)).astype(np.int64)
             covariance = gram(_lagged(body, near, scales, quiet[chosen])).astype(np.float64) / len(chosen)
             fitted[near.tobytes()] = _innovation_filters(covariance, len(near))
@@ -141,9 +162,9 @@ def _faults(body: Array, columns: Array, levels: Array, scales: Array, heights: 
     drowned = (levels > NOISY * typical) & (spiking <= np.median(spiking) / 4)
     faults = dict.fromkeys(np.flatnonzero(drowned | (levels > WILD * typical)).tolist(), "very noisy")
     faults |= dict.fromkeys(np.flatnonzero(levels <= FLAT * typical).tolist(), "flat")
-    sample = np.zeros((len(body), FEWEST_SAMPLES), np.float32)
+    sample = np.zeros((len(body), MIN_FIT_SAMPLES), np.float32)
     sample[:] = np.clip(
-        body[:, columns[np.arange(FEWEST_SAMPLES) * len(columns) // FEWEST_SAMPLES]] * scales[:, None], -3, 3
+        body[:, columns[np.arange(MIN_FIT_SAMPLES) * len(columns) // MIN_FIT_SAMPLES]] * scales[:, None], -3, 3
     )
     shared = gram(sample)
     twins = np.tril(shared**2 > DUPLICATE**2 * np.outer(shared.diagonal(), shared.diagonal()), -1).any(axis=1)

@@ -9,7 +9,10 @@ from .._kernels import Array, kernel, padded, zeros
 from .conditioner import TICK, Signal
 
 RATE = 10_000.0
-WINDOW, BEFORE = 30, 12  # samples, with the peak at index BEFORE
+#: The paper's waveform has this many samples.
+WINDOW = 30
+#: The index of its peak.
+BEFORE = 12
 EXCLUSION = 10  # a peak must be the largest within this many samples
 MAD_TO_SD = 0.6745
 BLOCK_TICKS = 625  # the noise is measured in blocks of half a second ...
@@ -17,7 +20,8 @@ BLOCKS_KEPT = 21  # ... and is the median of this many
 NEO_FACTOR = 1.6  # the default threshold of 5 is then the customary 8 times the mean energy
 UPWARD_MAJORITY = 2  # 'auto' looks upwards once upward spikes outnumber downward ones by this factor
 SIGNS = {"neg": -1, "pos": 1, "both": 0}
-_LEVEL, _ENERGY = 0, 1
+_LEVEL = 0
+_ENERGY = 1
 
 
 class Peaks(NamedTuple):
@@ -51,7 +55,8 @@ def find_peaks(strength: Array, thresholds: Array, height: Array, start: int, st
                         if height[other, s] > height[c, t] or (earlier and height[other, s] == height[c, t]):
                             is_peak = False
             if is_peak:
-                found[count, 0], found[count, 1] = t, c
+                found[count, 0] = t
+                found[count, 1] = c
                 count += 1
     return found[:count]
 
@@ -81,8 +86,10 @@ class PeakDetector:
 
     @classmethod
     def at_rest(cls, channels: int) -> "PeakDetector":
-        block, valid = zeros(channels, BLOCK_TICKS * TICK), np.zeros(BLOCK_TICKS, np.bool_)
-        history, noise = np.zeros((0, 2, channels)), np.zeros((2, channels))
+        block = zeros(channels, BLOCK_TICKS * TICK)
+        valid = np.zeros(BLOCK_TICKS, np.bool_)
+        history = np.zeros((0, 2, channels))
+        noise = np.zeros((2, channels))
         return cls(block, valid, zeros(channels, BEFORE), history, noise, np.zeros(2, np.int64))
 
     @property
@@ -91,7 +98,8 @@ class PeakDetector:
 
     def detect(self, signal: Signal, threshold: float, sign: str, neo: bool, last: bool = False) -> list[Peaks]:
         """The peaks whose windows are now complete. ``last`` ends the wait for the first block."""
-        found, done = [], 0
+        found = []
+        done = 0
         while done < len(signal.valid):
             filled = self.ticks % BLOCK_TICKS
             count = min(len(signal.valid) - done, BLOCK_TICKS - filled)
@@ -99,8 +107,10 @@ class PeakDetector:
             self.block[:, filled * TICK : (filled + count) * TICK] = new
             self.valid[filled : filled + count] = signal.valid[done : done + count]
             self.recent = np.concatenate([self.recent, new], axis=1)
-            self.ticks, done = self.ticks + count, done + count
-            full, first = self.ticks % BLOCK_TICKS == 0, self.searched == 0
+            self.ticks = self.ticks + count
+            done = done + count
+            full = self.ticks % BLOCK_TICKS == 0
+            first = self.searched == 0
             if first and not (full or (last and done == len(signal.valid))):
                 continue
             if first:
@@ -118,7 +128,8 @@ class PeakDetector:
         measured = np.stack([levels, energy_operator(samples).mean(axis=1)])
         self.history = np.concatenate([self.history[1 - BLOCKS_KEPT :], measured[None]])
         self.noise = np.median(self.history, axis=0)
-        size, limits = np.abs(samples).astype(np.float32, order="C"), self._limits(threshold * self.levels)
+        size = np.abs(samples).astype(np.float32, order="C")
+        limits = self._limits(threshold * self.levels)
         columns, channels = find_peaks(size, limits, size, EXCLUSION, size.shape[1] - EXCLUSION).T
         self.votes += np.bincount(samples[channels, columns] > 0, minlength=2)
 
@@ -132,12 +143,15 @@ class PeakDetector:
         direction = SIGNS.get(sign, 1 if self.votes[1] > UPWARD_MAJORITY * self.votes[0] + 2 else -1)
         height = direction * samples if direction else np.abs(samples)
         if neo:
-            strength, limits = energy_operator(samples), NEO_FACTOR * threshold * self.noise[_ENERGY]
+            strength = energy_operator(samples)
+            limits = NEO_FACTOR * threshold * self.noise[_ENERGY]
         else:
-            strength, limits = height, threshold * self.levels
+            strength = height
+            limits = threshold * self.levels
         columns, channels = find_peaks(strength, self._limits(limits), height, BEFORE, stop).T
         waveforms = samples.T[columns[:, None] + np.arange(-BEFORE, WINDOW - BEFORE)]
         amplitudes = height[channels, columns] / self.levels[channels]
         peaks = Peaks(columns - BEFORE + self.searched, channels, amplitudes, waveforms)
-        self.recent, self.searched = samples[:, stop - BEFORE :].copy(), self.searched + stop - BEFORE
+        self.recent = samples[:, stop - BEFORE :].copy()
+        self.searched = self.searched + stop - BEFORE
         return peaks

@@ -24,9 +24,14 @@ from .conditioner import LEAD, TICK
 from .filters import RATE  # noqa: F401
 
 LAGS = 7  # the present sample and the six before it
-#: Artefacts, in noise levels; the largest neurons reach about 150. On one or two channels: beyond half of LONE. On
-#: more: beyond LONE on any, SHARED on all, or twice EVEN on all and within EVENNESS; on over eight, EVEN on all.
-EVEN_ARTEFACT, EVENNESS, SHARED_ARTEFACT, LONE_ARTEFACT = 20.0, 0.92, 130.0, 360.0
+#: An artefact is over this many noise levels on all channels of a large group, or twice that on a small one.
+EVEN_ARTEFACT = 20.0
+#: On a small one, its least size must then be this share of its largest.
+EVENNESS = 0.92
+#: Or it is over this many on all channels. The largest neurons reach about 150 on one.
+SHARED_ARTEFACT = 130.0
+#: Or it is over this many on any channel; or half of that, in a group of one or two.
+LONE_ARTEFACT = 360.0
 RINGING = 4.0  # an artefact lasts while the channels' mean height is above this
 RECOVERY_TICKS = 2
 late0, late1, late2, late3, late4, late5, late6 = map(delayed_half, range(LAGS))
@@ -47,7 +52,11 @@ class Whitener(NamedTuple):
 @inlined
 def blanking(samples: Array, tick: int, scales: Array, left: int) -> int:
     """How many ticks from this one on must be left out as an artefact, given that ``left`` still had to be."""
-    lowest, highest, summed, count, heights = np.inf, 0.0, 0.0, 0, fill8(0.0)
+    lowest = np.inf
+    highest = 0.0
+    summed = 0.0
+    count = 0
+    heights = fill8(0.0)
     for c in range(len(scales)):
         heights = maximum(
             absolute(load8(samples, c * samples.shape[1] + LEAD + tick * TICK)) * item(scales, c), heights
@@ -57,7 +66,10 @@ def blanking(samples: Array, tick: int, scales: Array, left: int) -> int:
     for c in range(len(scales)):
         if scales[c] > 0:
             height = largest(absolute(load8(samples, c * samples.shape[1] + LEAD + tick * TICK))) * scales[c]
-            lowest, highest, summed, count = min(lowest, height), max(highest, height), summed + height, count + 1
+            lowest = min(lowest, height)
+            highest = max(highest, height)
+            summed = summed + height
+            count = count + 1
     artefact = highest > LONE_ARTEFACT / 2
     if count > 2:
         even = lowest > EVEN_ARTEFACT and (count > 8 or lowest > max(2 * EVEN_ARTEFACT, EVENNESS * highest))
@@ -72,17 +84,22 @@ def whiten_tick(whitener: Whitener, samples: Array, tick: int, out: Array, colum
     Each lag's sum over the neighbours is taken on this tick and the last together, and only then moved by its lag,
     because loading the samples at every lag takes longer than the arithmetic.
     """
-    count, weights = whitener.neighbours.shape[1], whitener.weights
+    count = whitener.neighbours.shape[1]
+    weights = whitener.weights
     for c in range(len(out)):
         now = fill8(0.0)
         lag1 = lag2 = lag3 = lag4 = lag5 = lag6 = fill(0.0)
         for k in range(c * count, (c + 1) * count):
-            at, first = item(whitener.neighbours, k) * samples.shape[1] + LEAD + (tick - 1) * TICK, k * LAGS
+            at = item(whitener.neighbours, k) * samples.shape[1] + LEAD + (tick - 1) * TICK
+            first = k * LAGS
             both = load(samples, at)
             now = fma(late0(both), item(weights, first), now)
-            lag1, lag2 = fma(both, item(weights, first + 1), lag1), fma(both, item(weights, first + 2), lag2)
-            lag3, lag4 = fma(both, item(weights, first + 3), lag3), fma(both, item(weights, first + 4), lag4)
-            lag5, lag6 = fma(both, item(weights, first + 5), lag5), fma(both, item(weights, first + 6), lag6)
+            lag1 = fma(both, item(weights, first + 1), lag1)
+            lag2 = fma(both, item(weights, first + 2), lag2)
+            lag3 = fma(both, item(weights, first + 3), lag3)
+            lag4 = fma(both, item(weights, first + 4), lag4)
+            lag5 = fma(both, item(weights, first + 5), lag5)
+            lag6 = fma(both, item(weights, first + 6), lag6)
         past = (late1(lag1) + late2(lag2)) + (late3(lag3) + late4(lag4)) + (late5(lag5) + late6(lag6))
         store(out, c * out.shape[1] + column, now + past)
 

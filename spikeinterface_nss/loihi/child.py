@@ -21,7 +21,8 @@ def main(folder: Path) -> None:
     from . import processes
     from .processes import stream
 
-    (network,), inputs = load(folder / "network.npz"), np.load(folder / "inputs.npy")
+    (network,) = load(folder / "network.npz")
+    inputs = np.load(folder / "inputs.npy")
     if network.kind == "stream":
         trains, weights = stream.run_and_weigh(network, inputs)
         np.savez(folder / "outputs.npz", *trains, *weights)

@@ -79,7 +79,8 @@ class ChipNetwork:
 
     def encode_traces(self, traces: Any, sample_indices: Any) -> Array:
         """Integer inputs for the spikes at ``sample_indices`` in raw ``traces`` (samples, all channels)."""
-        traces, frames = np.asarray(traces), np.asarray(sample_indices)
+        traces = np.asarray(traces)
+        frames = np.asarray(sample_indices)
         if traces.ndim != 2 or traces.shape[1] <= self.channels.max():
             raise ValueError(f"traces has shape {traces.shape}, and the network reads channels {self.channels}.")
         if frames.ndim != 1 or ((frames < 0) | (frames >= len(traces))).any():
@@ -103,7 +104,8 @@ def quantise(
     drive, lateral1, forward, lateral2 = matrices
     reaches = (np.linalg.norm(drive, axis=1), np.abs(forward).sum(axis=1))
     fields: dict[str, Any] = {"neuron": neuron, "bit_width": bit_width, "weight_bits": weight_bits, "leak": leak}
-    levels, units = 2**bit_width - 1, []
+    levels = 2**bit_width - 1
+    units = []
     for name, reach, lateral in zip(("layer1", "layer2"), reaches, (lateral1, lateral2)):
         bound = HEADROOM * max(float((reach + np.abs(lateral).sum(axis=1)).max()), 1.0) + 1
         bound *= (1 << LEAK_BITS) / leak if neuron == "lif" else 1
@@ -113,7 +115,8 @@ def quantise(
         fields[name] = Layer(shift, round((LIF_THRESHOLD if neuron == "lif" else threshold) * (levels << shift)))
         units.append(2.0**shift)
     for name, matrix, unit in zip(CONNECTIONS, matrices, _message_units(units, levels)):
-        scaled, top = matrix.astype(np.float64) * unit, 2 ** (weight_bits - 1) - 1
+        scaled = matrix.astype(np.float64) * unit
+        top = 2 ** (weight_bits - 1) - 1
         exponent = math.ceil(math.log2(np.abs(scaled).max() / top)) if scaled.any() else 0
         weights = np.rint(scaled / 2.0**exponent).astype(np.int16)
         order, largest = (2, INPUT_ONE) if name == "drive" else (1, levels)  # only an input's norm is bounded

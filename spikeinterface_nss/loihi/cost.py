@@ -13,15 +13,22 @@ from .stream import StreamNetwork
 from .wiring import links, operations, populations, stage_of
 
 #: Intel's published limits.
-CORES_PER_CHIP, NEURONS_PER_CORE, BYTES_PER_CORE = 128, 8192, 192 * 1024
-NEURONS_PER_CHIP, SYNAPSES_PER_CHIP = 1_000_000, 120_000_000
+CORES_PER_CHIP = 128
+NEURONS_PER_CORE = 8192
+BYTES_PER_CORE = 192 * 1024
+NEURONS_PER_CHIP = 1_000_000
+SYNAPSES_PER_CHIP = 120_000_000
 SYNAPSE_BYTES_PER_CORE = 128 * 1024  # Davies et al. 2018, for Loihi 1
 STATE_BYTES = 6  # two states of 24 bits
-#: In the streaming network: a synapse's weight, delay and target; a 16-bit sum for each step of a dendrite's delay.
-SYNAPSE_BYTES, CURRENT_BYTES = 3, 2
-#: The paper's network for a tetrode (its sections 2.3.1 and 3.3), and its operations for each waveform: 14,400 to
-#: send it once, and those that `python -m benchmarks loihi` counts with 2-bit spikes.
-PAPER_CHANNELS, PAPER_COUNTS = 4, {"neurons": 130, "synapses": 30_100, "neurocores": 2}
+#: In the streaming network: a synapse's weight, delay and target.
+SYNAPSE_BYTES = 3
+#: A 16-bit sum, for each step of a dendrite's delay.
+CURRENT_BYTES = 2
+#: The paper's network is for a tetrode.
+PAPER_CHANNELS = 4
+#: Its size, from the paper's sections 2.3.1 and 3.3.
+PAPER_COUNTS = {"neurons": 130, "synapses": 30_100, "neurocores": 2}
+#: For each waveform: 14,400 to send it once, and those that `python -m benchmarks loihi` counts with 2-bit spikes.
 PAPER_OPERATIONS = 14_400 + 29_000
 NEURON_MODELS = (("lif", 1), ("tdq", 1), ("tdq", 2), ("tdq", 4), ("tdq", 8))
 
@@ -48,7 +55,8 @@ def cost(network: ChipNetwork | StreamNetwork, inputs: Any = None) -> dict[str, 
 
 
 def _stream_cost(network: StreamNetwork, inputs: Any) -> dict[str, Any]:
-    circuit, stages = network.circuit, np.zeros((3, 4), np.int64)  # neurons, synapses, their bytes, and other bytes
+    circuit = network.circuit
+    stages = np.zeros((3, 4), np.int64)  # neurons, synapses, their bytes, and other bytes
     for place, size in populations(circuit).items():
         stages[stage_of(*place)] += size, 0, 0, STATE_BYTES * size
     for link in links(circuit):
@@ -58,10 +66,13 @@ def _stream_cost(network: StreamNetwork, inputs: Any) -> dict[str, Any]:
         sums += link.is_plastic * (int(source.max()) + 1) * (circuit.lesson_delay + 1)
         size = (SYNAPSE_BYTES + link.is_plastic) * len(target)
         stages[stage_of(link.population, link.layer)] += 0, len(target), size, CURRENT_BYTES * sums
-    rate, per_s = network.spike_rate_hz, network.operations_per_s
+    rate = network.spike_rate_hz
+    per_s = network.operations_per_s
     if inputs is not None and len(inputs):
-        run, seconds = simulate(network, inputs), len(inputs) / float(network.front_end["rate"])
-        rate, per_s = len(run.labels) / seconds, operations(circuit, np.asarray(inputs), run.spike_counts) / seconds
+        run = simulate(network, inputs)
+        seconds = len(inputs) / float(network.front_end["rate"])
+        rate = len(run.labels) / seconds
+        per_s = operations(circuit, np.asarray(inputs), run.spike_counts) / seconds
     tetrodes = math.ceil(len(network.channels) / PAPER_CHANNELS)
     paper = {name: tetrodes * count for name, count in PAPER_COUNTS.items()}
     totals = _totals(stages[:, :2].tolist(), stages[:, 2:].sum(axis=1).tolist(), stages[:, 2].tolist())

@@ -33,7 +33,7 @@ def export(
 ) -> list[Any]:
     """Write the networks of a saved model or sorter folder to one file, in integers, and return them.
 
-    There is one for each group of channels that has units. For snippets, a dense probe has one for each site.
+    There is one for each group of channels that has units. For snippets, a dense probe has one for each neighbourhood.
 
     Parameters
     ----------
@@ -133,11 +133,13 @@ def _for_stream(model: Model, given: dict[str, Any], weight_bits: int | None, le
     for index, (engine, context) in enumerate(zip(model.engines, model.contexts())):
         if not isinstance(engine, Adaptive):
             raise ValueError("network='stream' needs templates, and preset='paper' has none. Use preset='adaptive'.")
-        if (bank := engine.labeller.bank) is None or not (bank.entries["unit_id"] >= 0).any():
+        bank = engine.labeller.bank
+        if bank is None or not (bank.entries["unit_id"] >= 0).any():
             continue
         if learn:  # no host will name a neuron that drifts closer, so its template must be heard from the start
             bank = build_shown_bank(engine.learner, model.settings, with_candidates=True)
-        wired, channels = ChipBank.of(bank, bits, learn), context.group.channels
+        wired = ChipBank.of(bank, bits, learn)
+        channels = context.group.channels
         front_end = filter_constants(context) | {"reference": engine.design(context).reference, "scales": wired.scales}
         if model.intake.shifts is not None:
             front_end["inter_sample_shift"] = model.intake.shifts[channels]
@@ -159,7 +161,9 @@ def _for_stream(model: Model, given: dict[str, Any], weight_bits: int | None, le
 
 
 def to_chip(network: FrozenNetwork, group: int | str, neuron: str, bit_width: int, weight_bits: int) -> ChipNetwork:
-    (inputs, size1, size2), weights, dynamics = network.sizes, network.weights, network.dynamics
+    inputs, size1, size2 = network.sizes
+    weights = network.weights
+    dynamics = network.dynamics
     matrices = [
         weights.atoms[:size1, :inputs],
         -weights.lateral1[:size1, :size1].T,

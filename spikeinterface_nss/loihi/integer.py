@@ -55,7 +55,9 @@ def simulate(network: ChipNetwork | StreamNetwork, inputs: Any, *, record: bool 
     """
     if isinstance(network, StreamNetwork):
         return network.simulate(inputs, record)
-    values, (_, size1, size2), runs = checked_inputs(network, inputs), network.sizes, []
+    values = checked_inputs(network, inputs)
+    _, size1, size2 = network.sizes
+    runs = []
     synapses = tuple(
         _stacked(part, network) for part in (network.drive, network.lateral1, network.forward, network.lateral2)
     )
@@ -66,7 +68,8 @@ def simulate(network: ChipNetwork | StreamNetwork, inputs: Any, *, record: bool 
         batch = values[start : start + BATCH]
         spikes1, spikes2 = (np.zeros((len(batch), network.steps, size), np.uint8) for size in (size1, size2))
         potentials = np.zeros((len(batch), size2), np.int64)
-        if (row := _run(batch, synapses, constants, spikes1, spikes2, potentials)) >= 0:
+        row = _run(batch, synapses, constants, spikes1, spikes2, potentials)
+        if row >= 0:
             raise OverflowError(
                 f"Waveform {start + row} drove a current beyond {network.current_bits} bits, or a state beyond 24. "
                 "Inputs must have unit norm."
@@ -91,7 +94,8 @@ def _deliver(synapses: tuple[Array, Array, int, int], messages: Array, current: 
     A sum has 32 bits. Once shifted it must be within the limit, and so must the parts together.
     """
     weights, exponents, gain, limit = synapses
-    fits, together = True, sums[1]
+    fits = True
+    together = sums[1]
     together[:] = 0
     for part in range(len(weights)):
         sums[0] = 0
@@ -121,7 +125,9 @@ def _step(state: Array, constants: Array, spikes: Array) -> bool:
             owed = state[_CARRY, i] + min(max(potential - threshold, 0), levels << shift)
             spike = min(owed >> shift, levels)
         fits &= max(abs(state[_CURRENT, i]), abs(potential), abs(owed)) < STATE_LIMIT
-        state[_POTENTIAL, i], state[_CARRY, i], state[_CURRENT, i] = potential, owed - (spike << shift), 0
+        state[_POTENTIAL, i] = potential
+        state[_CARRY, i] = owed - (spike << shift)
+        state[_CURRENT, i] = 0
         state[_SPIKE, i] = spikes[i] = spike
     return fits
 
@@ -133,10 +139,13 @@ def _run(inputs: Array, synapses: Any, constants: Array, spikes1: Array, spikes2
     Every synapse delays by one step. Layer 2 starts one step after layer 1, so its step t sees layer 1's step t.
     """
     drive, lateral1, forward, lateral2 = synapses
-    size1, size2 = spikes1.shape[2], spikes2.shape[2]
+    size1 = spikes1.shape[2]
+    size2 = spikes2.shape[2]
     sums = np.zeros((2, max(size1, size2)), np.int64)
     for row in range(len(inputs)):
-        first, second, bias = np.zeros((4, size1), np.int64), np.zeros((4, size2), np.int64), np.zeros(size1, np.int64)
+        first = np.zeros((4, size1), np.int64)
+        second = np.zeros((4, size2), np.int64)
+        bias = np.zeros(size1, np.int64)
         fits = _deliver(drive, inputs[row], bias, sums)
         for step in range(spikes1.shape[1]):
             for i in range(size1):

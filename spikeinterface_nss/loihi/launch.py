@@ -14,7 +14,7 @@ import numpy as np
 
 from .._kernels import Array
 from ..network.streaming.dynamics import Activity
-from ..network.streaming.plasticity import Weights
+from ..network.streaming.plasticity import PlasticWeights
 from ..storage.chip import write_networks
 from ..storage.container import PathLike
 from .chip import ChipNetwork
@@ -22,7 +22,10 @@ from .files import load
 from .integer import Run, checked_inputs, simulate
 from .stream import StreamNetwork, StreamRun
 
-START_S, STEP_S = 120.0, 0.1  # the default time limit; a step takes under 0.01 s
+#: The default time limit allows this long for Lava to start.
+START_S = 120.0
+#: It allows this long for each step, which takes under a tenth of it.
+STEP_S = 0.1
 STREAM_STEP_S = 1.0  # it has over a hundred connections, each a process
 SYNAPSE_S = 2e-5  # and more on each step for each synapse with a delay, which Lava sorts by delay anew
 ADVICE = """Lava is not installed{reason}. From a clone of spikeinterface-nss, run:
@@ -54,7 +57,7 @@ def run_lava(network: ChipNetwork | StreamNetwork, inputs: Any, *, timeout_s: fl
     if isinstance(network, StreamNetwork):
         row_s = STREAM_STEP_S + SYNAPSE_S * len(network.circuit.forward.source)
         *trains, drive, offsets = _run_apart(network, values, row_s, timeout_s)
-        return network.read(Activity(*trains), Weights(drive, offsets))
+        return network.read(Activity(*trains), PlasticWeights(drive, offsets))
     spikes1, spikes2, potentials = _run_apart(network, values, STEP_S * network.steps, timeout_s)
     return Run.of(network, spikes1, spikes2, potentials, record=True)
 
@@ -66,7 +69,8 @@ def label_waveforms(
     networks = load(path)
     if not 0 <= network < len(networks):
         raise ValueError(f"network={network} is not allowed: {path} holds networks 0 to {len(networks) - 1}.")
-    if isinstance(chosen := networks[network], StreamNetwork):
+    chosen = networks[network]
+    if isinstance(chosen, StreamNetwork):
         raise ValueError(f"{path} holds streaming networks, which take traces: use encode_traces and run_lava.")
     return run_lava(chosen, chosen.encode(waveforms, sampling_frequency), timeout_s=timeout_s).labels
 

@@ -11,23 +11,49 @@ from ..frontend.inputs import filter_traces
 from ..frontend.intake import Intake
 from ..network.streaming.circuit import Circuit, check
 from ..network.streaming.dynamics import LABEL, Activity, Machine
-from ..network.streaming.plasticity import Weights
+from ..network.streaming.plasticity import PlasticWeights
 from ..presets.chip.guard import guard_at_rest, leave_out
 from ..presets.chip.labeller import ChipBank
+
+
+class _SevenPopulations(NamedTuple):
+    white: Array
+    relays: Array
+    bids: Array
+    holds: Array
+    vetoes: Array
+    spikes: Array
+    labels: Array
+
+
+class UngatedActivity(_SevenPopulations):
+    """The Activity of an export of version 2, which has only these seven populations, and unpacks into seven."""
+
+    alarms: Array  # these are empty, and are no items of the tuple
+    gates: Array
+    taps: Array
+    slopes: Array
+    lessons: Array
+
+    @classmethod
+    def of(cls, whole: Activity) -> "UngatedActivity":
+        activity = cls(*whole[: len(cls._fields)])
+        activity.alarms, activity.gates, activity.taps, activity.slopes, activity.lessons = whole[len(cls._fields) :]
+        return activity
 
 
 class _Spikes(NamedTuple):
     sample_indices: Array  # (spikes,): of the troughs, at the recording's rate
     labels: Array  # (spikes,): unit ids
     amplitudes: Array  # (spikes,): noise levels
-    spike_counts: Activity  # for each neuron
-    trains: Activity | None  # every message of every step, if they were recorded
+    spike_counts: Activity | UngatedActivity  # for each neuron
+    trains: Activity | UngatedActivity | None  # every message of every step, if they were recorded
 
 
 class StreamRun(_Spikes):
     """What a streaming network did with some samples. Spikes are in order of time."""
 
-    weights: Weights  # at the end. It is no item of the tuple, which programs unpack
+    weights: PlasticWeights  # at the end. It is no item of the tuple, which programs unpack
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +78,7 @@ class StreamNetwork:
     def encode_traces(self, traces: Any) -> Array:
         """Integer inputs (steps, this network's channels) for raw ``traces`` (samples, all channels).
 
-        Gaps, artefacts and bouts of noise become zeros, and enough zeros follow for the last spike to get its label.
+        Gaps, artefacts and bursts of noise become zeros, and enough zeros follow for the last spike to get its label.
         """
         traces = np.asarray(traces)
         if traces.ndim != 2 or traces.dtype.kind not in "iuf" or traces.shape[1] <= self.channels.max():
@@ -65,7 +91,8 @@ class StreamNetwork:
         return self._wired.encode(np.where(np.repeat(left_out, TICK), np.float32(0), signal.body)).T
 
     def checked_inputs(self, inputs: Any) -> Array:
-        values, limit = np.asarray(inputs), self.circuit.input_limit
+        values = np.asarray(inputs)
+        limit = self.circuit.input_limit
         if values.dtype.kind not in "iu" or values.shape[1:] != self.channels.shape:
             raise ValueError(
                 f"inputs must be integers of shape (steps, {len(self.channels)}), as `encode_traces` gives them, "
@@ -77,21 +104,27 @@ class StreamNetwork:
 
     def simulate(self, inputs: Any, record: bool) -> StreamRun:
         check(self.circuit)
-        values, machine = self.checked_inputs(inputs), Machine(self.circuit)
+        values = self.checked_inputs(inputs)
+        machine = Machine(self.circuit)
         trains = Activity.blank(self.circuit, len(values)) if record else None
         return self._run(machine.run(values.T, trains), machine.counts, trains, machine.weights)
 
-    def read(self, trains: Activity, weights: Weights | None = None) -> StreamRun:
+    def read(self, trains: Activity | UngatedActivity, weights: PlasticWeights | None = None) -> StreamRun:
         """The run in which these messages were sent, and that left these ``weights``."""
+        trains = Activity(*(getattr(trains, name) for name in Activity._fields))
         labels = np.zeros(np.count_nonzero(trains.labels), LABEL)
-        labels["step"], labels["neuron"] = places = np.nonzero(trains.labels)
+        places = np.nonzero(trains.labels)
+        labels["step"], labels["neuron"] = places
         labels["amplitude"] = trains.labels[places]
         counts = Activity(*(np.count_nonzero(train, axis=0) for train in trains))
-        return self._run(labels, counts, trains, weights or Weights.of(self.circuit))
+        return self._run(labels, counts, trains, weights or PlasticWeights.of(self.circuit))
 
-    def _run(self, labels: Array, counts: Activity, trains: Activity | None, weights: Weights) -> StreamRun:
-        found, step = self._wired.decode(labels), self.front_end["sampling_frequency"] / self.front_end["rate"]
+    def _run(self, labels: Array, counts: Activity, trains: Activity | None, weights: PlasticWeights) -> StreamRun:
+        found = self._wired.decode(labels)
+        step = self.front_end["sampling_frequency"] / self.front_end["rate"]
         samples = np.rint(found["time"] * step).clip(min=0).astype(np.int64)
         run = StreamRun(samples, found["unit"], found["amplitude"], counts, trains)
+        if not self.circuit.is_gated:
+            run = run._replace(spike_counts=UngatedActivity.of(counts), trains=trains and UngatedActivity.of(trains))
         run.weights = weights
         return run

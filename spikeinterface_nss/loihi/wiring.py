@@ -12,7 +12,7 @@ from ..network.streaming.synapses import Synapses
 INPUT = "samples"
 
 
-class Link(NamedTuple):
+class Projection(NamedTuple):
     source: str  # INPUT, or a field of Activity
     source_layer: int | None
     population: str  # a key of ``populations``
@@ -27,54 +27,66 @@ class Link(NamedTuple):
         return values if self.source_layer is None else values[..., self.source_layer, :]
 
 
-def links(circuit: Circuit) -> list[Link]:
+def links(circuit: Circuit) -> list[Projection]:
     """A duel neuron's two dendrites are one port: all holders, and then all challengers."""
-    matches, duels = np.arange(circuit.sizes[1]), np.arange(len(circuit.duels))
-    one, reported = np.ones((), np.int32), circuit.reported[matches // PHASES]
+    matches = np.arange(circuit.sizes[1])
+    duels = np.arange(len(circuit.duels))
+    one = np.ones((), np.int32)
+    reported = circuit.reported[matches // PHASES]
 
     def straight(delay: int, weight: Array = one) -> Synapses:
         return Synapses.of(matches, matches, np.array(delay), weight)
 
     to_duels = Synapses.of(circuit.duels.T.ravel(), np.arange(2 * len(duels)), 0 * one, one)
     found = [
-        Link(INPUT, None, "white", None, "a_in", circuit.whitening),
-        *(_gating(circuit) if circuit.is_gated else [Link("white", None, "match", 0, "a_in", circuit.drive)]),
-        *[Link("relays", None, "match", 0, "a_in", straight(0))] * circuit.is_gated,
-        Link("relays", None, "match", 1, "a_in", straight(circuit.lag - 1 + circuit.is_gated)),
-        Link("spikes", 0, "match", 0, "lateral_in", circuit.lateral1),
-        Link("spikes", 0, "match", 1, "lateral_in", circuit.forward),
-        Link("spikes", 1, "match", 1, "lateral_in", circuit.lateral2),
+        Projection(INPUT, None, "white", None, "a_in", circuit.whitening),
+        *(_gating(circuit) if circuit.is_gated else [Projection("white", None, "match", 0, "a_in", circuit.drive)]),
+        *[Projection("relays", None, "match", 0, "a_in", straight(0))] * circuit.is_gated,
+        Projection("relays", None, "match", 1, "a_in", straight(circuit.lag - 1 + circuit.is_gated)),
+        Projection("spikes", 0, "match", 0, "lateral_in", circuit.lateral1),
+        Projection("spikes", 0, "match", 1, "lateral_in", circuit.forward),
+        Projection("spikes", 1, "match", 1, "lateral_in", circuit.lateral2),
     ]
     for layer in range(LAYERS):
         found += [
-            Link("bids", layer, "hold", layer, "a_in", straight(0)),
-            Link("holds", layer, "duel", layer, "a_in", to_duels),
-            Link("vetoes", layer, "hold", layer, "veto_in", Synapses.of(duels, circuit.duels[:, 0], 0 * one, one)),
-            Link("spikes", layer, "label", None, "a_in", straight(0 if layer else circuit.label_delay, reported)),
+            Projection("bids", layer, "hold", layer, "a_in", straight(0)),
+            Projection("holds", layer, "duel", layer, "a_in", to_duels),
+            Projection(
+                "vetoes", layer, "hold", layer, "veto_in", Synapses.of(duels, circuit.duels[:, 0], 0 * one, one)
+            ),
+            Projection("spikes", layer, "label", None, "a_in", straight(0 if layer else circuit.label_delay, reported)),
         ]
     return [link for link in found if len(link.synapses.source)]
 
 
-def _gating(circuit: Circuit) -> list[Link]:
-    gating, drive, units, one = circuit.gating, circuit.drive, np.arange(circuit.sizes[2]), np.ones((), np.int32)
-    (channels, delays), taps, plastic = gating.taps.T, np.arange(len(gating.taps)), gating.rate_bits > 0
+def _gating(circuit: Circuit) -> list[Projection]:
+    gating = circuit.gating
+    drive = circuit.drive
+    units = np.arange(circuit.sizes[2])
+    one = np.ones((), np.int32)
+    channels, delays = gating.taps.T
+    taps = np.arange(len(gating.taps))
+    plastic = gating.rate_bits > 0
     found = [
-        Link("white", None, "sentinel", None, "a_in", gating.watch),
-        Link("alarms", None, "gate", None, "a_in", gating.opens),
-        Link("white", None, "tap", None, "a_in", Synapses.of(channels, taps, delays, one)),
-        Link("gates", None, "tap", None, "gate_in", Synapses.of(channels, taps, 0 * one, one)),
-        Link("alarms", None, "filter", None, "gate_in", Synapses.of(units, units, (ALARM_STEPS - 1) * one, one)),
-        Link("taps", None, "filter", None, "a_in", drive if plastic else Synapses.of(*drive), plastic),
-        Link("taps", None, "filter", None, "slope_in", Synapses.of(*drive[:3], gating.slope)),
+        Projection("white", None, "sentinel", None, "a_in", gating.watch),
+        Projection("alarms", None, "gate", None, "a_in", gating.opens),
+        Projection("white", None, "tap", None, "a_in", Synapses.of(channels, taps, delays, one)),
+        Projection("gates", None, "tap", None, "gate_in", Synapses.of(channels, taps, 0 * one, one)),
+        Projection("alarms", None, "filter", None, "gate_in", Synapses.of(units, units, (ALARM_STEPS - 1) * one, one)),
+        Projection("taps", None, "filter", None, "a_in", drive if plastic else Synapses.of(*drive), plastic),
+        Projection("taps", None, "filter", None, "slope_in", Synapses.of(*drive[:3], gating.slope)),
     ]
     if not plastic:
         return found
-    matches, echo = np.arange(circuit.sizes[1]), (circuit.lesson_delay - 1) * one
+    matches = np.arange(circuit.sizes[1])
+    echo = (circuit.lesson_delay - 1) * one
     return [
         *found,
-        Link("spikes", 0, "filter", None, "fired_in", Synapses.of(matches, matches // PHASES, 0 * one, one)),
-        Link("relays", None, "filter", None, "echo_in", Synapses.of(units * PHASES + PHASES // 2, units, echo, one)),
-        Link("slopes", None, "filter", None, "slope_echo_in", Synapses.of(units, units, echo, one)),
+        Projection("spikes", 0, "filter", None, "fired_in", Synapses.of(matches, matches // PHASES, 0 * one, one)),
+        Projection(
+            "relays", None, "filter", None, "echo_in", Synapses.of(units * PHASES + PHASES // 2, units, echo, one)
+        ),
+        Projection("slopes", None, "filter", None, "slope_echo_in", Synapses.of(units, units, echo, one)),
     ]
 
 
@@ -95,7 +107,7 @@ def stage_of(population: str, layer: int | None) -> int:
     return 2 if population == "label" else 0 if layer is None else layer + 1
 
 
-def messages(link: Link, inputs: Array, counts: Activity) -> Array:
+def messages(link: Projection, inputs: Array, counts: Activity) -> Array:
     """How many each of its synapses carried. A sample of ``inputs`` (steps, channels) is one, unless it is 0."""
     return (np.count_nonzero(inputs, axis=0) if link.source == INPUT else link.sent(counts))[link.synapses.source]
 

@@ -1,4 +1,4 @@
-"""Lets the networks name what the matcher has found."""
+"""Lets the networks classify what the matcher has found."""
 
 import math
 from typing import Any, NamedTuple
@@ -16,22 +16,31 @@ from .scanner import BEHIND, Evidence
 from .shapes import AMPLITUDE_PRECISION, BEFORE, PHASES
 from .table import CORE_CHANNELS, LOWEST_AMPLITUDE
 
-#: A match is dropped if it leaves more energy than this, plus this share of its own: it is something else.
-VETO_ENERGY, VETO_SHARE = 80.0, 0.5
-BATCH = 256  # spikes that one thread names at a time
-BRIEF_SPIKES = 64  # take under 0.3 ms
-#: ``time`` is the trough's, in working samples; ``amplitude`` is in noise levels; ``cost`` counts the network's own
-#: spikes. ``entry`` is the winner's row in the bank, or -1 if the match is not to be reported.
-#: ``misfit`` is the energy that the spike leaves beyond what its unit's usually do, in standard deviations.
+#: A match that leaves more energy than this is something else, and is dropped.
+VETO_ENERGY = 80.0
+#: This share of its own energy is added to that.
+VETO_SHARE = 0.5
+#: One thread classifies this many at a time.
+BATCH_SPIKES = 256
+#: This many take under 0.3 ms, so the GIL is kept.
+BRIEF_SPIKES = 64
 LABEL = np.dtype(
-    [("time", "f8"), ("unit", "i8"), ("amplitude", "f4"), ("cost", "i4"), ("misfit", "f4"), ("entry", "i8")], align=True
+    [
+        ("time", "f8"),  # of the trough, in working samples
+        ("unit", "i8"),
+        ("amplitude", "f4"),  # in noise levels
+        ("cost", "i4"),  # the network's own spikes
+        ("misfit", "f4"),  # the energy that it leaves beyond what its unit's spikes usually do, in standard deviations
+        ("entry", "i8"),  # the winner's row in the bank, or -1 if the match is not to be reported
+    ],
+    align=True,
 )
 #: No template is truer than this share of its energy.
 TEMPLATE_ERROR = 0.01
 
 
 class Classified(NamedTuple):
-    matches: Array  # those that were named as a unit
+    matches: Array  # those that are to be reported
     labels: Array  # LABEL
     networks: Array
     inputs: Array
@@ -55,9 +64,12 @@ class MatchClassifier(NamedTuple):
 
 @inner
 def classify_match(classifier: MatchClassifier, matches: Array, waveforms: Array, row: int, label: Any) -> None:
-    """Fill in a ``label`` for one of the matches. The network's input is left on the namer's stage."""
-    match, values = matches[row], waveforms.shape[1] * waveforms.shape[2]
-    network, energy, gain = classifier.network_of[match.unit], classifier.energies[match.unit], 1.0
+    """Fill in a ``label`` for one of the matches. The network's input is left on the classifier's stage."""
+    match = matches[row]
+    values = waveforms.shape[1] * waveforms.shape[2]
+    network = classifier.network_of[match.unit]
+    energy = classifier.energies[match.unit]
+    gain = 1.0
     if match.mean != 1 or match.amplitude_precision != AMPLITUDE_PRECISION:
         # The networks know one amplitude prior. This makes the spike as likely under that as it is under its own.
         deviation = (match.amplitude - match.mean) * math.sqrt(match.amplitude_precision / AMPLITUDE_PRECISION)
@@ -71,13 +83,14 @@ def classify_match(classifier: MatchClassifier, matches: Array, waveforms: Array
     label.amplitude = size * classifier.entries[match.unit].snr
     usual = classifier.entries[match.unit].variation + TEMPLATE_ERROR * match.amplitude**2 * energy
     label.misfit = (match.misfit - usual) / (math.sqrt(2 * LANES * min(waveforms.shape[1], CORE_CHANNELS)) + usual)
-    label.unit, fits = classifier.entries[entry].unit_id, VETO_ENERGY + VETO_SHARE * match.amplitude**2 * energy
+    label.unit = classifier.entries[entry].unit_id
+    fits = VETO_ENERGY + VETO_SHARE * match.amplitude**2 * energy
     is_spike = match.misfit < fits and size > classifier.entries[match.unit].least_size * match.mean**2
     label.entry = entry if winner >= 0 and label.unit >= 0 and is_spike else -1
 
 
 @prompt_kernel
-def _name(classifier: MatchClassifier, matches: Array, waveforms: Array, labels: Array, inputs: Array) -> None:
+def _classify(classifier: MatchClassifier, matches: Array, waveforms: Array, labels: Array, inputs: Array) -> None:
     token = let_go(len(matches) > BRIEF_SPIKES)
     for row in range(len(matches)):
         classify_match(classifier, matches, waveforms, row, labels[row])
@@ -88,20 +101,23 @@ def _name(classifier: MatchClassifier, matches: Array, waveforms: Array, labels:
 
 def classify_matches(evidence: Evidence, dynamics: Dynamics, threads: int = 1, tap: bool = False) -> Classified:
     """With ``tap``, the networks' inputs are kept."""
-    bank, matches, wiring = evidence.bank, evidence.matches, evidence.bank.networks
-    waveforms, labels = np.ascontiguousarray(evidence.waveforms), np.empty(len(matches), LABEL)
-    inputs = np.empty((len(matches), wiring.classifiers.atoms.shape[2] * tap), np.float32)
+    bank = evidence.bank
+    matches = evidence.matches
+    networks = evidence.bank.networks
+    waveforms = np.ascontiguousarray(evidence.waveforms)
+    labels = np.empty(len(matches), LABEL)
+    inputs = np.empty((len(matches), networks.classifiers.atoms.shape[2] * tap), np.float32)
 
     def some(start: int) -> None:
-        rows = slice(start, start + BATCH)
-        _name(MatchClassifier.of(bank, dynamics), matches[rows], waveforms[rows], labels[rows], inputs[rows])
+        rows = slice(start, start + BATCH_SPIKES)
+        _classify(MatchClassifier.of(bank, dynamics), matches[rows], waveforms[rows], labels[rows], inputs[rows])
 
-    share(some, range(0, len(matches), BATCH), threads)
+    share(some, range(0, len(matches), BATCH_SPIKES), threads)
     kept = labels["entry"] >= 0
-    return Classified(matches[kept], labels[kept], wiring.network_of[matches["unit"][kept]], inputs[kept])
+    return Classified(matches[kept], labels[kept], networks.network_of[matches["unit"][kept]], inputs[kept])
 
 
 def classify_aligned(bank: Bank, waveforms: Array, dynamics: Dynamics) -> Array:
-    """The unit id of each of ``waveforms`` (spikes, width, LENGTH), by the first site's network."""
+    """The unit id of each of ``waveforms`` (spikes, width, LENGTH), by the first neighbourhood's network."""
     winners, _, _ = classify(bank.networks.classifiers, dynamics, waveforms.reshape(len(waveforms), -1), CONSTANT)
     return np.where(winners < 0, -1, bank.entries["unit_id"][bank.networks.rivals[0, winners]])

@@ -1,7 +1,7 @@
 """Follows how much louder the whitened noise is than when it was fitted. Spikes cost that much more.
 
 A slow estimate notices a lasting rise before the next fit. Muscle noise comes and goes within milliseconds, where a
-quick estimate would also take spikes for noise: so that one is used only for a while after a bout has proved itself,
+quick estimate would also take spikes for noise: so that one is used only for a while after a burst has proved itself,
 by lasting longer than any spike.
 """
 
@@ -14,24 +14,46 @@ from ..frontend.conditioner import TICK
 from .screening import correlate_taps
 from .table import SCREEN_TAPS, STRIDE, Table
 
-#: A quantile of the ticks' energy is followed. Spikes cost more once it is MARGIN over the fitted variance, and soon
-#: in proportion.
-STEP, QUANTILE, MARGIN, RAMP = 0.02, 0.25, 1.25, 3.0
-#: A bout is LOUD_TICKS of the last BOUT_TICKS (16 ms) with LOUD times that energy. More are expected for WARY_TICKS.
-LOUD, LOUD_TICKS, BOUT_TICKS, WARY_TICKS = 2.0, 16, 24, 7500
-#: The quick estimate is the median of QUICK_TICKS. It counts when it is over the slow one by a share: this on one
-#: channel, less by the root of their number, and at least LEAST_EXCESS.
-QUICK_TICKS, EXCESS, LEAST_EXCESS = 8, 0.8, 0.35
-FOCUS = 2.0  # a bout's energy lies in few directions, so a template sees more of it than the mean
-FLANK_TICKS = 30  # on each side of a bout, nothing is learned either
-#: Noise along a template is measured from AROUND columns before a spike. It counts from a variance of ALONG_MARGIN,
-#: and is raised by DOUBT, since it rests on few samples.
-AROUND, ALONG_MARGIN, DOUBT = 20, 2.0, 1.5
+#: The slow estimate moves by about this share with each tick.
+STEP = 0.02
+#: It follows this quantile of the ticks' energy, which spikes do not reach.
+QUANTILE = 0.25
+#: Spikes cost more once it is this many times the fitted variance.
+MARGIN = 1.25
+#: Their cost then rises this steeply, until it is in proportion.
+RAMP = 3.0
+#: A tick is loud at this many times that energy.
+LOUD = 2.0
+#: This many loud ticks make a burst of noise.
+LOUD_TICKS = 16
+#: They must lie among this many, which is 16 ms.
+BURST_TICKS = 24
+#: More bursts are then expected for this long, which is 5 s.
+HOLD_OFF_TICKS = 7500
+#: The quick estimate is the median of this many ticks.
+QUICK_TICKS = 8
+#: It counts if it is over the slow one by this share, divided by the root of the number of channels.
+EXCESS = 0.8
+#: That share is at least this.
+MIN_EXCESS = 0.35
+FOCUS = 2.0  # a burst's energy lies in few directions, so a template sees more of it than the mean
+FLANK_TICKS = 30  # on each side of a burst, nothing is learned either
+#: The noise along a template is measured from this many columns before a spike.
+AROUND = 20
+#: It counts from this variance on.
+ALONG_MARGIN = 2.0
+#: It is raised by this factor, since it rests on few samples.
+ALONG_FACTOR = 1.5
 #: On a large, crowded probe no tick is free of spikes, and until they have units they would pass for noise. So its
-#: energy is the median of this many channels, which in noise is this share of the mean.
-SAMPLED, MEDIAN_OF_TICK = 23, 0.918
+#: energy is the median of this many channels.
+SAMPLED = 23
+#: In noise, that median is this share of the mean.
+MEDIAN_OF_TICK = 0.918
 ROOM = QUICK_TICKS + SAMPLED
-CLEAN, NOISY, LEFT_OUT = 0, 1, 2
+#: The kinds of tick.
+CLEAN = 0
+NOISY = 1
+LEFT_OUT = 2
 
 
 @inner
@@ -39,7 +61,8 @@ def _insert(room: Array, start: int, count: int, value: float) -> None:
     """Into ``count`` rising values."""
     at = start + count
     while at > start and room[at - 1] > value:
-        room[at], at = room[at - 1], at - 1
+        room[at] = room[at - 1]
+        at = at - 1
     room[at] = value
 
 
@@ -62,27 +85,36 @@ def follow(now: Any, energy: float, fitted: float) -> None:
     """Take the ``energy`` of a tick whose spikes have been peeled off. ``now`` is a STATE of the scanner."""
     loud = energy > LOUD * max(now.level, 1.0) * fitted
     now.level = max(0.5, now.level * (1 + STEP * (QUANTILE if energy > now.level * fitted else QUANTILE - 1)))
-    now.loud = now.loud << 1 & (1 << BOUT_TICKS) - 1 | loud
-    count, bits = 0, now.loud if loud else 0
+    now.loud = now.loud << 1 & (1 << BURST_TICKS) - 1 | loud
+    count = 0
+    bits = now.loud if loud else 0
     while bits:
-        count, bits = count + 1, bits & bits - 1
+        count = count + 1
+        bits = bits & bits - 1
     if count >= LOUD_TICKS:
-        now.wary = WARY_TICKS
+        now.hold_off = HOLD_OFF_TICKS
 
 
 @inlined
 def judge(now: Any, residual: Array, fitted: float, room: Array, ticks: Array, tick: int) -> float:
     """Mark ``ticks`` up to this one as NOISY where they are, and return the noise's variance over the fitted one."""
-    level, quick = max(1.0, min(now.level * MARGIN, 1 + RAMP * (now.level - MARGIN))), 0.0
-    for i in range(QUICK_TICKS if now.wary else 0):
-        _insert(room, 0, i, tick_energy(residual, now.end - (i + 1) * TICK, room))
-        quick = room[i // 2] / fitted
-    now.wary, now.flank = max(now.wary - 1, 0), max(now.flank - 1, 0)
-    if quick > (1 + max(LEAST_EXCESS, EXCESS / len(residual) ** 0.5)) * max(now.level, 1.0):
-        earliest = tick - FLANK_TICKS - (BOUT_TICKS + QUICK_TICKS) * (now.wary == WARY_TICKS - 1)
-        for earlier in range(tick if now.flank else max(earliest, 0), tick):
-            ticks[earlier] = max(ticks[earlier], NOISY)
-        level, now.flank = max(level, FOCUS * (quick - 1)), FLANK_TICKS
+    level = max(1.0, min(now.level * MARGIN, 1 + RAMP * (now.level - MARGIN)))
+    quick = 0.0
+    if now.hold_off:
+        for i in range(QUICK_TICKS):
+            _insert(room, 0, i, tick_energy(residual, now.end - (i + 1) * TICK, room))
+        quick = room[(QUICK_TICKS - 1) // 2] / fitted
+    now.hold_off = max(now.hold_off - 1, 0)
+    now.flank = max(now.flank - 1, 0)
+    if quick > (1 + max(MIN_EXCESS, EXCESS / len(residual) ** 0.5)) * max(now.level, 1.0):
+        if not now.flank:  # the burst begins here
+            earliest = tick - FLANK_TICKS
+            if now.hold_off == HOLD_OFF_TICKS - 1:  # and it took this long to prove
+                earliest -= BURST_TICKS + QUICK_TICKS
+            for earlier in range(max(earliest, 0), tick):
+                ticks[earlier] = max(ticks[earlier], NOISY)
+        level = max(level, FOCUS * (quick - 1))
+        now.flank = FLANK_TICKS
     ticks[tick] = NOISY if now.flank or now.level > MARGIN**2 else CLEAN
     return level
 
@@ -90,9 +122,10 @@ def judge(now: Any, residual: Array, fitted: float, room: Array, ticks: Array, t
 @inner
 def stands_out(table: Table, residual: Array, unit: int, column: int, amplitude: float) -> bool:
     """Whether a peeled spike is worth its cost in the noise that its own template sees around it, such as a ripple."""
-    figures, start = table.figures[unit], unit * SCREEN_TAPS
+    figures = table.figures[unit]
+    start = unit * SCREEN_TAPS
     early, late = correlate_taps(
         table.taps, start, start + figures.taps, residual, column - AROUND, fill(0.0), fill(0.0)
     )
     variance = total(fma(early, early, late * late)) / (2 * LANES)
-    return variance < ALONG_MARGIN or amplitude**2 * figures.energy > 2 * figures.cost * variance * DOUBT
+    return variance < ALONG_MARGIN or amplitude**2 * figures.energy > 2 * figures.cost * variance * ALONG_FACTOR

@@ -1,4 +1,4 @@
-"""Makes a network for each site from the templates that compete there."""
+"""Makes a network for each neighbourhood from the templates that compete there."""
 
 from typing import NamedTuple
 
@@ -8,10 +8,10 @@ from .._kernels import Array, zeros
 from ..network.classifier import Classifiers
 from .shapes import AMPLITUDE_PRECISION, LENGTH, Neighbourhoods
 
-RIVALS = 8  # on a dense probe, a site's network chooses among its own templates and the nearest, up to this many
-CONSTANT = (
-    AMPLITUDE_PRECISION**0.5
-)  # appended to each input, it makes a cosine rank templates as the amplitude prior does
+#: On a probe, a neighbourhood's network chooses among its own templates and the nearest, up to this many.
+RIVALS = 8
+#: This is appended to each input. It makes a cosine rank templates as the amplitude prior does.
+CONSTANT = AMPLITUDE_PRECISION**0.5
 
 
 class BankNetworks(NamedTuple):
@@ -24,7 +24,7 @@ class BankNetworks(NamedTuple):
 def build_networks(
     templates: Array, homes: Array, costs: Array, neighbourhoods: Neighbourhoods, touching: Array
 ) -> BankNetworks:
-    """For ``templates`` (entries, width, LENGTH) that live on the sites ``homes``."""
+    """For ``templates`` (entries, width, LENGTH) that live on the neighbourhoods ``homes``."""
     used, network_of, own = np.unique(homes, return_inverse=True, return_counts=True)
     centres = neighbourhoods.locations[neighbourhoods.channels[:, 0]]
     owners, others = np.divmod(np.flatnonzero(touching > 0), max(len(homes), 1))
@@ -37,7 +37,7 @@ def build_networks(
     nearest = np.minimum(edges[:-1, None] + np.arange(sizes.max(initial=1)), edges[1:, None] - 1)
     rivals = others[np.lexsort((distances, networks))][nearest]
     width = templates.shape[1]
-    rows = np.full((len(used), len(neighbourhoods.nearest)), -1)  # each channel's, at each network's site
+    rows = np.full((len(used), len(neighbourhoods.nearest)), -1)  # each channel's, at each network's neighbourhood
     rows[np.arange(len(used))[:, None], neighbourhoods.channels[used]] = np.arange(width)
     targets = rows[np.arange(len(used))[:, None, None], neighbourhoods.channels[homes[rivals]]]
     shapes = zeros(*rivals.shape, width, LENGTH)

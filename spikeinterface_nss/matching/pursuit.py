@@ -26,30 +26,40 @@ from .._kernels import (
     maximum,
     total,
 )
-from .screening import correlate_taps, heat, needed, thresholds
+from .screening import correlate_taps, needed, screening_score, thresholds
 from .shapes import LENGTH, PHASES, summit
-from .table import CORE_CHANNELS, GLANCE_TAPS, SCREEN_TAPS, STRIDE, Table
+from .table import COARSE_TAPS, CORE_CHANNELS, SCREEN_TAPS, STRIDE, Table
 
 WINDOW = 2 * LANES  # start columns that are searched together
 BACK = 4  # the search starts this much before the tick that is due, because peeling can uncover a spike
+#: One template never matches twice within this many places.
 REFRACTORY = 10 * PHASES
 PROBE = 6  # places between the three correlations that locate a spike
+#: Spikes within this many places disturb each other.
 OVERLAP = 20 * PHASES
 ALTERNATIVES = 4  # first choices that are tried for a pair
-ALTERNATIVE_SHARE, FEW_RIVALS = 0.4, 12  # of the best one's gain, which they must reach unless the rivals are this few
+#: Such a choice must reach this share of the best one's gain.
+ALTERNATIVE_SHARE = 0.4
+#: That is not asked where there are no more rivals than this.
+FEW_RIVALS = 12
 SECOND_SHARE = 0.5  # of what is still lacking to beat the best pair, which its second spike must gain before refitting
 CORE_START = 2  # a fit is judged on LANES samples from here
-POOR_FIT = (35.0, 0.005)  # excess energy there, as a constant and a share of its own, at which one spike may be two
-#: Two spikes' closeness is the cosine of their profiles, falling to 0 at OVERLAP. Above the first, the one that was
-#: peeled first is fitted again; above the second, even a good fit may be the wrong pair.
-DISTURBED, ENTANGLED = 0.1, 0.2
+#: One spike may be two if it leaves this much energy there, plus this share of its own.
+POOR_FIT = (35.0, 0.005)
+#: Two spikes' closeness is the cosine of their profiles, falling to 0 at OVERLAP. Above this, the one that was peeled
+#: first is fitted again.
+DISTURBED = 0.1
+#: Above this, even a good fit may be the wrong pair.
+ENTANGLED = 0.2
 WHOLE_SAMPLE = 0.75  # the least share of a spike's product that shows at the nearest whole sample
 HOPELESS = 2.5  # a template that would have to be this many times its size to beat another is not tried
-PARABOLA = 0.97  # and at the top of the parabola through three correlations
+#: The least share of a spike's product that shows at the top of the parabola through three correlations.
+PARABOLA = 0.97
 SPIKE = np.dtype([("gain", "f8"), ("unit", "i8"), ("place", "i8"), ("amplitude", "f8")])
 Fit = tuple[float, int, int, float]  # as SPIKE; a unit of -1 is no spike
 NONE = (0.0, -1, 0, 0.0)
-ALONE, OTHERS, ALL, CHOICES = np.arange(4)  # whom a search tries
+#: Whom a search tries: one unit, its rivals, or both. CHOICES is as ALL, and keeps the runners-up.
+ALONE, OTHERS, ALL, CHOICES = np.arange(4)
 
 
 class Workspace(NamedTuple):
@@ -58,7 +68,7 @@ class Workspace(NamedTuple):
     residual: Array  # (channels, STRIDE)
     latest: Array  # (units,): the place of each one's last accepted spike
     priors: Array  # (units,): PRIOR
-    offers: Array  # (units,): SPIKE: the units that woke, with their heat as the gain; then first choices for a pair
+    candidates: Array  # (units,): SPIKE: the units that passed the screen, with their scores; later, choices for a pair
     spikes: Array  # SPIKE: those that are peeled off
 
 
@@ -123,7 +133,8 @@ def _lift(table: Table, workspace: Workspace, fit: Fit, level: float) -> float:
 @inner
 def misfit(table: Table, residual: Array, unit: int, place: int, noise: float) -> float:
     """Energy beyond the noise's that is left around a peeled spike's trough, on its largest channels."""
-    left, count = fill(0.0), min(CORE_CHANNELS, table.channels.shape[1])
+    left = fill(0.0)
+    count = min(CORE_CHANNELS, table.channels.shape[1])
     for row in range(count):
         values = load(residual, table.figures[unit].core[row] * STRIDE + place // PHASES + CORE_START)
         left = fma(values, values, left)
@@ -133,15 +144,16 @@ def misfit(table: Table, residual: Array, unit: int, place: int, noise: float) -
 @inlined
 def _screened(table: Table, workspace: Workspace, unit: int, first: int, product: float) -> int:
     """The column of the window at which a unit fits best, or -1 if it is unlikely to reach ``product`` there."""
-    figures, start = table.figures[unit], unit * SCREEN_TAPS
-    glance, screen = thresholds(figures, product)
+    figures = table.figures[unit]
+    start = unit * SCREEN_TAPS
+    coarse, screen = thresholds(figures, product)
     early, late = correlate_taps(
-        table.taps, start, start + GLANCE_TAPS, workspace.residual, first, fill(0.0), fill(0.0)
+        table.taps, start, start + COARSE_TAPS, workspace.residual, first, fill(0.0), fill(0.0)
     )
-    if not above(maximum(early, late), glance):
+    if not above(maximum(early, late), coarse):
         return -1
     early, late = correlate_taps(
-        table.taps, start + GLANCE_TAPS, start + figures.taps, workspace.residual, first, early, late
+        table.taps, start + COARSE_TAPS, start + figures.taps, workspace.residual, first, early, late
     )
     if not above(maximum(early, late), screen):
         return -1
@@ -162,12 +174,13 @@ def _evened(table: Table, residual: Array, unit: int, place: int, left: float, r
 
 
 @inlined
-def _offer(table: Table, workspace: Workspace, unit: int, window: Window, count: int, bar: float) -> Fit:
+def _best_spike_of(table: Table, workspace: Workspace, unit: int, window: Window, count: int, bar: float) -> Fit:
     """This unit's best spike in the window, away from its own among the first ``count`` peeled ones.
 
     There may be none if it would not gain ``bar``.
     """
-    prior, figures = workspace.priors[unit], table.figures[unit]
+    prior = workspace.priors[unit]
+    figures = table.figures[unit]
     least = needed(figures, prior, bar + window.level * figures.cost)
     if bar > 0 and least > HOPELESS * figures.energy:
         return NONE
@@ -199,29 +212,33 @@ def _offer(table: Table, workspace: Workspace, unit: int, window: Window, count:
 
 @inner
 def _search(table: Table, workspace: Workspace, near: int, scope: int, window: Window, count: int, bar: float) -> Fit:
-    """The best offer above ``bar`` of the unit ``near`` and, by ``scope``, of its rivals.
+    """The best spike above ``bar`` of the unit ``near`` and, by ``scope``, of its rivals.
 
-    With CHOICES, the first ALTERNATIVES rows of the offers are left holding the best, in no order.
+    With CHOICES, the first ALTERNATIVES rows of the candidates are left holding the best, in no order.
     """
-    best, figures = NONE, table.figures[near]
+    best = NONE
+    figures = table.figures[near]
     share = 1.0 if scope != CHOICES else ALTERNATIVE_SHARE * (figures.last_rival - figures.first_rival > FEW_RIVALS)
-    for row in range(ALTERNATIVES if scope == CHOICES else 0):
-        _put(workspace.offers, row, NONE)
-    for i in range(
-        figures.first_rival - (scope != OTHERS), figures.first_rival if scope == ALONE else figures.last_rival
-    ):
+    if scope == CHOICES:
+        for row in range(ALTERNATIVES):
+            _put(workspace.candidates, row, NONE)
+    start = figures.first_rival - (scope != OTHERS)
+    stop = figures.first_rival if scope == ALONE else figures.last_rival
+    for i in range(start, stop):
         unit = near if i < figures.first_rival else np.int64(item(table.rivals, i))  # first, since it sets a high bar
-        fit = _offer(table, workspace, unit, window, count, bar)
+        fit = _best_spike_of(table, workspace, unit, window, count, bar)
         if fit[0] <= bar:
             continue
-        best = fit if fit[0] > best[0] else best
+        if fit[0] > best[0]:
+            best = fit
         bar = max(bar, best[0] * share)
         if scope == CHOICES:
             worst = 0
             for row in range(ALTERNATIVES):
-                worst = row if workspace.offers[row].gain < workspace.offers[worst].gain else worst
-            if fit[0] > workspace.offers[worst].gain:
-                _put(workspace.offers, worst, fit)
+                if workspace.candidates[row].gain < workspace.candidates[worst].gain:
+                    worst = row
+            if fit[0] > workspace.candidates[worst].gain:
+                _put(workspace.candidates, worst, fit)
     return best
 
 
@@ -233,34 +250,42 @@ def _peel(table: Table, workspace: Workspace, fit: Fit, window: Window, count: i
         fit = better
         better = _search(table, workspace, fit[1], OTHERS, window, count, fit[0])
         if better[2] >= window.due:  # it will be looked for again when it is due
-            fit, better = better, NONE
+            fit = better
+            better = NONE
     add_spike(table, workspace.residual, fit, -1.0)
     _put(workspace.spikes, count, fit)
     return fit[1]
 
 
 @inlined
-def _peel_all(table: Table, workspace: Workspace, woken: int, window: Window) -> int:
-    """Peel what woke the units, hottest first, and then whatever overlaps a spike that is due."""
-    count, peeled, most = 0, -1, len(workspace.spikes) // 2
+def _peel_all(table: Table, workspace: Workspace, num_candidates: int, window: Window) -> int:
+    """Peel the candidates, the highest score first, and then whatever overlaps a spike that is due."""
+    count = 0
+    peeled = -1
+    most = len(workspace.spikes) // 2
     while count < most:
-        hottest = kept = 0
-        for i in range(woken):
-            warmth, unit = workspace.offers[i].gain, workspace.offers[i].unit
-            if peeled >= 0 and warmth > 0 and table.touching[peeled, unit]:
-                warmth = heat(table, workspace.priors[unit], workspace.residual, unit, window.first + BACK)
-            if warmth > 0:
-                workspace.offers[kept].gain, workspace.offers[kept].unit = warmth, unit
-                hottest = kept if warmth > workspace.offers[hottest].gain else hottest
+        highest = kept = 0
+        for i in range(num_candidates):
+            score = workspace.candidates[i].gain
+            unit = workspace.candidates[i].unit
+            if peeled >= 0 and score > 0 and table.touching[peeled, unit]:
+                score = screening_score(table, workspace.priors[unit], workspace.residual, unit, window.first + BACK)
+            if score > 0:
+                workspace.candidates[kept].gain = score
+                workspace.candidates[kept].unit = unit
+                if score > workspace.candidates[highest].gain:
+                    highest = kept
                 kept += 1
-        woken, peeled = kept, -1
-        if not woken:
+        num_candidates = kept
+        peeled = -1
+        if not num_candidates:
             break
-        fit = _search(table, workspace, workspace.offers[hottest].unit, ALONE, window, count, 0.0)
+        fit = _search(table, workspace, workspace.candidates[highest].unit, ALONE, window, count, 0.0)
         if fit[1] < 0:
-            workspace.offers[hottest].gain = 0
+            workspace.candidates[highest].gain = 0
         else:
-            peeled, count = _peel(table, workspace, fit, window, count), count + 1
+            peeled = _peel(table, workspace, fit, window, count)
+            count = count + 1
     i = 0
     while i < count < most:
         fit = NONE
@@ -284,16 +309,16 @@ def _fits_poorly(table: Table, workspace: Workspace, row: int, window: Window) -
 @inlined
 def _refit_pair(table: Table, workspace: Workspace, i: int, j: int, window: Window, count: int) -> None:
     """Replace spikes i and j, of which j may be empty, by the best pair that starts from one of a few choices."""
-    residual, best_a, best_b = workspace.residual, get(workspace.spikes, i), get(workspace.spikes, j)
-    best, near = (
-        _lift(table, workspace, best_b, window.level) + _lift(table, workspace, best_a, window.level),
-        best_a[1],
-    )
+    residual = workspace.residual
+    best_a = get(workspace.spikes, i)
+    best_b = get(workspace.spikes, j)
+    best = _lift(table, workspace, best_b, window.level) + _lift(table, workspace, best_a, window.level)
+    near = best_a[1]
     _put(workspace.spikes, i, NONE)
     _put(workspace.spikes, j, NONE)
     _search(table, workspace, near, CHOICES, window, count, 0.0)
     for choice in range(ALTERNATIVES):
-        a = get(workspace.offers, choice)
+        a = get(workspace.candidates, choice)
         if a[1] < 0:
             continue
         add_spike(table, residual, a, -1.0)
@@ -311,7 +336,9 @@ def _refit_pair(table: Table, workspace: Workspace, i: int, j: int, window: Wind
         _put(workspace.spikes, i, NONE)
         gain = _lift(table, workspace, b, window.level) + _lift(table, workspace, a, window.level)
         if gain > best:
-            best, best_a, best_b = gain, a, b
+            best = gain
+            best_a = a
+            best_b = b
     for row, fit in ((i, best_a), (j, best_b)):
         add_spike(table, residual, fit, -1.0)
         _put(workspace.spikes, row, fit)
@@ -324,30 +351,36 @@ def _refit_one(table: Table, workspace: Workspace, row: int, window: Window, cou
     gain = _lift(table, workspace, fit, window.level)
     _put(workspace.spikes, row, NONE)
     better = _search(table, workspace, fit[1], ALL, window, count, max(gain, 0.0))
-    fit = better if better[1] >= 0 or gain <= 0 else fit
+    if better[1] >= 0 or gain <= 0:
+        fit = better
     add_spike(table, workspace.residual, fit, -1.0)
     _put(workspace.spikes, row, fit)
 
 
 @inner
-def explain(table: Table, workspace: Workspace, woken: int, window: Window) -> int:
+def explain(table: Table, workspace: Workspace, num_candidates: int, window: Window) -> int:
     """Peel the spikes that start in the window, and return how many rows of spikes are in use.
 
-    The first ``woken`` offers are the units that woke. Only spikes that are due are refitted.
+    There are so many ``candidates``. Only spikes that are due are refitted.
     """
-    count, refitted = _peel_all(table, workspace, woken, window), -1
+    count = _peel_all(table, workspace, num_candidates, window)
+    refitted = -1
     for i in range(count):
         _, unit, place, _ = get(workspace.spikes, i)
         if unit < 0 or place >= window.due or i == refitted:
             continue
-        partner, closest, disturbed = count, ENTANGLED, False
+        partner = count
+        closest = ENTANGLED
+        disturbed = False
         for j in range(count):
-            other, apart = workspace.spikes[j].unit, abs(workspace.spikes[j].place - place)
+            other = workspace.spikes[j].unit
+            apart = abs(workspace.spikes[j].place - place)
             if j != i and other >= 0 and apart < OVERLAP and table.touching[unit, other]:
                 closeness = table.touching[unit, other] / 255 * (1 - apart / OVERLAP)
                 disturbed |= j > i and closeness > DISTURBED
                 if closeness > closest:
-                    partner, closest = j, closeness
+                    partner = j
+                    closest = closeness
         if partner < count or _fits_poorly(table, workspace, i, window):
             if partner == count:
                 _put(workspace.spikes, count, NONE)

@@ -28,7 +28,7 @@ from ..frontend.whitening import Whitener, blanking, whiten_tick
 from .bank import Bank
 from .loudness import CLEAN, LEFT_OUT, NOISY, ROOM, follow, judge, stands_out, tick_energy  # noqa: F401
 from .pursuit import ALTERNATIVES, BACK, SPIKE, Window, Workspace, add_spike, explain, get, misfit
-from .screening import PRIOR, expect, heat
+from .screening import PRIOR, expect, screening_score
 from .shapes import BEFORE, LENGTH, PHASES, interpolate
 from .table import STRIDE, Table
 from .tails import RING, take_out
@@ -36,23 +36,42 @@ from .tails import RING, take_out
 #: A spike is decided when its template starts in the tick that lies this many columns behind the newest sample.
 #: It sets the delay: 2.0 to 2.6 ms from the trough.
 BEHIND = 40
-KEPT = 64  # columns behind the newest sample that may still be read
-AHEAD = 32  # and columns beyond it, which hold zeros
-#: A large group's signal may be divided into this many stretches, of at least these ticks, that are matched apart.
-#: Each starts RUN_UP ticks early, which is longer than a spike and its tail, but may miss the start of a burst.
-DIVIDED_CHANNELS, MOST_STRETCHES, STRETCH_TICKS, RUN_UP = 16, 8, 250, 28
+#: This many columns behind the newest sample may still be read.
+KEPT = 64
+#: This many columns beyond it hold zeros.
+AHEAD = 32
+#: The signal of a group with this many channels may be divided into stretches, which are matched apart.
+DIVIDED_CHANNELS = 16
+#: There are at most this many.
+MAX_STRETCHES = 8
+#: Each has at least this length, or its run-up would cost too much.
+STRETCH_TICKS = 250
+#: Each starts this many ticks early. That is longer than a spike and its tail, but may miss the start of a burst.
+RUN_UP = 28
 LONG_AGO = -(1 << 40)
-#: ``place`` is that of the template's start; ``tick`` is when the spike was decided. The amplitude was fitted under
-#: the prior N(``mean``, 1 / ``amplitude_precision``).
 MATCH = np.dtype(
-    [("tick", "i8"), ("place", "i8"), ("unit", "i8")]
-    + [(name, "f4") for name in ("amplitude", "misfit", "mean", "amplitude_precision")]
+    [
+        ("tick", "i8"),  # when the spike was decided
+        ("place", "i8"),  # of the template's start
+        ("unit", "i8"),  # its row in the bank
+        ("amplitude", "f4"),  # relative to the template
+        ("misfit", "f4"),  # the energy that it leaves, beyond the noise's
+        ("mean", "f4"),  # of the prior under which the amplitude was fitted
+        ("amplitude_precision", "f4"),  # of that prior
+    ]
 )
-#: Bit i of "recent" says that the tick i before the newest was left out. From "level" on, see loudness.
 STATE = np.dtype(
     [
-        (name, "f8" if name == "level" else "i8")
-        for name in ("ticks", "end", "blank", "recent", "owing", "level", "loud", "wary", "flank")
+        ("ticks", "i8"),  # so far
+        ("end", "i8"),  # the residual's column after the newest sample
+        ("blank", "i8"),  # ticks that are still to be left out, after an artefact
+        ("recent", "i8"),  # bit i says that the tick i before the newest was left out
+        ("owing", "i8"),  # ticks from which tails are still to be taken
+        # The rest is for ``loudness``.
+        ("level", "f8"),  # the noise's variance over the fitted one
+        ("loud", "i8"),  # a bit for each recent tick
+        ("hold_off", "i8"),  # ticks for which more bursts of noise are expected
+        ("flank", "i8"),  # ticks that are still beside a burst
     ]
 )
 
@@ -98,7 +117,7 @@ def match_alone(signal: Signal, bank: Bank, keep_residual: bool = True, threads:
 class Scanner:
     residual: Array  # (channels, STRIDE)
     state: Array  # (1,): STATE
-    latest: Array  # see Desk
+    latest: Array  # see Workspace
     owed: Array  # (channels, RING): tails that are to be taken from the next "owing" ticks
     energies: Array = field(default_factory=lambda: np.empty(ROOM))  # room for sorting the ticks' energies
     _workspace: Workspace | None = None
@@ -121,11 +140,11 @@ class Scanner:
     @property
     def noise_state(self) -> tuple[float, int]:
         """What it expects of the noise."""
-        return float(self.state["level"][0]), int(self.state["wary"][0])
+        return float(self.state["level"][0]), int(self.state["hold_off"][0])
 
     @noise_state.setter
     def noise_state(self, values: tuple[float, int]) -> None:
-        self.state["level"], self.state["wary"] = values
+        self.state["level"], self.state["hold_off"] = values
 
     @property
     def workspace(self) -> Workspace:
@@ -134,9 +153,10 @@ class Scanner:
         return self._workspace
 
     def _new_workspace(self) -> Workspace:
-        units, most = len(self.latest), _most_at_once(len(self.residual))
-        offers = np.empty(units + ALTERNATIVES, SPIKE)
-        return Workspace(self.residual, self.latest, np.zeros(units, PRIOR), offers, np.empty(most, SPIKE))
+        units = len(self.latest)
+        most = _most_at_once(len(self.residual))
+        candidates = np.empty(units + ALTERNATIVES, SPIKE)
+        return Workspace(self.residual, self.latest, np.zeros(units, PRIOR), candidates, np.empty(most, SPIKE))
 
     def match(self, signal: Signal, bank: Bank, keep_residual: bool = False, threads: int = 0) -> Evidence:
         """Whiten the next ticks, and peel off the spikes that are due. ``bank`` must be the one in use.
@@ -144,12 +164,15 @@ class Scanner:
         With ``threads``, a long signal is matched in stretches, which follow from its length alone. A stream whose
         chunks can be of any length must not ask for that.
         """
-        channels, ticks, first = len(self.residual), len(signal.valid), int(self.state["ticks"][0])
+        channels = len(self.residual)
+        ticks = len(signal.valid)
+        first = int(self.state["ticks"][0])
         left = np.empty((channels, ticks * TICK if keep_residual else 0), np.float32)
-        count = min(MOST_STRETCHES, ticks // STRETCH_TICKS // 2 * 2) if threads and channels >= DIVIDED_CHANNELS else 0
+        count = min(MAX_STRETCHES, ticks // STRETCH_TICKS // 2 * 2) if threads and channels >= DIVIDED_CHANNELS else 0
         if not count:
             return Evidence(bank, *self.go(signal, bank, 0, ticks, left, np.zeros(ticks, np.uint8)), left, first)
-        edges, _ = [ticks * i // count for i in range(count + 1)], bank.table
+        edges = [ticks * i // count for i in range(count + 1)]
+        _ = bank.table
         scanners = [self, *(self._later(bank, edge - RUN_UP) for edge in edges[1:-1])]
 
         def stretch(i: int) -> tuple[Array, Array, Array]:
@@ -185,7 +208,9 @@ class Scanner:
         self, signal: Signal, bank: Bank, start: int, stop: int, residual: Array, kinds: Array
     ) -> tuple[Array, Array, Array]:
         """Matches and waveforms of ticks start..stop; and ``kinds``, with what that shows of every tick."""
-        noise, table, workspace = bank.noise, bank.table, self.workspace
+        noise = bank.noise
+        table = bank.table
+        workspace = self.workspace
         parts: list[tuple[Array, Array]] = []
         while start < stop or not parts:
             out = self.room(bank, stop - start, residual, kinds)
@@ -201,24 +226,24 @@ class Scanner:
 def _slide(workspace: Workspace, end: int) -> None:
     for row in range(0, workspace.residual.size, STRIDE):
         for i in range(0, STRIDE, LANES):
-            store(
-                workspace.residual, row + i, load(workspace.residual, row + end - KEPT + i) if i < KEPT else fill(0.0)
-            )
+            values = load(workspace.residual, row + end - KEPT + i) if i < KEPT else fill(0.0)
+            store(workspace.residual, row + i, values)
     for unit in range(len(workspace.latest)):
         workspace.latest[unit] -= (end - KEPT) * PHASES
 
 
 @inlined
-def _wake(table: Table, workspace: Workspace, column: int) -> int:
-    """List among the offers the units that may start in the tick at ``column``, and count them."""
+def _screen_all(table: Table, workspace: Workspace, column: int) -> int:
+    """List among the candidates the units that may start in the tick at ``column``, and count them."""
     count = 0
     for unit in range(len(workspace.priors)):
         prior = workspace.priors[unit]
         if table.figures[unit].shrinkage > 0 or prior.amplitude_precision == 0:
             expect(table.figures[unit], prior, column * PHASES - workspace.latest[unit])
-        warmth = heat(table, prior, workspace.residual, unit, column)
-        if warmth > 0:
-            workspace.offers[count].gain, workspace.offers[count].unit = warmth, unit
+        score = screening_score(table, prior, workspace.residual, unit, column)
+        if score > 0:
+            workspace.candidates[count].gain = score
+            workspace.candidates[count].unit = unit
             count += 1
     return count
 
@@ -237,7 +262,7 @@ def cut(table: Table, residual: Array, unit: int, place: int, amplitude: float, 
 def _decide(
     table: Table,
     workspace: Workspace,
-    woken: int,
+    num_candidates: int,
     state: Array,
     owed: Array,
     power: float,
@@ -248,7 +273,7 @@ def _decide(
     """Accept the spikes that are due, in order of time, and put the later ones back."""
     now = state[0]
     due = (now.end - BEHIND + TICK) * PHASES
-    peeled = explain(table, workspace, woken, Window(now.end - BEHIND - BACK, due, level, power * level))
+    peeled = explain(table, workspace, num_candidates, Window(now.end - BEHIND - BACK, due, level, power * level))
     while True:
         first = -1
         for i in range(peeled):
@@ -261,7 +286,9 @@ def _decide(
         fit = get(workspace.spikes, first)
         _, unit, place, amplitude = fit
         workspace.spikes[first].unit = -1
-        if place >= due or (now.wary and not stands_out(table, workspace.residual, unit, place // PHASES, amplitude)):
+        if place >= due or (
+            now.hold_off and not stands_out(table, workspace.residual, unit, place // PHASES, amplitude)
+        ):
             add_spike(table, workspace.residual, fit, 1.0)
             continue
         workspace.latest[unit] = place
@@ -282,9 +309,13 @@ def _decide(
             )
             now.owing = RING // TICK
         match = out.matches[count]
-        match.tick, match.place, match.unit = now.ticks, place + (now.ticks * TICK - now.end) * PHASES, unit
-        match.amplitude, match.misfit = amplitude, misfit(table, workspace.residual, unit, place, power * level) / level
-        match.mean, match.amplitude_precision = workspace.priors[unit].mean, workspace.priors[unit].amplitude_precision
+        match.tick = now.ticks
+        match.place = place + (now.ticks * TICK - now.end) * PHASES
+        match.unit = unit
+        match.amplitude = amplitude
+        match.misfit = misfit(table, workspace.residual, unit, place, power * level) / level
+        match.mean = workspace.priors[unit].mean
+        match.amplitude_precision = workspace.priors[unit].amplitude_precision
         cut(table, workspace.residual, unit, place, amplitude, out.waveforms, count)
         count += 1
 
@@ -303,7 +334,9 @@ def scan(
     out: Scan,
 ) -> tuple[int, int]:
     """Go on from tick ``start`` until ``stop``, or until ``out`` is full. Returns the next tick, and the matches."""
-    now, residual, count = state[0], workspace.residual, 0
+    now = state[0]
+    residual = workspace.residual
+    count = 0
     fitted = power * TICK * len(residual)
     token = let_go((stop - start) * TICK * len(residual) > BRIEF_VALUES)
     for tick in range(start, stop):
@@ -320,22 +353,27 @@ def scan(
                 store(residual, c * STRIDE + now.end, fill8(0.0))
         else:
             whiten_tick(whitener, signal.samples, tick, residual, now.end)
-        for c in range(len(residual) if now.owing else 0):
-            at = c * RING + now.ticks * TICK % RING
-            if not left_out:
-                store(residual, c * STRIDE + now.end, load8(residual, c * STRIDE + now.end) - load8(owed, at))
-            store(owed, at, fill8(0.0))
-        now.owing = max(now.owing - 1, 0)
-        for c in range(len(residual) if out.residual.size else 0):
-            store(out.residual, c * out.residual.shape[1] + tick * TICK, load8(residual, c * STRIDE + now.end - KEPT))
+        if now.owing:
+            for c in range(len(residual)):
+                at = c * RING + now.ticks * TICK % RING
+                if not left_out:
+                    store(residual, c * STRIDE + now.end, load8(residual, c * STRIDE + now.end) - load8(owed, at))
+                store(owed, at, fill8(0.0))
+            now.owing -= 1
+        if out.residual.size:
+            for c in range(len(residual)):
+                settled = load8(residual, c * STRIDE + now.end - KEPT)
+                store(out.residual, c * out.residual.shape[1] + tick * TICK, settled)
         if not now.recent >> (KEPT // TICK - 1) & 1:
             follow(now, tick_energy(residual, now.end - KEPT, out.energies), fitted)
-        now.ticks, now.end, now.recent = now.ticks + 1, now.end + TICK, now.recent << 1 | left_out
+        now.ticks = now.ticks + 1
+        now.end = now.end + TICK
+        now.recent = now.recent << 1 | left_out
         level = judge(now, residual, fitted, out.energies, out.ticks, tick)
         if left_out:
             out.ticks[tick] = LEFT_OUT
-        woken = _wake(table, workspace, now.end - BEHIND)
-        if woken > 0:
-            count = _decide(table, workspace, woken, state, owed, power, level, out, count)
+        num_candidates = _screen_all(table, workspace, now.end - BEHIND)
+        if num_candidates > 0:
+            count = _decide(table, workspace, num_candidates, state, owed, power, level, out, count)
     take_back(token)
     return stop, count

@@ -8,25 +8,43 @@ from scipy.spatial import KDTree
 from .._kernels import LANES, Array, fill, fma, inner, kernel, load, store, total
 from ..frontend.filters import interpolation_taps
 
-LENGTH, BEFORE = 32, 9  # working samples, with the trough at index BEFORE
-PHASES = 16  # a "place" counts in 1 / PHASES of a sample
+#: A template's length, in working samples.
+LENGTH = 32
+#: The index of its trough.
+BEFORE = 9
+#: A time within a sample has this many values. A "place" is a time that is counted in those.
+PHASES = 16
+#: The interpolator reads this many samples on each side.
 REACH = 6
 TAPS = interpolation_taps(REACH, PHASES)
-AMPLITUDE_PRECISION = 100.0  # k: a spike's amplitude, relative to its template, is N(1, 1 / k)
-NEIGHBOURHOOD_UM, NEIGHBOURHOOD_CHANNELS, BUNDLE_CHANNELS = 120.0, 24, 8
-#: Far contacts that were joined are drawn together, until a site of up to this many channels has this radius.
-JOINED_CHANNELS, JOINED_UM = 64, 75.0
-CORE_UM, WIDEST_NEIGHBOURHOOD = 60.0, 128  # where contacts lie very close, a site grows to hold this much of a spike
+#: A spike's amplitude, relative to its template, is N(1, 1 / this).
+AMPLITUDE_PRECISION = 100.0
+#: A neighbourhood has the channels within this distance, beyond which little of a spike is left.
+NEIGHBOURHOOD_UM = 120.0
+#: It usually has no more than this many, which bounds the cost of a spike.
+NEIGHBOURHOOD_CHANNELS = 24
+#: A group of this many channels or fewer is a bundle of wires, and has one neighbourhood.
+BUNDLE_CHANNELS = 8
+#: Where far contacts were joined, a neighbourhood has up to this many.
+JOINED_CHANNELS = 64
+#: Their positions are drawn together, until it has this radius.
+JOINED_UM = 75.0
+#: Where contacts lie very close, a neighbourhood grows to hold this much of a spike.
+CORE_UM = 60.0
+#: It grows no further than this.
+MAX_NEIGHBOURHOOD_CHANNELS = 128
+#: Each channel has a list of this many nearest ones.
 NEAREST_KEPT = 32
-LARGEST_LAG = 5  # samples, between two templates of one neuron
+#: Two templates of one neuron may be out of step by this many samples.
+LARGEST_LAG = 5
 
 
 class Neighbourhoods(NamedTuple):
-    """A template lives on a site: the channels near its peak. A small group has just one."""
+    """A template lies on a neighbourhood: the channels near its peak. A small group has just one."""
 
-    channels: Array  # (sites, width), the nearest first
-    of_channel: Array  # (channels,): the site of a template that peaks there
-    nearest: Array  # (channels, NEAREST_KEPT or a site's width): channels by distance, itself first
+    channels: Array  # (neighbourhoods, width), the nearest first
+    of_channel: Array  # (channels,): the neighbourhood of a template that peaks there
+    nearest: Array  # (channels, NEAREST_KEPT or a neighbourhood's width): channels by distance, itself first
     locations: Array  # (channels, 3)
     joined: bool = False  # then the locations are not to scale
 
@@ -44,8 +62,9 @@ class Neighbourhoods(NamedTuple):
         far, near = (
             KDTree(locations).query_ball_point(locations, um, return_length=True) for um in (NEIGHBOURHOOD_UM, CORE_UM)
         )
-        width = width or int(max(min(NEIGHBOURHOOD_CHANNELS, far.max()), min(WIDEST_NEIGHBOURHOOD, near.max())))
-        count, kept = len(locations), max(NEAREST_KEPT, width or 0)
+        width = width or int(max(min(NEIGHBOURHOOD_CHANNELS, far.max()), min(MAX_NEIGHBOURHOOD_CHANNELS, near.max())))
+        count = len(locations)
+        kept = max(NEAREST_KEPT, width or 0)
         nearest = np.concatenate(
             [_by_distance(locations, rows, kept) for rows in np.array_split(np.arange(count), 1 + count // 256)]
         )
@@ -55,19 +74,19 @@ class Neighbourhoods(NamedTuple):
 
     @classmethod
     def bundle(cls, count: int) -> "Neighbourhoods":
-        """One site of ``count`` channels, without positions."""
+        """One neighbourhood of ``count`` channels, without positions."""
         channels = np.arange(count)
         return cls(channels[None], np.zeros(count, np.int64), np.tile(channels, (count, 1)), np.zeros((count, 3)))
 
     def moved(self, waveforms: Array, neighbourhood: int, to: int) -> Array:
-        """``waveforms`` (..., width, LENGTH) of one site on another's channels, with 0 on those that it lacks."""
+        """``waveforms`` (..., width, LENGTH) on another neighbourhood's channels, with 0 on those that it lacks."""
         if neighbourhood == to:
             return waveforms
         stack = np.ascontiguousarray(waveforms).reshape(-1, *waveforms.shape[-2:])
         return self.gathered(stack, np.full(len(stack), neighbourhood), to).reshape(waveforms.shape)
 
     def gathered(self, waveforms: Array, neighbourhoods: Array, to: int) -> Array:
-        """Likewise, for float32 ``waveforms`` (count, width, LENGTH) that each have a site of their own."""
+        """Likewise, for float32 ``waveforms`` (count, width, LENGTH) that each have a neighbourhood of their own."""
         return _gathered(waveforms, neighbourhoods, to, self.channels)
 
 
@@ -134,26 +153,35 @@ def advance(waveforms: Array, place: int) -> Array:
 @kernel
 def best_lags(waveform: Array, others: Array) -> tuple[Array, Array]:
     """For each of ``others``, the advance of ``waveform`` that fits it best, and their inner product there."""
-    rows, step, count = len(waveform), PHASES // 2, 4 * LARGEST_LAG + 1
-    line, lines = np.zeros(3 * LENGTH, np.float32), np.empty((2, rows, 2 * LENGTH), np.float32)
+    rows = len(waveform)
+    step = PHASES // 2
+    count = 4 * LARGEST_LAG + 1
+    line = np.zeros(3 * LENGTH, np.float32)
+    lines = np.empty((2, rows, 2 * LENGTH), np.float32)
     for row in range(rows):  # each with LANES columns before it, and then half a sample earlier
         for i in range(0, LENGTH, LANES):
             store(line, LENGTH + i, load(waveform, row * LENGTH + i))
         for i in range(4):
             at = (i // 2 * rows + row) * 2 * LENGTH + i % 2 * LENGTH
             interpolate(line, LANES + i % 2 * LENGTH, i // 2 * step, lines, at)
-    lags, fits = np.empty(len(others), np.int64), np.empty(len(others), np.float32)
+    lags = np.empty(len(others), np.int64)
+    fits = np.empty(len(others), np.float32)
     scores = np.empty(count, np.float32)
     for j in range(len(others)):
         best = 0
         for i in range(count):
-            at, early, late = i % 2 * rows * 2 * LENGTH + LANES - LARGEST_LAG + i // 2, fill(0.0), fill(0.0)
+            at = i % 2 * rows * 2 * LENGTH + LANES - LARGEST_LAG + i // 2
+            early = fill(0.0)
+            late = fill(0.0)
             for other in range(j * rows * LENGTH, (j + 1) * rows * LENGTH, LENGTH):
                 early = fma(load(lines, at), load(others, other), early)
-                late, at = fma(load(lines, at + LANES), load(others, other + LANES), late), at + 2 * LENGTH
+                late = fma(load(lines, at + LANES), load(others, other + LANES), late)
+                at = at + 2 * LENGTH
             scores[i] = total(early + late)
-            best = i if scores[i] > scores[best] else best
-        offset, fits[j] = 0.0, scores[best]
+            if scores[i] > scores[best]:
+                best = i
+        offset = 0.0
+        fits[j] = scores[best]
         if 0 < best < count - 1:
             offset, fits[j] = summit(scores[best - 1], scores[best], scores[best + 1])
         lags[j] = best * step - LARGEST_LAG * PHASES + round(offset * step)
@@ -163,7 +191,8 @@ def best_lags(waveform: Array, others: Array) -> tuple[Array, Array]:
 @inner
 def summit(left: float, middle: float, right: float) -> tuple[float, float]:
     """Offset, within ±1.5 steps, and height of the top of the parabola through three evenly spaced values."""
-    bend, slope = 2.0 * middle - left - right, 0.5 * (right - left)
+    bend = 2.0 * middle - left - right
+    slope = 0.5 * (right - left)
     offset = max(-1.5, min(1.5, slope / bend)) if bend > 0 else (1.0 if slope > 0 else -1.0)
     return offset, middle + offset * (slope - 0.5 * bend * offset)
 

@@ -10,13 +10,24 @@ from .shapes import AMPLITUDE_PRECISION, LENGTH, PHASES, REACH, interpolate
 from .tails import RING, in_lines
 
 STRIDE = 208  # columns of the matcher's residual; not a power of two, which would crowd the cache
-SCREEN_TAPS, SCREEN_SHARE = 48, 0.85  # the screen correlates only the samples that hold this share of the energy
-GLANCE_TAPS = 8  # and a glance only this many, which hold about half of it
-LOWEST_AMPLITUDE = 0.55  # times the square of the prior's mean
-PROBED_ROWS, PROBED_SHARE = 12, 0.95  # a spike is located on at least so many rows, and so much of its energy
+#: The screen correlates at most this many of a template's largest samples.
+SCREEN_TAPS = 48
+#: It stops once they hold this share of the energy.
+SCREEN_SHARE = 0.85
+#: The coarse screen, which comes first, uses this many. They hold about half of it.
+COARSE_TAPS = 8
+#: A match has at least this amplitude, times the square of the prior's mean.
+LOWEST_AMPLITUDE = 0.55
+#: A spike is located in time on at least this many of its channels.
+PROBED_ROWS = 12
+#: They hold at least this share of its energy.
+PROBED_SHARE = 0.95
+#: Its misfit is measured on this many of its largest channels.
 CORE_CHANNELS = 4
-TOUCHING = 0.08  # templates overlap if the cosine of their profiles over the channels is above this
-RIVALRY = 0.3  # and above this, each is tried in the other's place
+#: Two templates overlap if the cosine of their profiles over the channels is above this.
+TOUCHING = 0.08
+#: Above this, each is tried in the other's place.
+RIVALRY = 0.3
 FIGURES = np.dtype(
     [
         ("cost", "f4"),  # that a spike must gain
@@ -24,7 +35,7 @@ FIGURES = np.dtype(
         ("amplitude_precision", "f4"),
         ("shrinkage", "f4"),
         ("variation", "f4"),
-        ("glance", "f4"),  # what a glance shows of a spike, for each unit of its product with the template
+        ("coarse", "f4"),  # what the coarse screen shows of a spike, for each unit of its product with the template
         ("screen", "f4"),  # likewise
         ("width", "i4"),  # rows from here on are empty
         ("probed", "i4"),  # the first rows, on which a spike is located
@@ -57,9 +68,12 @@ class Table(NamedTuple):
         count, width = channels.shape
         templates = np.ascontiguousarray(templates, np.float32)
         by_row = np.einsum("uct,uct->uc", templates, templates)
-        figures, rows = np.zeros(count, FIGURES), np.arange(count)[:, None]
-        figures["energy"] = energies = by_row.sum(axis=1) + np.float32(1e-6)
-        figures["cost"], figures["shrinkage"] = entries["cost"], entries["shrinkage"]
+        figures = np.zeros(count, FIGURES)
+        rows = np.arange(count)[:, None]
+        energies = by_row.sum(axis=1) + np.float32(1e-6)
+        figures["energy"] = energies
+        figures["cost"] = entries["cost"]
+        figures["shrinkage"] = entries["shrinkage"]
         figures["variation"] = entries["variation"]
         figures["amplitude_precision"] = np.where(
             entries["amplitude_precision"] > 0, entries["amplitude_precision"], AMPLITUDE_PRECISION
@@ -74,16 +88,22 @@ class Table(NamedTuple):
         taps = _taps(templates.reshape(count, width * LENGTH), channels, figures)
 
         owners, rivals = np.divmod(np.flatnonzero(touching > round(255 * RIVALRY)), max(count, 1))
-        owners, rivals = owners[owners != rivals], rivals[owners != rivals]
+        is_other = owners != rivals
+        owners = owners[is_other]
+        rivals = rivals[is_other]
         edges = np.searchsorted(owners, np.arange(count + 1))
-        figures["first_rival"], figures["last_rival"] = edges[:-1], edges[1:]
+        figures["first_rival"] = edges[:-1]
+        figures["last_rival"] = edges[1:]
 
-        shapes, by_phase = zeros(count, PHASES, width, LENGTH, make=np.empty), np.empty((count, PHASES), np.float32)
+        shapes = zeros(count, PHASES, width, LENGTH, make=np.empty)
+        by_phase = np.empty((count, PHASES), np.float32)
         lines = np.zeros((count * width, LENGTH + 2 * REACH), np.float32)
         lines[:, REACH : REACH + LENGTH] = templates.reshape(-1, LENGTH)
-        figures["tail"], later = -1, zeros(len(tails), PHASES, width, RING, make=np.empty)
+        figures["tail"] = -1
+        later = zeros(len(tails), PHASES, width, RING, make=np.empty)
         if tails:
-            pieces, long = in_lines(tails, templates), np.array(list(tails))
+            pieces = in_lines(tails, templates)
+            long = np.array(list(tails))
             figures["tail"][long] = np.arange(len(tails))
             lines.reshape(count, width, -1)[long, :, -REACH:] = pieces[:, :, 0, REACH : 2 * REACH]
             _delay(pieces.reshape(-1, lines.shape[1]), later.reshape(len(tails), PHASES, -1, LENGTH), by_phase)
@@ -95,8 +115,10 @@ def touching_of(templates: Array, channels: Array) -> Array:
     """A Table's ``touching``, for ``templates`` (units, width, LENGTH) on their ``channels``."""
     templates = np.ascontiguousarray(templates, np.float32)
     by_row = np.einsum("uct,uct->uc", templates, templates)
-    count, energies = len(channels), by_row.sum(axis=1, keepdims=True) + np.float32(1e-6)
-    touching, ends = np.zeros((count, count), np.uint8), np.sort(channels, axis=1)[:, [0, -1]]
+    count = len(channels)
+    energies = by_row.sum(axis=1, keepdims=True) + np.float32(1e-6)
+    touching = np.zeros((count, count), np.uint8)
+    ends = np.sort(channels, axis=1)[:, [0, -1]]
     profiles = np.zeros((count, channels.max(initial=0) + 1), np.float32)
     profiles[np.arange(count)[:, None], channels] = np.sqrt(by_row / energies)
     _compare(profiles, channels, np.ascontiguousarray(ends), touching)
@@ -105,7 +127,9 @@ def touching_of(templates: Array, channels: Array) -> Array:
 
 def _taps(flat: Array, channels: Array, figures: Array) -> Array:
     """Choose each screen's samples, and note in ``figures`` how many they are and what they show."""
-    rows, kept, energies = np.arange(len(flat))[:, None], min(SCREEN_TAPS, flat.shape[1]), figures["energy"]
+    rows = np.arange(len(flat))[:, None]
+    kept = min(SCREEN_TAPS, flat.shape[1])
+    energies = figures["energy"]
     # The bits of a positive float rise with it, so one sort of integers orders the samples and carries their indices.
     keys = np.abs(flat).view(np.uint32) >> 12 << 12 | np.arange(flat.shape[1], dtype=np.uint32) & 0xFFF
     if flat.shape[1] <= 0x1000:
@@ -114,9 +138,10 @@ def _taps(flat: Array, channels: Array, figures: Array) -> Array:
         largest = np.argsort(keys, axis=1)[:, : -kept - 1 : -1]
     weights = flat[rows, largest]
     held = np.cumsum(weights**2, axis=1)
-    figures["taps"] = np.clip(((held < SCREEN_SHARE * energies[:, None]).sum(axis=1) + 4) // 4 * 4, GLANCE_TAPS, kept)
+    figures["taps"] = np.clip(((held < SCREEN_SHARE * energies[:, None]).sum(axis=1) + 4) // 4 * 4, COARSE_TAPS, kept)
     norms = np.sqrt(held[rows[:, 0], figures["taps"] - 1]) + np.float32(1e-6)
-    figures["screen"], figures["glance"] = norms / energies, held[:, GLANCE_TAPS - 1] / norms / energies
+    figures["screen"] = norms / energies
+    figures["coarse"] = held[:, COARSE_TAPS - 1] / norms / energies
     taps = np.zeros((len(flat), SCREEN_TAPS), TAP)
     taps["offset"][:, :kept] = channels[rows, largest // LENGTH] * STRIDE + largest % LENGTH
     taps["weight"][:, :kept] = weights / norms[:, None]

@@ -19,7 +19,8 @@ def in_lines(tails: Mapping[int, Array], templates: Array) -> Array:
     for row, (entry, tail) in enumerate(tails.items()):
         if tail.ndim != 2 or len(tail) != width or tail.shape[1] > LONGEST_TAIL:
             raise ValueError(f"A tail has shape {tail.shape}: it must be ({width}, up to {LONGEST_TAIL}).")
-        whole[row, :, :REACH], whole[row, :, REACH : REACH + tail.shape[1]] = templates[entry, :, -REACH:], tail
+        whole[row, :, :REACH] = templates[entry, :, -REACH:]
+        whole[row, :, REACH : REACH + tail.shape[1]] = tail
     return np.take(whole, np.arange(0, RING, LENGTH)[:, None] + np.arange(LENGTH + 2 * REACH), axis=2)
 
 
@@ -31,7 +32,8 @@ def take_out(
 
     The residual ends at ``end``, which is column ``now`` of the stream; what lies beyond is added to ``owed``.
     """
-    present, size = end - start - LENGTH, np.float32(amplitude)
+    present = end - start - LENGTH
+    size = np.float32(amplitude)
     for row in range(len(tail)):
         channel = np.uint64(channels[row])
         for i in range(present):

@@ -47,7 +47,12 @@ from .lca import (
     winner,
 )
 
-LEAK, THRESHOLD, STEPS = 0.125, 0.005, 48
+#: The time step of the LCA, over its time constant.
+LEAK = 0.125
+#: Its sparsity threshold.
+THRESHOLD = 0.005
+#: Its steps for each spike, in which it settles.
+STEPS = 48
 LAYER1_PEAK = 0.85  # each atom is scaled so that no template drives it further; spikes then use their whole range
 LAYER2_GAIN = 3.0
 NOISE_MARGIN = 2.0  # noise levels of headroom above a template's drive
@@ -66,8 +71,10 @@ class Classifiers(NamedTuple):
     def of(cls, rivals: Array, sizes: Array, costs: Array, constant: float) -> "Classifiers":
         """For the first ``sizes[n]`` of ``rivals`` (networks, most, values), whose prior ``costs`` are log odds."""
         count, most, values = rivals.shape
-        size1, size2 = padded(2 * most), padded(most)
-        atoms, forward = zeros(count, size1, values + LANES), zeros(count, size1, size2)
+        size1 = padded(2 * most)
+        size2 = padded(most)
+        atoms = zeros(count, size1, values + LANES)
+        forward = zeros(count, size1, size2)
         used = np.arange(size2) < sizes[:, None]
         lateral2 = (used[:, :, None] & used[:, None] & ~np.eye(size2, dtype=np.bool_)).astype(np.float32)
         _wire(rivals, sizes, costs, constant, atoms, forward, zeros(most + 1, values + LANES), np.empty(most))
@@ -120,11 +127,13 @@ def _wire(
             store(rest, r * length + values, fill(0.0))
             rest[r, values] = (constant - costs[n, r] / constant) / norms[r]
         for d in range(sizes[n]):
-            pivot, longest = 0, 0.0
+            pivot = 0
+            longest = 0.0
             for r in range(sizes[n]):
                 size = dot(rest, r * length, rest, r * length, length)
                 if size > longest:
-                    pivot, longest = r, size
+                    pivot = r
+                    longest = size
             if longest < 1e-6:
                 break
             _copy(rest, direction, rest, pivot * length, length, 1 / math.sqrt(longest))
@@ -153,7 +162,8 @@ def show(
     constant: float,
 ) -> tuple[int, int]:
     """Show a network one of ``waveforms``, of so many ``values``, times ``gain``. Returns its winner and its spikes."""
-    shown, length = stage.shown, len(stage.shown)
+    shown = stage.shown
+    length = len(stage.shown)
     _copy(shown, 0, waveforms, row * values, values, gain)
     store(shown, values, fill(0.0))
     shown[values] = constant
@@ -198,23 +208,32 @@ def _present(stack: Classifiers, network: int, dynamics: Dynamics, shown: Array,
     Of two opposite atoms only one can fire, and layer 1 has no inhibition, so each pair runs all of its steps alone.
     Each step's outputs, with the atom's sign, go in a row after STATE_ROWS. Sums keep their order, and so every bit.
     """
-    size1, size2, length, width = stack.atoms.shape[1], stack.forward.shape[2], shown.size, state.shape[1]
-    size, spikes, zero = stack.sizes[network], fill(0.0), fill(0.0)
+    size1 = stack.atoms.shape[1]
+    size2 = stack.forward.shape[2]
+    length = shown.size
+    width = state.shape[1]
+    size = stack.sizes[network]
+    spikes = fill(0.0)
+    zero = fill(0.0)
     for i in range(0, STATE_ROWS * width, LANES):
         store(state, i, zero)
     for d in range(size):
         state[DRIVE, d] = dot(stack.atoms, (network * size1 + 2 * d) * length, shown, 0, length)
     for i in range(0, size, LANES):
-        drive, potential, carry = load(state, DRIVE * width + i), zero, zero
+        drive = load(state, DRIVE * width + i)
+        potential = zero
+        carry = zero
         sign = where_above(drive, 0.0, 1.0, -1.0)
         for step in range(dynamics.steps):
             potential, carry, output = _step(potential, carry, drive * sign, dynamics)
             store(state, (STATE_ROWS + step) * width + i, output * sign)
             spikes = spikes + where_above(output, 0.0, 1.0, 0.0)
     for step in range(dynamics.steps):
-        readout, now = 1 / READOUT_STEPS if step >= dynamics.steps - READOUT_STEPS else 0.0, (STATE_ROWS + step) * width
+        readout = 1 / READOUT_STEPS if step >= dynamics.steps - READOUT_STEPS else 0.0
+        now = (STATE_ROWS + step) * width
         for i in range(0, size, LANES):
-            at, pull = size1 + i, zero
+            at = size1 + i
+            pull = zero
             for d in range(size if step else 0):
                 weights = load(stack.lateral2, (network * size2 + d) * size2 + i)
                 pull = fma(weights, -item(state, now - width + size1 + d), pull)

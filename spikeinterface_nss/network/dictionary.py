@@ -102,10 +102,14 @@ class DictionaryNetwork:
         responses = []
         while len(inputs):
             filled = self.seen % BATCH
-            now, inputs = inputs[: BATCH - filled], inputs[BATCH - filled :]
-            responses.append(response := self.infer(now, dynamics))
+            now = inputs[: BATCH - filled]
+            inputs = inputs[BATCH - filled :]
+            response = self.infer(now, dynamics)
+            responses.append(response)
             rows = slice(filled, filled + len(now))
-            self.batch[rows], self.codes1[rows], self.codes2[rows] = now, response.codes1, response.codes2
+            self.batch[rows] = now
+            self.codes1[rows] = response.codes1
+            self.codes2[rows] = response.codes2
             self.seen += len(now)
             if self.seen % BATCH == 0:
                 self._update(rate)

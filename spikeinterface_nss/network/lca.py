@@ -27,7 +27,10 @@ from .._kernels import (
     where_above,
 )
 
-TDQ, LIF, CONTINUOUS = 0, 1, 2
+#: The kinds of neuron.
+TDQ = 0
+LIF = 1
+CONTINUOUS = 2
 NEURONS = {"tdq": TDQ, "lif": LIF, "continuous": CONTINUOUS}
 LIF_THRESHOLD = 1.06  # Table 2
 READOUT_STEPS = 10  # the code is the mean output of this many last steps
@@ -91,7 +94,8 @@ def _integrate(state: Array, start: int, stop: int, dynamics: Dynamics, readout:
     """Equation 2 for neurons start..stop: u += γ (drive + synaptic current − u); then their outputs."""
     width = state.shape[1]
     for i in range(start, stop, LANES):
-        potential, carry = load(state, POTENTIAL * width + i), load(state, CARRY * width + i)
+        potential = load(state, POTENTIAL * width + i)
+        carry = load(state, CARRY * width + i)
         pull = load(state, DRIVE * width + i) + load(state, CURRENT * width + i) - potential
         potential = fma(pull, dynamics.leak, potential)
         output = maximum(potential - dynamics.threshold, 0.0)
@@ -110,12 +114,14 @@ def _integrate(state: Array, start: int, stop: int, dynamics: Dynamics, readout:
 def present(weights: Weights, dynamics: Dynamics, inputs: Array, row: int, state: Array) -> tuple[int, int]:
     """Show ``inputs[row]`` to a network at rest. Leaves the codes in ``state``; returns each layer's spike count."""
     size1, size2 = weights.forward.shape
-    length, width = weights.atoms.shape[1], state.shape[1]
+    length = weights.atoms.shape[1]
+    width = state.shape[1]
     for i in range(0, state.size, LANES):
         store(state, i, fill(0.0))
     for i in range(size1):
         state[DRIVE, i] = dot(weights.atoms, i * length, inputs, row * length, length)
-    current1, current2 = CURRENT * width, CURRENT * width + size1
+    current1 = CURRENT * width
+    current2 = CURRENT * width + size1
     spikes1 = spikes2 = 0
     for step in range(dynamics.steps):
         readout = 1 / READOUT_STEPS if step >= dynamics.steps - READOUT_STEPS else 0.0
@@ -142,7 +148,8 @@ def present(weights: Weights, dynamics: Dynamics, inputs: Array, row: int, state
 @inner
 def winner(state: Array, size1: int, outputs: int) -> int:
     """The most active of layer 2's first ``outputs`` neurons, ties broken by potential; -1 if none was excited."""
-    best, excited = size1, False
+    best = size1
+    excited = False
     for i in range(size1, size1 + outputs):
         lead = state[CODE, i] - state[CODE, best]
         if lead > 1e-6 or (lead > -1e-6 and state[POTENTIAL, i] > state[POTENTIAL, best]):
@@ -166,7 +173,8 @@ def _respond(weights: Weights, dynamics: Dynamics, inputs: Array, outputs: int, 
 
 def respond(weights: Weights, dynamics: Dynamics, inputs: Array, outputs: int) -> Response:
     """Show each row of ``inputs`` (waveforms, padded inputs) to a network with ``outputs`` real layer-2 neurons."""
-    count, (size1, size2) = len(inputs), weights.forward.shape
+    count = len(inputs)
+    size1, size2 = weights.forward.shape
     if inputs.shape[1:] != weights.atoms.shape[1:]:
         raise ValueError(f"The network takes {weights.atoms.shape[1]} inputs, not {inputs.shape[1:]}.")
     response = Response(

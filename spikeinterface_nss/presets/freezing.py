@@ -21,7 +21,8 @@ SHIFTS = np.arange(-2 * PHASES, 2 * PHASES + 1, 2)
 
 
 def filter_constants(context: GroupContext) -> dict[str, Any]:
-    settings, design = context.settings, design_of(context)
+    settings = context.settings
+    design = design_of(context)
     return {
         "sampling_frequency": context.sampling_frequency,
         "rate": RATE,

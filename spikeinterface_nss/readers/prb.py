@@ -40,7 +40,8 @@ def evaluate(text: str) -> dict[str, Any]:
             tree = ast.parse(text)
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             raise ValueError(f"line {getattr(error, 'lineno', None) or 1}: {getattr(error, 'msg', error)}") from None
-        walker, names = _Walker(), {"__name__": "probe"}
+        walker = _Walker()
+        names = {"__name__": "probe"}
         try:
             walker.run(tree.body, names)
             walker.library.weigh(names.get("channel_groups"))
@@ -52,7 +53,8 @@ def evaluate(text: str) -> dict[str, Any]:
 
 class _Walker:
     def __init__(self) -> None:
-        self.library, self.line = Library(), 1
+        self.library = Library()
+        self.line = 1
 
     def run(self, body: list[ast.stmt], scope: Scope) -> None:
         for node in body:
@@ -160,7 +162,8 @@ class _Walker:
         return OPERATORS[type(op)]
 
     def value(self, node: ast.expr, scope: Scope) -> Any:
-        library, self.line = self.library, node.lineno
+        library = self.library
+        self.line = node.lineno
         library.spend(1)
         value = partial(self.value, scope=scope)
         match node:
@@ -189,13 +192,17 @@ class _Walker:
                 return library.sized(self._operator(unary)(value(operand)))
             case ast.BoolOp(connective, parts):
                 for part in parts:
-                    if bool(last := value(part)) == isinstance(connective, ast.Or):
+                    last = value(part)
+                    if bool(last) == isinstance(connective, ast.Or):
                         break
                 return last
             case ast.Compare(left, comparisons, others):
                 first = value(left)
                 for index, (comparison, other) in enumerate(zip(comparisons, others), 1):
-                    holds = library.compare(self._operator(comparison), first, first := value(other))
+                    operator = self._operator(comparison)
+                    second = value(other)
+                    holds = library.compare(operator, first, second)
+                    first = second
                     if index < len(others) and not holds:
                         break
                 return holds

@@ -173,7 +173,8 @@ class Library:
         self.weigh(key)
         if isinstance(owner, np.ndarray):
             parts = key if isinstance(key, tuple) else (key,)
-            if lists := [np.size(part) for part in parts if isinstance(part, list | tuple | np.ndarray)]:
+            lists = [np.size(part) for part in parts if isinstance(part, list | tuple | np.ndarray)]
+            if lists:
                 self.spend(math.prod(lists) * math.prod(owner.shape[isinstance(parts[0], list | np.ndarray) :]) / 64)
 
     def _pay_repeat(self, apply: Callable[..., Any], left: Any, right: Any) -> bool:

@@ -16,12 +16,15 @@ from .._kernels import Array
 from ..frontend.layout import MAX_CHANNELS
 from . import prb
 
-MOST_BYTES, MOST_PRB_CHARACTERS = 32 << 20, 2 << 20
+#: No real probe file is larger.
+MAX_BYTES = 32 << 20
+#: A PRB file is evaluated, which is slow, so its limit is lower.
+MAX_PRB_CHARACTERS = 2 << 20
 MICROMETRES = {"um": 1.0, "mm": 1e3, "m": 1e6}
 KILOSORT_FIELDS = ("chanMap", "chanMap0ind", "connected", "kcoords", "xcoords", "ycoords")
 
 
-class Wiring(NamedTuple):
+class ContactTable(NamedTuple):
     """A row for each contact that is to be sorted."""
 
     channels: Array  # counted from 0
@@ -30,21 +33,22 @@ class Wiring(NamedTuple):
     is_assumed: bool = False  # the file has no wiring, so its contacts stand for all channels in their order
 
 
-def read_probe(path: Path) -> Wiring:
+def read_probe(path: Path) -> ContactTable:
     """In whatever encoding an editor saved it. The content tells the format."""
     if not path.is_file():
         raise FileNotFoundError(f"The probe file {path} does not exist.")
     try:
-        if path.stat().st_size > MOST_BYTES:
-            raise ValueError(f"it has over {MOST_BYTES >> 20} MB")
+        if path.stat().st_size > MAX_BYTES:
+            raise ValueError(f"it has over {MAX_BYTES >> 20} MB")
         data = path.read_bytes()
         if data.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
             return _checked(_kilosort(_matlab(data), first=1))
-        if (text := _decoded(data)).lstrip().startswith("{") or path.suffix.lower() == ".json":
+        text = _decoded(data)
+        if text.lstrip().startswith("{") or path.suffix.lower() == ".json":
             content = json.loads(text)
             return _checked(_kilosort(content, first=0) if "chanMap" in content else _probeinterface(content))
-        if len(text) > MOST_PRB_CHARACTERS:
-            raise ValueError(f"it has over {MOST_PRB_CHARACTERS:,} characters")
+        if len(text) > MAX_PRB_CHARACTERS:
+            raise ValueError(f"it has over {MAX_PRB_CHARACTERS:,} characters")
         return _checked(_prb(prb.evaluate(text)))
     except Exception as error:  # the parsers raise anything, and so does a structure of the wrong shape
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
@@ -69,7 +73,7 @@ def _matlab(data: bytes) -> dict[str, Any]:
         return {name: file[name][()] for name in KILOSORT_FIELDS if name in file and file[name].size <= MAX_CHANNELS}
 
 
-def _kilosort(fields: Mapping[str, Any], first: int) -> Wiring:
+def _kilosort(fields: Mapping[str, Any], first: int) -> ContactTable:
     """MATLAB counts channels from 1, and Kilosort 4's JSON from 0. Each array follows the order of the map."""
     name = "chanMap0ind" if "chanMap" not in fields and "chanMap0ind" in fields else "chanMap"
     channels = _whole(np.ravel(fields[name]), name)
@@ -85,12 +89,13 @@ def _kilosort(fields: Mapping[str, Any], first: int) -> Wiring:
     places = np.c_[columns[x], columns[y], np.zeros(len(channels))][kept]
     if not np.isfinite(places).all():
         raise ValueError("a connected channel has no position")
-    return Wiring(channels[kept], places, _whole(columns["kcoords"][kept], "kcoords"))
+    return ContactTable(channels[kept], places, _whole(columns["kcoords"][kept], "kcoords"))
 
 
-def _probeinterface(content: dict[str, Any]) -> Wiring:
+def _probeinterface(content: dict[str, Any]) -> ContactTable:
     for part in content["probes"]:
-        if not (known := np.isfinite(np.asarray(part["contact_positions"], np.float64))).all():
+        known = np.isfinite(np.asarray(part["contact_positions"], np.float64))
+        if not known.all():
             raise ValueError(
                 f"contact {np.argwhere(~known)[0, 0]} has a position that is missing or not a finite number"
             )
@@ -106,23 +111,30 @@ def _probeinterface(content: dict[str, Any]) -> Wiring:
     labels = {
         shank: label for label, shank in enumerate(sorted(set(shanks), key=lambda key: (key[0], len(key[1]), key)))
     }
-    groups, unwired = np.array([labels[shank] for shank in shanks]), [p.device_channel_indices is None for p in probes]
+    groups = np.array([labels[shank] for shank in shanks])
+    unwired = [p.device_channel_indices is None for p in probes]
     if any(unwired) and not all(unwired):
         raise ValueError("only some of its probes are wired")
     channels = np.arange(len(groups)) if all(unwired) else np.concatenate([p.device_channel_indices for p in probes])
-    return Wiring(channels[channels >= 0], np.concatenate(places)[channels >= 0], groups[channels >= 0], all(unwired))
+    return ContactTable(
+        channels[channels >= 0], np.concatenate(places)[channels >= 0], groups[channels >= 0], all(unwired)
+    )
 
 
-def _prb(names: Mapping[str, Any]) -> Wiring:
-    listed, channels, places, labels = names["channel_groups"], list[int](), list[Array](), list[Any]()
+def _prb(names: Mapping[str, Any]) -> ContactTable:
+    listed = names["channel_groups"]
+    channels = list[int]()
+    places = list[Array]()
+    labels = list[Any]()
     for label, group in listed.items() if isinstance(listed, dict) else enumerate(listed):
         if not isinstance(group, dict) or "channels" not in group:
             raise ValueError(f"group {label!r} has no 'channels'")
         own = _whole(list(group["channels"]), f"'channels' of group {label!r}").tolist()
-        channels, labels = channels + own, labels + [label] * len(own)
+        channels = channels + own
+        labels = labels + [label] * len(own)
         places += _geometry(group.get("geometry"), own, label)
     whole = all(isinstance(label, int | np.integer) for label in labels)
-    return Wiring(np.array(channels), np.array(places), np.array(labels if whole else list(map(str, labels))))
+    return ContactTable(np.array(channels), np.array(places), np.array(labels if whole else list(map(str, labels))))
 
 
 def _geometry(geometry: Any, channels: list[int], label: Any) -> list[Array]:
@@ -147,7 +159,7 @@ def _whole(values: Any, name: str) -> Array:
     return numbers.astype(np.int64)
 
 
-def _checked(wiring: Wiring) -> Wiring:
+def _checked(wiring: ContactTable) -> ContactTable:
     if not 0 < len(wiring.channels) <= MAX_CHANNELS:
         raise ValueError(f"it wires {len(wiring.channels)} channels, and must wire from 1 to {MAX_CHANNELS}")
     channels, counts = np.unique(wiring.channels, return_counts=True)

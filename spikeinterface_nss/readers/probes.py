@@ -36,10 +36,8 @@ def _divide(stream: Stream, size: int) -> bool:
     if size < 1 or any(len(rows) > size and len(rows) % size for rows in members):
         return False
     if any(len(rows) > size for rows in members):
-        parts, labels = (
-            [rows[start : start + size] for rows in members for start in range(0, len(rows), size)],
-            labels.copy(),
-        )
+        parts = [rows[start : start + size] for rows in members for start in range(0, len(rows), size)]
+        labels = labels.copy()
         for label, rows in enumerate(parts):
             labels[rows] = label
         stream.recording.set_property("group", labels)
@@ -50,7 +48,8 @@ def _bundles(names: list[str], size: int) -> list[int]:
     """Each wire's group. Where the names count upwards, they say which wires are missing, and these move no other."""
     if size < 1:
         raise ValueError(f"Channels cannot be put in groups of {size}.")
-    parts, families = [numbered(name) or ("", -1) for name in names], dict[str, list[int]]()
+    parts = [numbered(name) or ("", -1) for name in names]
+    families = dict[str, list[int]]()
     for stem, number in parts:
         families.setdefault(stem, []).append(number)
     steps = np.concatenate([np.diff(numbers) for numbers in families.values()])
@@ -68,19 +67,23 @@ def _bundles(names: list[str], size: int) -> list[int]:
 
 def _wire(stream: Stream, path: Path) -> None:
     """The file counts all the stream's channels; or only its electrodes, if it would otherwise wire another kind."""
-    wiring, ids = read_probe(path), list(stream.channels)
+    wiring = read_probe(path)
+    ids = list(stream.channels)
     electrodes = [key for key in ids if stream.left_out.get(key) not in (NO_ELECTRODE, DIGITAL, NO_PLACE)]
     if wiring.is_assumed and len(wiring.channels) not in (len(electrodes), len(ids)):
-        contacts, count = len(wiring.channels), len(electrodes)
+        contacts = len(wiring.channels)
+        count = len(electrodes)
         raise ValueError(f"{path} has {contacts} contacts and no wiring, and the recording has {count} channels.")
-    if (last := wiring.channels.max()) >= len(ids):
+    last = wiring.channels.max()
+    if last >= len(ids):
         raise ValueError(f"{path} wires channel {last}, and the recording has only channels 0 to {len(ids) - 1}.")
     if last < len(electrodes) and not {ids[channel] for channel in wiring.channels} <= set(electrodes):
         ids = electrodes
     rows = {ids[channel]: row for row, channel in enumerate(wiring.channels)}
     stream.leave_out({key: f"not wired in {path.name}" for key in stream.channels if key not in rows})
     order = [rows[key] for key in stream.recording.channel_ids.tolist()]
-    places, groups = wiring.places[order], wiring.groups[order]
+    places = wiring.places[order]
+    groups = wiring.groups[order]
     if np.isfinite(places).any() or stream.recording.has_probe():
         stream.recording = _with_probe(stream.recording, _apart(places, groups))
     stream.recording.set_property("group", groups)
@@ -89,11 +92,13 @@ def _wire(stream: Stream, path: Path) -> None:
 
 def _apart(places: Array, groups: Array) -> Array:
     """Positions that no two contacts share, from groups that may have none, or each their own origin."""
-    places, members = places.copy(), [np.flatnonzero(groups == label) for label in np.unique(groups)]
+    places = places.copy()
+    members = [np.flatnonzero(groups == label) for label in np.unique(groups)]
     local = False
     for rows in members:
         if not np.nan_to_num(np.ptp(places[rows], axis=0)).any():
-            turn, local = np.arange(len(rows)), local or bool(np.isnan(places[rows]).any())
+            turn = np.arange(len(rows))
+            local = local or bool(np.isnan(places[rows]).any())
             ring = np.round(1j * BUNDLE_RADIUS_UM * np.exp(2j * np.pi * turn / len(rows)), 3) * (len(rows) > 1)
             shape = ring if len(rows) <= BUNDLE_CHANNELS else 1j * ASSUMED_PITCH_UM * turn
             places[rows] = np.nan_to_num(places[rows]) + np.c_[shape.real, shape.imag, 0 * turn]
@@ -126,7 +131,8 @@ def with_some_probe(recording: BaseRecording) -> BaseRecording:
     """SpikeInterface's analyses need positions. Without any, each group is drawn by itself, far from the others."""
     if recording.has_probe() and recording.get_probes()[0].ndim == 2:
         return recording
-    count, groups = recording.get_num_channels(), recording.get_property("group")
+    count = recording.get_num_channels()
+    groups = recording.get_property("group")
     given: Any = (
         recording.get_channel_locations(axes="xy") if recording.has_probe() else recording.get_property("location")
     )

@@ -9,7 +9,7 @@ from pathlib import Path
 from spikeinterface.core import BaseRecording, load
 
 from ..frontend.channels import is_auxiliary, may_hold_spikes
-from ..parameters import LOWEST_RATE, check_rate
+from ..parameters import MIN_RATE_HZ, check_rate
 from .formats import generic, intan, neuralynx, openephys, spikeglx
 from .formats.interleaved import Interleaved
 from .formats.raw import open_raw
@@ -130,7 +130,8 @@ def _recognise(path: Path, kind: str | None) -> tuple[str, Path]:
         with _guarded(path, "a folder of recordings"):
             every = files_below(path, lambda _: True, depth)
             kinds = {file: format_of(file) for file in every}
-        if kinds := {file: found for file, found in kinds.items() if found and (found in wanted or not wanted)}:
+        kinds = {file: found for file, found in kinds.items() if found and (found in wanted or not wanted)}
+        if kinds:
             found = next((name for name in BY_FOLDER if name in kinds.values()), None)
             if found in OWN_READERS:
                 return found, path
@@ -162,7 +163,7 @@ def _choose(place: Path, kind: str, offer: Offer, stream: str | None) -> Stream:
         likely = [name for name in names if may_hold_spikes(name)] or [n for n in names if not is_auxiliary(n)] or names
     with _guarded(place, kind):
         opened = {name: offer.streams[name]() for name in likely}
-    fast = [name for name in likely if len(likely) == 1 or opened[name].recording.sampling_frequency >= LOWEST_RATE]
+    fast = [name for name in likely if len(likely) == 1 or opened[name].recording.sampling_frequency >= MIN_RATE_HZ]
     if len(fast) > 1:
         fast = [name for name in fast if opened[name].has_electrodes()] or fast
     if len(fast) != 1:

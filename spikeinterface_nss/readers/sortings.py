@@ -42,11 +42,13 @@ def _open_phy(folder: Path) -> BaseSorting:
         for file in (folder / "spike_times.npy", clusters if clusters.is_file() else folder / "spike_templates.npy")
     )
     text = (folder / "params.py").read_text("utf-8-sig", errors="replace")
-    if not (rate := re.search(r"^\s*sample_rate\s*=\s*(?:[\w.]+\()?([0-9.eE+]+)", text, re.M)):
+    rate = re.search(r"^\s*sample_rate\s*=\s*(?:[\w.]+\()?([0-9.eE+]+)", text, re.M)
+    if not rate:
         raise ValueError("params.py gives no sample_rate")
     if len(samples) != len(labels):
         raise ValueError(f"it has {len(samples)} times and {len(labels)} labels")
-    sorting, groups = NumpySorting.from_samples_and_labels([samples], [labels], float(rate[1])), dict[int, str]()
+    sorting = NumpySorting.from_samples_and_labels([samples], [labels], float(rate[1]))
+    groups = dict[int, str]()
     for name, column in LABELS:
         if (folder / name).is_file():
             table = pd.read_csv(folder / name, sep="\t", dtype=str, keep_default_na=False, encoding="utf-8-sig")

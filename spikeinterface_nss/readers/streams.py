@@ -12,7 +12,10 @@ from spikeinterface.core import BaseRecording
 from ..frontend.channels import is_auxiliary, is_digital
 from ..storage.folder import LOG_FILE
 
-NO_ELECTRODE, DIGITAL, NO_PLACE = "no electrode", "sync or digital", "not on the probe"
+#: Why a channel is not sorted, as the user is told.
+NO_ELECTRODE = "no electrode"
+DIGITAL = "sync or digital"
+NO_PLACE = "not on the probe"
 GROUPS_CHOSEN = "nss_groups_chosen"  # a recording's annotation: whether its groups are the user's, or a probe file's
 DEEPEST = 24  # folders, below which no recording is looked for
 
@@ -46,7 +49,8 @@ class Stream:
         """With ``insist``, a stream that has nothing but analog inputs is taken to have electrodes on them."""
         reasons = other_channels(self.recording) | self.left_out
         if insist and not self.has_electrodes():
-            self.left_out, reasons = {}, {channel: why for channel, why in reasons.items() if why != NO_ELECTRODE}
+            self.left_out = {}
+            reasons = {channel: why for channel, why in reasons.items() if why != NO_ELECTRODE}
         self.leave_out(reasons)
         return self
 
@@ -65,8 +69,10 @@ def names_of(recording: BaseRecording) -> dict[Any, str]:
 
 def other_channels(recording: BaseRecording) -> dict[Any, str]:
     """The ids of the channels that are no electrodes, each with the reason."""
-    names, reasons = names_of(recording), {}
-    ids, places = list(names), recording.get_property("location")
+    names = names_of(recording)
+    reasons = {}
+    ids = list(names)
+    places = recording.get_property("location")
     if places is not None and places.dtype.kind == "f" and (placed := np.isfinite(places).all(axis=1)).any():
         reasons = {ids[index]: NO_PLACE for index in np.flatnonzero(~placed)}
     for labels in (recording.get_property("group"), recording.get_property("brain_area"), list(names.values())):
@@ -134,7 +140,8 @@ def files_below(folder: Path, wanted: Callable[[Path], bool], depth: int = DEEPE
 
 def only_one(path: Path, places: Iterable[Path]) -> None:
     """Refuse a ``path`` that holds several recordings, which lie at these ``places``."""
-    if len(found := list(dict.fromkeys(places))) > 1:
+    found = list(dict.fromkeys(places))
+    if len(found) > 1:
         raise ValueError(
             f"{path} holds {len(found)} recordings, such as {found[0]} and {found[1]}. Name one; or, to follow the "
             "units of one implant through several, name each in turn."

@@ -14,9 +14,16 @@ from ..learning.transform import WhiteningTransform
 from ..learning.units import Unit
 from ..matching.shapes import BEFORE, BUNDLE_CHANNELS, LENGTH
 from ..presets.adaptive import Adaptive
-from .run import Run
+from .run import SortedRun
 
-MOST_CHANNELS, MOST_POINTS, MOST_READ, SINGLES = 24, 600, 160, 12
+#: A unit is drawn on this many channels, at most.
+MAX_CHANNELS = 24
+#: Its cloud has this many spikes, at most.
+MAX_POINTS = 600
+#: Where they have to be read from the signal, it has this many.
+MAX_READ_SPIKES = 160
+#: This many single waveforms are drawn.
+SINGLES = 12
 QUIET_S = 0.01  # before each spike that is read, in which the noise is measured
 
 
@@ -27,7 +34,7 @@ class Cloud(NamedTuple):
     features: Array  # (spikes, the first channels, any): in noise levels
 
 
-def clouds_of(run: Run) -> list[Cloud | None]:
+def clouds_of(run: SortedRun) -> list[Cloud | None]:
     """From the adaptive preset's model, which remembers spikes; for the paper's, from the signal."""
     units = run.result.units
     if run.model is None:
@@ -46,25 +53,26 @@ def evenly(rows: Array, most: int) -> Array:
     return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).astype(int)]
 
 
-def _remembered(run: Run, unit: Unit, transform: WhiteningTransform, group_channels: Array) -> Cloud:
-    channels, spread = (
-        group_channels[transform.neighbourhoods.channels[unit.neighbourhood]],
-        evenly(deviations_of(unit), MOST_POINTS),
-    )
+def _remembered(run: SortedRun, unit: Unit, transform: WhiteningTransform, group_channels: Array) -> Cloud:
+    channels = group_channels[transform.neighbourhoods.channels[unit.neighbourhood]]
+    spread = evenly(deviations_of(unit), MAX_POINTS)
     whitened = np.repeat(unit.template[None], 1 + min(SINGLES, len(spread)), axis=0)
     whitened[1:] += on_channels(unit.components, evenly(spread, SINGLES))
-    features = (unit.components.T @ spread + features_of(unit.template))[:, :MOST_CHANNELS]
+    features = (unit.components.T @ spread + features_of(unit.template))[:, :MAX_CHANNELS]
     shapes = run.in_uv(np.array([transform.unwhiten(row, unit.neighbourhood) for row in whitened]), channels)
-    return Cloud(channels[:MOST_CHANNELS], shapes[0, :MOST_CHANNELS], shapes[1:, :BUNDLE_CHANNELS], features)
+    return Cloud(channels[:MAX_CHANNELS], shapes[0, :MAX_CHANNELS], shapes[1:, :BUNDLE_CHANNELS], features)
 
 
-def _read(run: Run, peak: int, train: Array) -> Cloud | None:
-    channels, window = run.near(peak)[:MOST_CHANNELS], (QUIET_S + BEFORE / RATE, (LENGTH - BEFORE) / RATE)
+def _read(run: SortedRun, peak: int, train: Array) -> Cloud | None:
+    channels = run.near(peak)[:MAX_CHANNELS]
+    window = (QUIET_S + BEFORE / RATE, (LENGTH - BEFORE) / RATE)
     channels = np.sort(channels) if len(channels) <= BUNDLE_CHANNELS else channels
-    if not len(spikes := evenly(run.readable(train, *window), MOST_READ)):
+    spikes = evenly(run.readable(train, *window), MAX_READ_SPIKES)
+    if not len(spikes):
         return None
     cut = run.in_uv(np.array([run.stretch(spike, channels, *window) for spike in spikes]), channels)
-    levels, cut = np.median(np.abs(cut[..., :-LENGTH]), axis=(0, 2)) / MAD_TO_SD, cut[..., -LENGTH:]
+    levels = np.median(np.abs(cut[..., :-LENGTH]), axis=(0, 2)) / MAD_TO_SD
+    cut = cut[..., -LENGTH:]
     features = np.divide(cut, levels[:, None], out=np.zeros_like(cut), where=levels[:, None] > 0)
     return Cloud(channels, cut.mean(axis=0), evenly(cut, SINGLES), features)
 
@@ -72,9 +80,11 @@ def _read(run: Run, peak: int, train: Array) -> Cloud | None:
 def rivals_of(clouds: list[Cloud | None], num_channels: int) -> list[tuple[int, float] | None]:
     """For each, the index of the most alike on its channels; and their likeness, which is 1 for equal waveforms."""
     found: list[tuple[int, float] | None] = [None] * len(clouds)
-    if not (known := [(index, cloud) for index, cloud in enumerate(clouds) if cloud]):
+    known = [(index, cloud) for index, cloud in enumerate(clouds) if cloud]
+    if not known:
         return found
-    indices, columns = [index for index, _ in known], np.concatenate([cloud.channels for _, cloud in known])
+    indices = [index for index, _ in known]
+    columns = np.concatenate([cloud.channels for _, cloud in known])
     rows = np.repeat(np.arange(len(known)), [cloud.mean.size for _, cloud in known])
     places = rows, (columns[:, None] * LENGTH + np.arange(LENGTH)).ravel()
     values = np.concatenate([cloud.mean.ravel() for _, cloud in known]).astype(np.float64)

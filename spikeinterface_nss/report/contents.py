@@ -15,18 +15,29 @@ from .clouds import Cloud, clouds_of, evenly, plane_of, rivals_of
 from .drift import DriftMap, drift_maps
 from .omissions import omissions
 from .packing import figure, packed
-from .run import Run
+from .run import SortedRun
 
-#: Each pair is the most for one unit, and for all together. These keep the page small.
-DOTS, SINGLES = (1500, 120_000), (12, 2500)
-STRETCH_S, STRETCH_VALUES, STRETCH_CHANNELS = (0.04, 0.1), 800_000, 4
+#: The most dots of amplitudes for one unit, and for all together. These limits keep the page small.
+DOTS = (1500, 120_000)
+#: The same for single waveforms.
+SINGLES = (12, 2500)
+#: The limits of the length of signal that is shown for each unit.
+STRETCH_S = (0.04, 0.1)
+#: All those stretches together have about this many values.
+STRETCH_VALUES = 800_000
+#: Each has this many channels.
+STRETCH_CHANNELS = 4
 LAST_SPIKES = 21  # the stretch is around the middle one of these in size, because the waveform is of the run's end too
-MOST_EVENTS, MOST_NETWORKS = 30_000, 4
+#: The drift map has this many dots, at most.
+MAX_EVENTS = 30_000
+#: This many networks are shown, at most.
+MAX_NETWORKS = 4
 FIGURES = "snr", "isolation", "false_positive_rate", "miss_rate", "match_confidence"
 
 
-def contents(run: Run, title: str) -> dict[str, Any]:
-    result, model = run.result, run.model
+def contents(run: SortedRun, title: str) -> dict[str, Any]:
+    result = run.result
+    model = run.model
     groups = [(group.label, group.channels.tolist()) for group in model.groups] if model else []
     is_bundled = all(1 < len(channels) <= BUNDLE_CHANNELS for _, channels in groups)
     positions = None if is_bundled else run.positions
@@ -61,10 +72,14 @@ def contents(run: Run, title: str) -> dict[str, Any]:
     }
 
 
-def _units(run: Run, positions: Array | None) -> list[dict[str, Any]]:
-    units, clouds, times = run.result.units, clouds_of(run), [run.times_of(train) for train in run.trains]
+def _units(run: SortedRun, positions: Array | None) -> list[dict[str, Any]]:
+    units = run.result.units
+    clouds = clouds_of(run)
+    times = [run.times_of(train) for train in run.trains]
     dots, singles = (min(each, together // max(len(units), 1) + 1) for each, together in (DOTS, SINGLES))
-    span, seconds, rows = (run.since_s, run.seconds), run.seconds - run.since_s, []
+    span = (run.since_s, run.seconds)
+    seconds = run.seconds - run.since_s
+    rows = []
     for unit, train, own, cloud, rival in zip(units, run.trains, times, clouds, rivals_of(clouds, len(run.names))):
         peak = int(unit["peak_channel"])
         figures = {name: unit[name] for name in FIGURES} | {"rate": len(own) / seconds}
@@ -93,20 +108,24 @@ def _units(run: Run, positions: Array | None) -> list[dict[str, Any]]:
 
 def _place(positions: Array, peak: int, cloud: Cloud | None) -> list[float]:
     """The centre of the contacts on which it is largest."""
-    if cloud is None or not (heights := np.ptp(cloud.mean, axis=1)).any():
+    heights = np.zeros(0) if cloud is None else np.ptp(cloud.mean, axis=1)
+    if cloud is None or not heights.any():
         return positions[peak].tolist()
     weights = np.maximum(heights - heights.max() / 2, 0)
     return (weights @ positions[cloud.channels] / weights.sum()).round(1).tolist()
 
 
-def _signal(run: Run, train: Array, near: Array, times: list[Array]) -> dict[str, Any] | None:
+def _signal(run: SortedRun, train: Array, near: Array, times: list[Array]) -> dict[str, Any] | None:
     """A stretch around a typical spike, with the spikes of all units that peak on its channels."""
-    units, channels = run.result.units, np.sort(near[:STRETCH_CHANNELS])
+    units = run.result.units
+    channels = np.sort(near[:STRETCH_CHANNELS])
     half_s = float(np.clip(STRETCH_VALUES / (len(units) * len(channels) * RATE), *STRETCH_S)) / 2
-    if not len(last := run.readable(train, half_s, half_s)[-LAST_SPIKES:]):
+    last = run.readable(train, half_s, half_s)[-LAST_SPIKES:]
+    if not len(last):
         return None
     spike = np.sort(last, order="amplitude")[len(last) // 2]
-    start, marks = float(run.times_of(spike)) - half_s, []
+    start = float(run.times_of(spike)) - half_s
+    marks = []
     for index in np.flatnonzero(np.isin(units["peak_channel"], near[: 2 * STRETCH_CHANNELS])):
         inside = times[index][slice(*np.searchsorted(times[index], [start, start + 2 * half_s]))]
         marks += [(round(1e3 * (time - start), 2), int(units["unit_id"][index])) for time in inside.tolist()]
@@ -116,16 +135,17 @@ def _signal(run: Run, train: Array, near: Array, times: list[Array]) -> dict[str
 
 def _drift(shank: DriftMap) -> dict[str, Any]:
     events = shank.events[np.argsort(-shank.events[:, 2], kind="stable")]
-    times, depths, sizes = evenly(events, MOST_EVENTS)[::-1].T  # the largest are drawn last
+    times, depths, sizes = evenly(events, MAX_EVENTS)[::-1].T  # the largest are drawn last
     points = {"times": packed(times, 16), "depths": packed(depths, 16), "sizes": packed(np.log(sizes))}
     paths = [packed(evenly(path, 1000).T, 16) for path in shank.paths]
     return points | {"label": shank.label, "extent": [float(end) for end in shank.extent], "paths": paths}
 
 
-def _networks(run: Run) -> list[dict[str, Any]]:
+def _networks(run: SortedRun) -> list[dict[str, Any]]:
     """For the first few: layer 1's atoms, and the waveforms that layer 2's neurons stand for."""
     found = []
-    for network in [net for own in run.model.networks() for net in own][:MOST_NETWORKS] if run.model else ():
+    networks = [network for own in run.model.networks() for network in own] if run.model else []
+    for network in networks[:MAX_NETWORKS]:
         inputs, size1, size2 = network.sizes
         first = network.weights.atoms[:size1, : inputs - inputs % 2]  # without the adaptive preset's constant
         layers = first, network.weights.forward[:size1, :size2].T @ first

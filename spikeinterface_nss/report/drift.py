@@ -11,12 +11,26 @@ from ..frontend.layout import BUNDLE_CHANNELS, Group
 from ..frontend.whitening import RATE
 from ..presets.labeller import design_of
 from ..presets.parts import GroupContext
-from .run import Run
+from .run import SortedRun
 
-MOST_SHANKS, FEWEST_PATHS, STRETCHES = 4, 3, (150, 400)
-READ_SHARE, READ_VALUES = 0.35, (1.2e8, 4e8)  # of the recording, within these counts of samples over all channels
-SHORTEST_S, LONGEST_S = 0.08, 2.0  # of a stretch
-RADIUS_UM, NEAREST = 70.0, 16  # an event's depth is the centre of its energy on these channels
+#: This many shanks get a drift map.
+MAX_SHANKS = 4
+#: The estimated motion is drawn at no fewer depths than this.
+MIN_PATHS = 3
+#: The limits of the number of stretches that are read.
+STRETCHES = (150, 400)
+#: They make up this share of the recording.
+READ_SHARE = 0.35
+#: The limits of their samples, over all channels.
+READ_VALUES = (1.2e8, 4e8)
+#: A stretch is at least this long.
+SHORTEST_S = 0.08
+#: It is at most this long.
+LONGEST_S = 2.0
+#: An event's depth is the centre of its energy on the channels within this distance.
+RADIUS_UM = 70.0
+#: Those are at most this many.
+NEAREST_CHANNELS = 16
 FLOOR = 2.0  # noise levels, that are taken from each channel's height first
 
 
@@ -27,13 +41,17 @@ class DriftMap(NamedTuple):
     paths: list[Array]  # (points, 2) for some depths: seconds, and where the tissue that began there was
 
 
-def drift_maps(run: Run) -> list[DriftMap]:
+def drift_maps(run: SortedRun) -> list[DriftMap]:
     """For the first few shanks."""
-    if (model := run.model) is None or run.positions is None:
+    model = run.model
+    if model is None or run.positions is None:
         return []
-    result, shifts, read = run.result, run.shifts, None if run.is_live else run.read
-    shanks = [g for g in model.groups if len(g.channels) > BUNDLE_CHANNELS and not g.joined][:MOST_SHANKS]
-    rate, found = model.sampling_frequency, [[np.zeros((0, 3))] for _ in shanks]
+    result = run.result
+    shifts = run.shifts
+    read = None if run.is_live else run.read
+    shanks = [g for g in model.groups if len(g.channels) > BUNDLE_CHANNELS and not g.joined][:MAX_SHANKS]
+    rate = model.sampling_frequency
+    found = [[np.zeros((0, 3))] for _ in shanks]
     total = sum(result.num_samples)
     frames = min(np.clip(READ_SHARE * total, *np.divide(READ_VALUES, model.num_channels)), total)
     length = round(np.clip(frames / STRETCHES[1], SHORTEST_S * rate, LONGEST_S * rate))
@@ -46,7 +64,8 @@ def drift_maps(run: Run) -> list[DriftMap]:
             own[-1][:, 0] += (start + shifts[segment]) / rate
     maps = []
     for own, group in zip(found, shanks):
-        rows, depths = result.motion[result.motion["group"] == group.label], _depths(group)
+        rows = result.motion[result.motion["group"] == group.label]
+        depths = _depths(group)
         paths = _paths(run.times_of(rows), rows) if len(rows) else []
         if read or paths:
             maps.append(DriftMap(group.label, (depths.min(), depths.max()), np.concatenate(own), paths))
@@ -57,7 +76,7 @@ def _paths(times: Array, rows: Array) -> list[Array]:
     """Between the knots, where the spikes are; each time has a row for each knot."""
     knots = np.unique(rows["position_um"])
     displacements = rows["displacement_um"].reshape(-1, len(knots))
-    starts = np.linspace(knots[0], knots[-1], 2 * max(len(knots) - 1, FEWEST_PATHS) + 1)[1::2]
+    starts = np.linspace(knots[0], knots[-1], 2 * max(len(knots) - 1, MIN_PATHS) + 1)[1::2]
     weights = np.array([np.interp(starts, knots, row) for row in np.eye(len(knots))])
     return [np.c_[times[:: len(knots)], path] for path in (starts + displacements @ weights).T]
 
@@ -70,7 +89,7 @@ def _depths(group: Group) -> Array:
 def _located(signal: Array, group: Group) -> Array:
     events = large_events(signal, group)
     distances = np.linalg.norm(group.locations[events["channel"], None] - group.locations, axis=2)
-    near = np.argsort(distances, axis=1, kind="stable")[:, :NEAREST]
+    near = np.argsort(distances, axis=1, kind="stable")[:, :NEAREST_CHANNELS]
     columns = np.rint(events["time"] * RATE).astype(np.int64)[:, None, None] + np.arange(-1, 2)
     weights = np.maximum(np.abs(signal[near[..., None], columns]).max(axis=2) - FLOOR, 0) ** 2
     weights *= np.take_along_axis(distances, near, axis=1) <= RADIUS_UM

@@ -18,7 +18,7 @@ from ..storage.result import Result
 from .analysis import analyse, analyse_times, band_passed, quiet_jobs
 from .page import open_run
 from .phy import Known, shapes_of, write_phy
-from .run import Run
+from .run import SortedRun
 from .tables import write_csv
 
 NAMES = {"csv": "csv", "nwb": "sorting.nwb", "analyzer": "analyzer", "phy": "phy"}
@@ -33,7 +33,9 @@ def export_folder(source: Path, target: Path, **kinds: Any) -> list[Path]:
     for kind, name in NAMES.items():
         if kinds.get(kind) and (target / name).exists():
             raise FileExistsError(f"{target / name} already exists, and may hold your work. Name a new folder with -o.")
-    result, recording, known = Result.load(source), NSSSorter.load_recording_from_folder(source), None
+    result = Result.load(source)
+    recording = NSSSorter.load_recording_from_folder(source)
+    known = None
     sorting = sorting_of(result)
     if recording is None:
         run = open_run(source)
@@ -48,9 +50,10 @@ def export_folder(source: Path, target: Path, **kinds: Any) -> list[Path]:
     return export_sorting(sorting, recording, target, known=known, **kinds)
 
 
-def _without_signal(run: Run, columns: Array) -> Any:
+def _without_signal(run: SortedRun, columns: Array) -> Any:
     """A recording that has the run's times and channels, and whose samples take no memory."""
-    result, count = run.result, int(columns.max()) + 1
+    result = run.result
+    count = int(columns.max()) + 1
     traces = [np.broadcast_to(np.int16(0), (length, count)) for length in result.num_samples]
     starts = [*result.start_times_s, *[0.0] * len(traces)][: len(traces)]
     recording = si.NumpyRecording(traces, result.sampling_frequency, t_starts=starts)
@@ -122,4 +125,7 @@ def _whole(path: Path, written: list[Path]) -> Iterator[Path]:
 
 
 def _remove(path: Path) -> None:
-    shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+    if path.is_dir():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)

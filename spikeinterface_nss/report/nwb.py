@@ -68,14 +68,17 @@ def _new_file(metadata: dict[str, Any]) -> Any:
 
 
 def write_nwb(sorting: Any, recording: Any, path: Path, metadata: dict[str, Any]) -> None:
-    file, segments = _new_file(metadata), range(recording.get_num_segments())
+    file = _new_file(metadata)
+    segments = range(recording.get_num_segments())
     groups = _add_electrodes(file, recording)
     spans = np.array([[recording.get_start_time(segment), recording.get_end_time(segment)] for segment in segments])
     spans[:, 0] += np.divide(recording.get_annotation("first_samples") or 0, recording.sampling_frequency)
     spans[:, 1] += 1 / recording.sampling_frequency
-    shifts, clock = np.zeros(len(spans)), "the rig's clock"
+    shifts = np.zeros(len(spans))
+    clock = "the rig's clock"
     if (spans[1:, 0] < spans[:-1, 1] - 1 / recording.sampling_frequency).any():
-        shifts, clock = np.cumsum(spans[:, 1] - spans[:, 0]) - spans[:, 1], "one clock, with the segments end to end"
+        shifts = np.cumsum(spans[:, 1] - spans[:, 0]) - spans[:, 1]
+        clock = "one clock, with the segments end to end"
         warnings.warn("The segments' clocks overlap, so in the NWB file they lie end to end.", stacklevel=2)
     file.units = pynwb.misc.Units(
         name="units",
@@ -104,12 +107,14 @@ def write_nwb(sorting: Any, recording: Any, path: Path, metadata: dict[str, Any]
 def _add_electrodes(file: Any, recording: Any) -> list[Any]:
     """Gives each channel's group."""
     device = file.create_device(name="rig", description="The system that made the recording.")
-    labels, areas = recording.get_property("group"), recording.get_property("brain_area")
+    labels = recording.get_property("group")
+    areas = recording.get_property("brain_area")
     places = recording.get_channel_locations() if recording.has_probe() else None
     file.add_electrode_column("channel_name", "The channel's name in the recording.")
     groups: dict[Any, Any] = {}
     for index, name in enumerate(names_of(recording).values()):
-        label, area = 0 if labels is None else labels[index], "unknown" if areas is None else str(areas[index])
+        label = 0 if labels is None else labels[index]
+        area = "unknown" if areas is None else str(areas[index])
         if label not in groups:
             about = {"description": f"The channels of group {label}.", "location": area, "device": device}
             groups[label] = file.create_electrode_group(f"group{len(groups)}", **about)

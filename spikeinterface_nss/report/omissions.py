@@ -7,20 +7,24 @@ import numpy as np
 from ..engine.offline.run import MIN_UNIT_SPIKES
 from ..presets.adaptive import Adaptive
 from .packing import figure, packed
-from .run import Run
+from .run import SortedRun
 
 SHOWN_CHANNELS = 4
 
 
-def omissions(run: Run) -> list[tuple[str, list[dict[str, Any]]]]:
+def omissions(run: SortedRun) -> list[tuple[str, list[dict[str, Any]]]]:
     """By reason. The largest waveform comes first, within a reason and among them."""
-    model, returned, found = run.model, set(run.result.units["unit_id"].tolist()), []
-    for index, (group, engine) in enumerate(zip(model.groups, model.engines) if model else ()):
-        assert model is not None
+    model = run.model
+    returned = set(run.result.units["unit_id"].tolist())
+    found = []
+    if model is None:
+        return []
+    for index, (group, engine) in enumerate(zip(model.groups, model.engines)):
         if not isinstance(engine, Adaptive):
             continue
         for unit in engine.learner.units:
-            if (name := int(model.unit_ids(index, unit.reported_id))) in returned:
+            name = int(model.unit_ids(index, unit.reported_id))
+            if name in returned:
                 continue
             quality, reason = model.doubted(name, unit.verdict)[:2]
             if quality == "mua" and model.settings.min_quality == "good":

@@ -15,26 +15,27 @@ from ..storage.folder import OUTPUT_FOLDER
 from ..storage.result import Result
 from .browser import page_of
 from .contents import contents
-from .run import Run
+from .run import SortedRun
 
 
-def open_run(folder: Path) -> Run:
-    result, recording = Result.load(folder), NSSSorter.load_recording_from_folder(folder)
+def open_run(folder: Path) -> SortedRun:
+    result = Result.load(folder)
+    recording = NSSSorter.load_recording_from_folder(folder)
     try:
         model = Model.load(folder)
     except FileNotFoundError:
-        return Run(result, None)
+        return SortedRun(result, None)
     if result.channels is not None:
         recording = recording and recording.select_channels(recording.channel_ids[result.channels])
         result.units["peak_channel"] = np.searchsorted(result.channels, result.units["peak_channel"])
     if recording is None:
-        return Run(result, model, channel_names=[str(channel) for channel in result.channels or []])
+        return SortedRun(result, model, channel_names=[str(channel) for channel in result.channels or []])
 
     def read(segment: int, start: int, stop: int) -> Array:
         return model.intake.scaled(recording.get_traces(segment, start, stop))
 
     spans = [(segment, 0, length) for segment, length in enumerate(result.num_samples)]
-    return Run(result, model, read, spans, [str(name) for name in names_of(recording).values()])
+    return SortedRun(result, model, read, spans, [str(name) for name in names_of(recording).values()])
 
 
 def write_report(folder: Path, path: Path, title: str) -> None:

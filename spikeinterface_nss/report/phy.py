@@ -15,7 +15,7 @@ from ..frontend.whitening import RATE
 from ..matching.shapes import LENGTH
 from .analysis import WithoutNan, analyse, band_passed
 from .clouds import clouds_of
-from .run import Run
+from .run import SortedRun
 from .tables import as_text, rig_seconds
 
 GROUPS = ("good", "mua", "noise")
@@ -38,7 +38,7 @@ class Known(NamedTuple):
     amplitudes: Array  # of each spike
 
 
-def shapes_of(run: Run, columns: Array) -> list[Shape | None]:
+def shapes_of(run: SortedRun, columns: Array) -> list[Shape | None]:
     """``columns`` has the recording's index of each of the model's channels."""
     length = round(LENGTH * run.result.sampling_frequency / RATE)
     return [cloud and Shape(columns[cloud.channels], resample(cloud.mean, length, axis=1)) for cloud in clouds_of(run)]
@@ -46,7 +46,8 @@ def shapes_of(run: Run, columns: Array) -> list[Shape | None]:
 
 def write_phy(sorting: Any, recording: Any, folder: Path, known: Known | None = None) -> None:
     """Phy knows of one segment only, so they are laid end to end, and the rig's time goes with each spike."""
-    spikes, segments = sorting.to_spike_vector().copy(), range(recording.get_num_segments())
+    spikes = sorting.to_spike_vector().copy()
+    segments = range(recording.get_num_segments())
     seconds = rig_seconds(spikes, recording)
     spikes["sample_index"] += np.cumsum([0, *map(recording.get_num_samples, segments)])[spikes["segment_index"]]
     spikes["segment_index"] = 0
@@ -64,7 +65,8 @@ def write_phy(sorting: Any, recording: Any, folder: Path, known: Known | None = 
     groups = recording.get_property("group")
     shanks = np.zeros(recording.get_num_channels()) if groups is None else np.unique(groups, return_inverse=True)[1]
     np.save(folder / "channel_shanks.npy", shanks.astype(np.int32))
-    if (quality := sorting.get_property("quality")) is not None:
+    quality = sorting.get_property("quality")
+    if quality is not None:
         labels = pd.DataFrame({"group": np.where(np.isin(quality, GROUPS), quality, "unsorted")})
         labels.to_csv(folder / "cluster_group.tsv", sep="\t", index_label="cluster_id")
     _renumber(folder, sorting.unit_ids)
@@ -72,14 +74,18 @@ def write_phy(sorting: Any, recording: Any, folder: Path, known: Known | None = 
 
 def _write_without_signal(sorting: Any, recording: Any, folder: Path, known: Known, columns: list[str]) -> None:
     """A unit whose waveform is not known gets a flat one on its peak channel."""
-    spikes, count, rate = sorting.to_spike_vector(), recording.get_num_channels(), sorting.sampling_frequency
+    spikes = sorting.to_spike_vector()
+    count = recording.get_num_channels()
+    rate = sorting.sampling_frequency
     shapes = known.shapes
     width, length = np.max([(2, 2), *(shape.mean.shape for shape in shapes if shape)], axis=0)
-    templates, places = np.zeros((len(shapes), length, width), np.float32), np.full((len(shapes), width), -1)
+    templates = np.zeros((len(shapes), length, width), np.float32)
+    places = np.full((len(shapes), width), -1)
     places[:, 0] = sorting.get_property("peak_channel")
     for template, own, shape in zip(templates, places, shapes):
         if shape:
-            template[:, : len(shape.mean)], own[: len(shape.mean)] = shape.mean.T, shape.channels
+            template[:, : len(shape.mean)] = shape.mean.T
+            own[: len(shape.mean)] = shape.channels
     arrays = {
         "spike_times": spikes["sample_index"].astype(np.uint64),
         "spike_templates": spikes["unit_index"].astype(np.int32),

@@ -22,7 +22,8 @@ KINDS = (".png", ".svg", ".pdf")
 def draw_preview(recording: Any, groups: list[Group], path: Path) -> None:
     if path.suffix.lower() not in KINDS:
         raise ValueError(f"{path} must end in {', '.join(KINDS)}.")
-    names, places = list(names_of(recording).values()), with_some_probe(recording).get_channel_locations()
+    names = list(names_of(recording).values())
+    places = with_some_probe(recording).get_channel_locations()
     colours = {channel: f"C{index % 10}" for index, group in enumerate(groups) for channel in group.channels.tolist()}
     shown = list(colours)[:: -(-len(colours) // MOST_TRACES)]
     figure = Figure(figsize=(13, max(4.0, 1.5 + 0.2 * len(shown))), layout="constrained")
@@ -35,10 +36,13 @@ def draw_preview(recording: Any, groups: list[Group], path: Path) -> None:
     )
     probe.margins(0.15)
     segment = max(range(recording.get_num_segments()), key=recording.get_num_samples)
-    length, count = recording.get_num_samples(segment), round(SECONDS * recording.sampling_frequency)
-    frames = np.arange(start := max(0, (length - count) // 2), min(length, start + count))
+    length = recording.get_num_samples(segment)
+    count = round(SECONDS * recording.sampling_frequency)
+    start = max(0, (length - count) // 2)
+    frames = np.arange(start, min(length, start + count))
     samples = band_passed(recording).get_traces(segment, start, start + len(frames), recording.channel_ids[shown])
-    level, times = np.nanmedian(np.abs(samples)) / MAD_TO_SD or 1.0, recording.sample_index_to_time(frames, segment)
+    level = np.nanmedian(np.abs(samples)) / MAD_TO_SD or 1.0
+    times = recording.sample_index_to_time(frames, segment)
     for row, channel in enumerate(shown):
         traces.plot(times, samples[:, row] / (level * SPACING) - row, color=colours[channel], linewidth=0.4)
     traces.set_yticks(-np.arange(len(shown)), [names[channel] for channel in shown], size=7, parse_math=False)

@@ -18,7 +18,7 @@ MARGIN_S = 0.015  # that is read on each side of a stretch, for the filters
 
 
 @dataclass
-class Run:
+class SortedRun:
     """Channels are counted as in the model. Times are in seconds, with the segments end to end."""
 
     result: Result
@@ -78,7 +78,8 @@ class Run:
             return None
         places = np.zeros((self.model.num_channels, 3))
         for group in self.model.groups:
-            places[group.channels], steps = group.locations, np.arange(len(group.channels))
+            places[group.channels] = group.locations
+            steps = np.arange(len(group.channels))
             if len(steps) > 1 and np.array_equal(group.locations, np.outer(steps, [0, ASSUMED_PITCH_UM, 0])):
                 return None
         spans = np.max([np.ptp(group.locations, axis=0) for group in self.model.groups], axis=0)
@@ -88,16 +89,19 @@ class Run:
     def near(self, channel: int) -> Array:
         """The channels of its group, the nearest first."""
         for group in self.model.groups if self.model else ():
-            if (own := group.channels == channel).any():
+            own = group.channels == channel
+            if own.any():
                 distances = np.linalg.norm(group.locations - group.locations[own], axis=1) - own
                 return group.channels[np.argsort(distances, kind="stable")]
         return np.array([channel])
 
     def readable(self, spikes: Array, before_s: float, after_s: float) -> Array:
         """Those around which ``stretch`` can be called."""
-        rate, inside = self.result.sampling_frequency, np.zeros(len(spikes), bool)
+        rate = self.result.sampling_frequency
+        inside = np.zeros(len(spikes), bool)
         for segment, start, stop in self.spans:
-            low, high = start + (before_s + MARGIN_S) * rate + 1, stop - (after_s + MARGIN_S) * rate - 1
+            low = start + (before_s + MARGIN_S) * rate + 1
+            high = stop - (after_s + MARGIN_S) * rate - 1
             samples = spikes["sample_index"]
             inside |= (spikes["segment_index"] == segment) & (samples > low) & (samples < high)
         return spikes[inside]
@@ -105,10 +109,13 @@ class Run:
     def stretch(self, spike: Array, channels: Array, before_s: float, after_s: float) -> Array:
         """(channels, working samples) around a spike, through the adaptive preset's filters."""
         assert self.read and self.model
-        rate, sample = self.result.sampling_frequency, int(spike["sample_index"])
-        start, stop = sample - round((before_s + MARGIN_S) * rate), sample + round((after_s + MARGIN_S) * rate)
+        rate = self.result.sampling_frequency
+        sample = int(spike["sample_index"])
+        start = sample - round((before_s + MARGIN_S) * rate)
+        stop = sample + round((after_s + MARGIN_S) * rate)
         samples = self.read(int(spike["segment_index"]), start, stop)[:, channels].astype(np.float64)
         samples = np.nan_to_num(samples - samples[0], posinf=0, neginf=0).astype(np.float32)
-        design, first = plain_design(self.model.settings, rate, len(channels)), round(MARGIN_S * RATE)
+        design = plain_design(self.model.settings, rate, len(channels))
+        first = round(MARGIN_S * RATE)
         body = Conditioner.at_rest(len(channels), design).filter(samples, design).body
         return body[:, first : first + round((before_s + after_s) * RATE)]

@@ -5,8 +5,16 @@ from scipy.ndimage import uniform_filter1d
 
 from .._kernels import Array
 
-REACH_MS, BIN_MS, REFRACTORY_MS = 30, 1, 1.5
-PRESENCE_BINS, SPIKES_IN_BIN = 120, 20  # a rare unit's bins are smoothed until they hold about this many spikes
+#: A correlogram reaches this far to each side.
+REACH_MS = 30
+#: The width of its bins.
+BIN_MS = 1
+#: A shorter interval is shown as a violation.
+REFRACTORY_MS = 1.5
+#: A unit's rate is shown in this many bins.
+PRESENCE_BINS = 120
+#: A rare unit's bins are smoothed until they hold about this many spikes.
+SPIKES_IN_BIN = 20
 
 
 def correlogram(times: Array, others: Array) -> Array:

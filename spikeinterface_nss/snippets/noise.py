@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._kernels import Array
-from ..frontend.noise import FEWEST_SAMPLES, Noise, fit_noise
+from ..frontend.noise import MIN_FIT_SAMPLES, Noise, fit_noise
 from ..frontend.whitening import LAGS
 from .strips import PEAK, SLOT, strip_of
 
@@ -55,5 +55,5 @@ def _predictable(span: tuple[int, int]) -> Array:
 
 def _fit(residuals: Array, own_columns: Array, nearest: Array) -> Noise:
     columns = (np.arange(len(residuals))[:, None] * SLOT + own_columns).ravel()
-    columns = np.resize(columns, max(len(columns), FEWEST_SAMPLES))
+    columns = np.resize(columns, max(len(columns), MIN_FIT_SAMPLES))
     return fit_noise(strip_of(residuals).body, columns, nearest, avoid_spikes=False)

@@ -12,7 +12,8 @@ from ..network.widths import STATE_BITS
 from .container import PathLike, read_archive, write_archive
 from .names import Field, Table, attributes_of, section_of
 
-FORMAT, VERSION = "nss-loihi", 3
+FORMAT = "nss-loihi"
+VERSION = 3
 Section = dict[str, Any]
 
 
@@ -105,9 +106,11 @@ def _circuit(section: Section) -> Circuit:
 
     fields = whole(section, CIRCUIT_ARRAYS, CIRCUIT_PARTS)
     fields |= {name: int(value) for name, value in attributes_of(section, CIRCUIT_NUMBERS).items()}
-    if gating := section.get("gating"):
+    gating = section.get("gating")
+    if gating:
         fields["gating"] = Gating(**whole(gating, GATING_ARRAYS, GATING_PARTS), rate_bits=int(gating["rate_bits"]))
-    check(circuit := Circuit(**fields))
+    circuit = Circuit(**fields)
+    check(circuit)
     return circuit
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..matching.bank import Bank
-from ..network.streaming.dynamics import State
+from ..network.streaming.dynamics import MachineState
 from ..presets.chip.labeller import ChipLabeller
 from . import names
 from .names import attributes_of, section_of
@@ -20,5 +20,5 @@ def chip_section(chip: ChipLabeller, bank: Bank | None) -> dict[str, Any] | None
 def read_chip(section: dict[str, Any] | None, bank: Bank | None) -> ChipLabeller:
     if section is None:
         return ChipLabeller()
-    state = section["network"] and State(**attributes_of(section["network"], names.CHIP_STATE))
+    state = section["network"] and MachineState(**attributes_of(section["network"], names.CHIP_STATE))
     return ChipLabeller(bank=bank if state else None, state=state, **attributes_of(section, names.CHIP))

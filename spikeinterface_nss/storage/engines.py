@@ -63,7 +63,8 @@ def read_engine(settings: Settings, group: Group, known: Section, stream: Sectio
 def _mains_section(mains: Mains | None) -> Section | None:
     if mains is None:
         return None
-    if (hum := mains.hum) is None:
+    hum = mains.hum
+    if hum is None:
         return {"heard": mains.heard, "expected": mains.expected, "hum": None}
     pairs = {"harmonics": hum.harmonics.view(np.float32)}
     return {
@@ -76,7 +77,8 @@ def _mains_section(mains: Mains | None) -> Section | None:
 def _read_mains(section: Section | None) -> Mains | None:
     if section is None:
         return None
-    if (stored := section["hum"]) is None:
+    stored = section["hum"]
+    if stored is None:
         return Mains(section["heard"], None, section["expected"])
     hum = Hum(records_of(stored, names.HUM_CLOCK, CLOCK), **attributes_of(stored, names.HUM))
     hum.harmonics = hum.harmonics.view(np.complex64)

@@ -93,9 +93,11 @@ def state_of(content: dict[str, Any]) -> ModelState:
         **attributes_of(content, names.SORTER),
         **attributes_of(stream, names.STREAM),
     )
-    if doubts := content.get("doubts"):
+    doubts = content.get("doubts")
+    if doubts:
         state.doubts = {int(unit): BY_CODE[code] for unit, code in zip(doubts["id"], doubts["reason"], strict=True)}
-    if recent := stream.get("recent_spikes"):
+    recent = stream.get("recent_spikes")
+    if recent:
         state.recent_spikes = records_of(recent, names.RECENT_SPIKES, SPIKE)
     check_rate(state.sampling_frequency)
     channels = np.sort(np.concatenate([group.channels for group in state.groups]))

@@ -44,7 +44,8 @@ def _columns(rows: list[Tree], *same: str, **new_and_old: str) -> Tree:
 
 
 def _paper(old: Tree) -> tuple[Tree, Tree]:
-    network, detector = old["network"], old["detector"]
+    network = old["network"]
+    detector = old["detector"]
     known = _renamed(old, "tallies", seconds="earlier_s") | {
         "dictionaries": _renamed(network, "sizes", "seed", layer1="atoms1", layer2="atoms2", waveforms_seen="seen"),
         "noise": _renamed(detector, "votes", blocks="history", medians="noise"),
@@ -58,17 +59,20 @@ def _paper(old: Tree) -> tuple[Tree, Tree]:
 
 def _adaptive(old: Tree) -> tuple[Tree, Tree]:
     learner = old["learner"]
-    units, channels, pools = learner["units"], learner["sites"]["channels"], learner["pools"]
+    units = learner["units"]
+    channels = learner["sites"]["channels"]
+    pools = learner["pools"]
     width = channels.shape[1]
     columns = _columns(
         units, "parent_id", "separation", "energy", "peak", "peak_channel", id="unit_id", serial="key",
         splits="generation", born_s="born", num_spikes="count", reviewed_spikes="reviewed_count",
         reviewed_s="reviewed_at", noise_energy="error", template_spikes="support", template_s="centre",
     )  # fmt: skip
+    waveforms = _waveforms([(unit["site"], unit["spikes"]) for unit in units], width)
     columns |= {
         "channels": channels[[unit["site"] for unit in units]],
         "template": np.array([unit["template"] for unit in units], np.float32).reshape(-1, width, LENGTH),
-        "waveforms": (waveforms := _waveforms([(unit["site"], unit["spikes"]) for unit in units], width)),
+        "waveforms": waveforms,
         "firing": {"count": waveforms["count"], "time_s": np.array(waveforms["time_s"], float)},
         "tally": {"spikes": [unit["count"] for unit in units]},
         "left_out": ["" if unit["unit_id"] >= 0 else "It was not taken for a neuron." for unit in units],
@@ -82,8 +86,11 @@ def _adaptive(old: Tree) -> tuple[Tree, Tree]:
 
 
 def _adaptive_stream(old: Tree) -> Tree:
-    labeller, signal, ticks = old["labeller"], old["block"]["signal"], old["block"]["filled"]
-    scanner, bank = labeller["scanner"], labeller["roster"]
+    labeller = old["labeller"]
+    signal = old["block"]["signal"]
+    ticks = old["block"]["filled"]
+    scanner = labeller["scanner"]
+    bank = labeller["roster"]
     counters = _renamed(
         scanner["state"], "ticks", column="end", blanking="blank", left_out="recent", noise_level="level"
     )

@@ -44,7 +44,8 @@ def migrate(old: Tree) -> Tree:
 
 
 def _units(group: Tree, stream: Tree) -> Tree:
-    count, layout = len(group["units"]["id"]), Group(**attributes_of(group, names.GROUP))
+    count = len(group["units"]["id"])
+    layout = Group(**attributes_of(group, names.GROUP))
     units = {name: np.full(count, value) for name, value in DEFAULTS.items()} | group["units"]
     neighbourhoods = Neighbourhoods.of(
         layout.locations, units["channels"].shape[1], layout.joined, has_one_neighbourhood(group)
@@ -53,7 +54,8 @@ def _units(group: Tree, stream: Tree) -> Tree:
     sizes = units.get("sizes") or {name: np.zeros(count) for name in names.SIZES}
     rows = [_row(units, row, times, sizes, group["seconds"]) for row, times in enumerate(firing)]
     columns = "rate_hz", "usual_rate_hz", "awake_s", "cost", "isolation", "stiffness", "shrinkage"
-    zeros, nothing = np.zeros(count), np.zeros((0, *units["template"].shape[1:]), np.int8)
+    zeros = np.zeros(count)
+    nothing = np.zeros((0, *units["template"].shape[1:]), np.int8)
     return (
         {"tails": [None] * count, "probation": {"count": [], "time_s": [], "steps": 1, "low": nothing, "high": nothing}}
         | units
@@ -74,7 +76,8 @@ def _row(units: Tree, row: int, times: Array, sizes: Tree, clock: float) -> tupl
     rate = recent / window if recent > 1 else min(usual, 1 / max(window, clock - times[-1]))
     rate = waiting if clock - window < times[0] else rate
     named = max(units[name][row] for name in ("id", "former_id", "owner_id")) >= 0
-    proven, energy = units["asleep"][row] or (named and units["num_spikes"][row] > 40), float(units["energy"][row])
+    proven = units["asleep"][row] or (named and units["num_spikes"][row] > 40)
+    energy = float(units["energy"][row])
     margin = math.sqrt(max(energy - units["noise_energy"][row], 0))
     margin -= math.sqrt(2 * _cost(usual if proven else min(usual, waiting)))
     isolation = math.erf(max(min(units["separation"][row] / 2, margin), 0) / math.sqrt(2))
@@ -89,9 +92,12 @@ def _cost(rate: float) -> float:
 def _size_prior(energy: float, n: float, x: float, xx: float, y: float, xy: float, yy: float) -> tuple[float, float]:
     if n < 30:
         return 100.0, 0.0
-    spread_x, shared, spread_y = xx - x**2 / n, xy - x * y / n, yy - y**2 / n
+    spread_x = xx - x**2 / n
+    shared = xy - x * y / n
+    spread_y = yy - y**2 / n
     slope = shared / (spread_x + 0.1)
-    variance, rested = max(spread_y - slope * shared, 0.0) / n, max((y - slope * x) / n, 0.5)
+    variance = max(spread_y - slope * shared, 0.0) / n
+    rested = max((y - slope * x) / n, 0.5)
     shrinks = -slope > max(0.1, 3.0 * (variance / (spread_x + 0.1)) ** 0.5)
     spread = variance - 3 / energy - shrinks * slope**2 * xx / n / 4
     return min(max(1 / max(spread - 0.005, 1e-6), 25.0), 100.0), min(-slope / rested, 0.6) if shrinks else 0.0
@@ -99,11 +105,13 @@ def _size_prior(energy: float, n: float, x: float, xx: float, y: float, xy: floa
 
 def _verdicts(units: Tree, shown: Tree) -> Tree:
     """Each unit keeps the verdict that was in effect, unless the learner had since changed its mind about its kind."""
-    rows, known = [], dict(zip(map(int, shown["id"]), rows_of(shown, names.VERDICTS) if "quality" in shown else ()))
+    rows = []
+    known = dict(zip(map(int, shown["id"]), rows_of(shown, names.VERDICTS) if "quality" in shown else ()))
     sentences = {code: sentence for sentence, code in CODES.items()}
     for row, tally in enumerate(records_of(binned(units["tally"]), names.TALLIES, TALLY)):
         quality, reason, false, missed = quality_of(tally)
-        left_out, name = str(units["left_out"][row]), max(units["id"][row], units["former_id"][row])
+        left_out = str(units["left_out"][row])
+        name = max(units["id"][row], units["former_id"][row])
         verdict = (
             ("noise", left_out) if left_out else (quality, sentences[(reason if name >= 0 else Reason.UNJUDGED).code])
         )
@@ -116,13 +124,21 @@ def _verdicts(units: Tree, shown: Tree) -> Tree:
 
 def _memories(units: Tree, neighbourhoods: Neighbourhoods) -> Tree:
     """Features of the waveforms from where each unit is now, and a mean of those from each place where it has been."""
-    old, templates, bundle = units["waveforms"], units["template"], len(neighbourhoods.nearest) <= BUNDLE_CHANNELS
-    times, homes = np.array(old["time_s"], float), np.array(old["site"], np.int64)
-    shifts, packed = old.get("shift_um", 0) + 0 * times, (old["high"].astype(np.int16) << 8) + old["low"]
-    kept, anchors, means, chosen = min(templates.shape[1], BUNDLE_CHANNELS), [], [], []
+    old = units["waveforms"]
+    templates = units["template"]
+    bundle = len(neighbourhoods.nearest) <= BUNDLE_CHANNELS
+    times = np.array(old["time_s"], float)
+    homes = np.array(old["site"], np.int64)
+    shifts = old.get("shift_um", 0) + 0 * times
+    packed = (old["high"].astype(np.int16) << 8) + old["low"]
+    kept = min(templates.shape[1], BUNDLE_CHANNELS)
+    anchors = []
+    means = []
+    chosen = []
     values = [np.zeros((0, kept, 16), np.float32)]
     for row, own in enumerate(parts_of(np.arange(len(times)), old["count"])):
-        neighbourhood, support = neighbourhoods.of_channel[units["channels"][row, 0]], units["template_spikes"][row]
+        neighbourhood = neighbourhoods.of_channel[units["channels"][row, 0]]
+        support = units["template_spikes"][row]
         places = np.rint((shifts[own] - units["shift_um"][row]) / ANCHOR_UM)
         anchors.append([(neighbourhood, units["template_shift_um"][row], times[own[-1]], support, 1 / support)])
         means.append(templates[row])
@@ -135,7 +151,8 @@ def _memories(units: Tree, neighbourhoods: Neighbourhoods) -> Tree:
         ]
         values.append(features_of(packed[here, :kept] / old["steps"] if len(here) else templates[row, None, :kept]))
         chosen.append(here if len(here) else own[-1:])
-    rows, table = np.concatenate([np.zeros(0, np.int64), *chosen]), [anchor for own in anchors for anchor in own]
+    rows = np.concatenate([np.zeros(0, np.int64), *chosen])
+    table = [anchor for own in anchors for anchor in own]
     return {
         "anchors": dict(zip(names.ANCHORS, np.array(table).reshape(-1, len(names.ANCHORS)).T))
         | {"count": list(map(len, anchors)), "mean": np.reshape(means, (-1, *templates.shape[1:]))},

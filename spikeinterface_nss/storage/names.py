@@ -236,7 +236,7 @@ MATCHER_COUNTERS: Table = {
     "noise_level": Field("level", "f8"),
     "tail_ticks": Field("owing", "i8", 0),
     "loud_ticks": Field("loud", "i8", 0),
-    "wary_ticks": Field("wary", "i8", 0),
+    "wary_ticks": Field("hold_off", "i8", 0),
     "flank_ticks": Field("flank", "i8", 0),
 }
 BANK: Table = {

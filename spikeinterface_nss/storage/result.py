@@ -11,10 +11,13 @@ from ..curation.verdict import Verdict
 from .container import FileError, PathLike, find_file, read_archive, write_archive
 from .names import VERDICTS
 
-FORMAT, VERSION = "nss-result", 2
+FORMAT = "nss-result"
+VERSION = 2
 FILE_NAME = "result.npz"
-#: A live run appends its spikes to a journal, as little-endian records after this header.
-JOURNAL_NAME, JOURNAL_HEADER = "spikes.bin", b"nss-spikes v0001"
+#: A live run appends its spikes to this file.
+JOURNAL_NAME = "spikes.bin"
+#: They are little-endian records, after this header.
+JOURNAL_HEADER = b"nss-spikes v0001"
 #: ``amplitude`` is in noise levels; ``network_spikes`` counts what the network fired to name the spike.
 SPIKE = np.dtype([("sample_index", "i8"), ("unit_id", "i8"), ("amplitude", "f4"), ("network_spikes", "i4")])
 _SEGMENT = [("segment_index", "i8")]
@@ -43,13 +46,16 @@ def motion_dtype(label: Any) -> np.dtype:
 
 def _unjudged(count: int, label: Any) -> Array:
     units = np.zeros(count, unit_dtype(label))
-    units[list(VERDICTS)], units["snr"], units["isolation"] = Verdict(), np.nan, np.nan
+    units[list(VERDICTS)] = Verdict()
+    units["snr"] = np.nan
+    units["isolation"] = np.nan
     return units
 
 
 def _completed(content: dict[str, Any]) -> dict[str, Any]:
     """With defaults for what an earlier file lacks."""
-    old, label = content["units"], content["units"]["group"].dtype
+    old = content["units"]
+    label = content["units"]["group"].dtype
     units = _unjudged(len(old), label)
     units[list(old.dtype.names)] = old
     return {"motion": np.zeros(0, motion_dtype(label))} | content | {"units": units}
@@ -88,27 +94,29 @@ class Result:
         """
         path = find_file(path, FILE_NAME)
         result = cls(**_completed(read_archive(path, FORMAT, VERSION)[1]))
-        if (journal := path.with_name(JOURNAL_NAME)).exists():
+        journal = path.with_name(JOURNAL_NAME)
+        if journal.exists():
             result._take(journal, last)
         return result
 
     def _take(self, journal: Path, last: int | None) -> None:
         with open(journal, "rb") as file:
-            if (header := file.read(len(JOURNAL_HEADER))) != JOURNAL_HEADER:
+            header = file.read(len(JOURNAL_HEADER))
+            if header != JOURNAL_HEADER:
                 raise FileError(f"Cannot load {journal}: it starts with {header!r}, and not {JOURNAL_HEADER!r}.")
             count = (journal.stat().st_size - len(header)) // RECORD.itemsize
             skipped = 0 if last is None else max(count - last, 0)
             spikes = np.fromfile(file, RECORD, count - skipped, offset=skipped * RECORD.itemsize)
-        self.spikes, ids = spikes, np.unique(spikes["unit_id"])
-        units, known = _unjudged(len(ids), self.units["group"].dtype), self.units[np.isin(self.units["unit_id"], ids)]
+        self.spikes = spikes
+        ids = np.unique(spikes["unit_id"])
+        units = _unjudged(len(ids), self.units["group"].dtype)
+        known = self.units[np.isin(self.units["unit_id"], ids)]
         units["unit_id"] = ids  # nothing more is known of units that were born just before a kill
         units[np.searchsorted(ids, known["unit_id"])] = known
         self.units = units
         for segment in np.unique(spikes["segment_index"]).tolist():
-            samples, missing = (
-                spikes["sample_index"][spikes["segment_index"] == segment],
-                segment + 1 - len(self.num_samples),
-            )
+            samples = spikes["sample_index"][spikes["segment_index"] == segment]
+            missing = segment + 1 - len(self.num_samples)
             self.first_samples += [int(samples[0])] * missing
             self.num_samples += [0] * missing
             self.num_samples[segment] = max(self.num_samples[segment], int(samples[-1]) + 1)

@@ -20,7 +20,7 @@ from spikeinterface_nss.acquisition import lsl, openephys, present
 from spikeinterface_nss.acquisition.spikeglx import link
 from spikeinterface_nss.acquisition.spikeglx.source import SpikeGlxSource
 from spikeinterface_nss.acquisition.triggers import pulser
-from spikeinterface_nss.acquisition.triggers.board import Board
+from spikeinterface_nss.acquisition.triggers.router import TriggerRouter
 from spikeinterface_nss.acquisition.ttl import Words
 from spikeinterface_nss.engine.model import Model
 from spikeinterface_nss.presets.parts import Event
@@ -248,7 +248,7 @@ def test_what_cannot_work_is_refused_before_the_run(events, calibration, nss, mo
 
 
 def board_of(target, told, pulse_s=0.001):
-    board = Board([f"4={target}"], pulser.Timing(pulse_s, pulse_s, 0.5), lambda _, text: told.append(text))
+    board = TriggerRouter([f"4={target}"], pulser.Timing(pulse_s, pulse_s, 0.5), lambda _, text: told.append(text))
     board.arm({4: "good"})
     return closing(board)
 
@@ -302,7 +302,7 @@ def test_an_error_in_mid_pulse_leaves_the_line_low(glx, events, calibration, nss
         if any(level for *_, level in events.edges):
             raise ValueError("broken")
 
-    monkeypatch.setattr("spikeinterface_nss.live.roll.Roll.call", fail)
+    monkeypatch.setattr("spikeinterface_nss.live.roll.UnitAnnouncer.call", fail)
     trigger = ("--trigger", f"{calibration[1]}={events.address}/1", "--pulse-ms", 10_000, "--max-delay-ms", 1000)
     code, text = nss("live", glx.address, "--model", calibration[0], *trigger, "-o", "run", *ANY_PORT)
     assert code == 1 and "broken" in text and [level for *_, level in events.edges][:3] == [0, 1, 0]
@@ -357,7 +357,7 @@ def test_the_model_that_a_run_starts_from_is_on_disk_at_once(counts, calibration
 def test_the_present_is_known_through_a_stall_and_forgives_a_slow_rig(monkeypatch):
     now = [0.0]
     monkeypatch.setattr(present.time, "monotonic", lambda: now[0])
-    clock = present.Present(1000.0)
+    clock = present.RigClock(1000.0)
     for end in range(10, 2010, 10):
         now[0] += 0.011
         clock.hear(end, 10)

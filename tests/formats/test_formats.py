@@ -12,7 +12,7 @@ from formats import pinned
 
 from benchmarks import scenarios
 from spikeinterface_nss import OnlineSorter, loihi, read_motion
-from spikeinterface_nss.acquisition.triggers.board import COLUMNS as TRIGGER_COLUMNS
+from spikeinterface_nss.acquisition.triggers.router import COLUMNS as TRIGGER_COLUMNS
 from spikeinterface_nss.acquisition.ttl import COLUMNS as TTL_COLUMNS
 from spikeinterface_nss.storage.model import VERSION
 from spikeinterface_nss.storage.result import Result
@@ -146,7 +146,7 @@ def test_exports_of_version_2_compute_what_they_did():
     assert run.spike_counts.tolist() == [[78, 0], [73, 0], [133, 91]]
     found = loihi.simulate(stream, three_spikes())
     assert (found.sample_indices.tolist(), found.labels.tolist()) == ([52, 152, 160], [0, 0, 1])
-    assert [counts.sum() for counts in found.spike_counts[:7]] == [47, 2511, 176, 159, 102, 6, 3]
+    assert [counts.sum() for counts in found.spike_counts] == [47, 2511, 176, 159, 102, 6, 3]
     assert stream.encode_traces(np.ones((400, 1))).shape[1:] == (1,)
 
 

@@ -26,7 +26,7 @@ from spikeinterface_nss.matching import bank
 from spikeinterface_nss.matching.networks import RIVALS
 from spikeinterface_nss.matching.scanner import Scanner
 from spikeinterface_nss.matching.shapes import LENGTH, NEIGHBOURHOOD_CHANNELS
-from spikeinterface_nss.matching.table import GLANCE_TAPS, Table
+from spikeinterface_nss.matching.table import COARSE_TAPS, Table
 from spikeinterface_nss.presets import labeller
 
 DATASETS = ("tetrode", "probe32", "static", "zigzag")
@@ -93,7 +93,7 @@ def _floors(case: Any) -> dict[str, float]:
     pace = len(square) ** 3 / min(timeit.repeat(lambda: square @ square, number=1, repeat=5))
     channels, columns = case.traces.shape[1], len(case.traces) * RATE / case.fs
     values = len(case.frames) * min(channels, NEIGHBOURHOOD_CHANNELS) * LENGTH
-    scanning = columns * (channels * min(channels, NEIGHBOURS) * LAGS + len(np.unique(case.units)) * GLANCE_TAPS)
+    scanning = columns * (channels * min(channels, NEIGHBOURS) * LAGS + len(np.unique(case.units)) * COARSE_TAPS)
     work = {
         "filtering": columns * channels * (low_pass_taps(case.fs, labeller.FREQ_MAX_HZ).shape[1] + 4),
         "matching": scanning + PASSES_OVER_A_SPIKE * values,

@@ -4,39 +4,50 @@ import time
 
 from ..source import Edge
 from ..ttl import Words
-from .link import Link, Refused
-from .streams import Stream, count_of
+from .connection import CommandConnection, Refused
+from .streams import StreamInfo, count_of
 
-MAP_S, POLL_S = 1.0, 0.05  # between askings for the map; and for the samples, unless a line of them blanks the signal
+#: The map from one stream's samples to another's is asked for this often.
+MAP_S = 1.0
+#: The digital lines are fetched this often, unless one of them blanks the signal.
+POLL_S = 0.05
 WAIT_S = 0.02  # that a block may then be held back, until the card has caught up with the probe
 FETCH_S = 1.0
 
 
 class Inputs:
-    def __init__(self, own: Stream, probe: Stream, blanks: bool) -> None:
-        self.own, self.probe, self.blanks = own, probe, blanks
+    def __init__(self, own: StreamInfo, probe: StreamInfo, blanks: bool) -> None:
+        self.own = own
+        self.probe = probe
+        self.blanks = blanks
         self.words = [Words(16 * index, own.name) for index in range(len(own.words))]
         self.begin()
 
     def begin(self) -> None:
         """With a new run."""
         self.next: int | None = None
-        self.waiting, self.mapped_at, self.polled_at, self.offset = list[Edge](), -MAP_S, 0.0, 0.0
+        self.waiting = list[Edge]()
+        self.mapped_at = -MAP_S
+        self.polled_at = 0.0
+        self.offset = 0.0
 
-    def edges(self, link: Link, start: int, end: int) -> tuple[Edge, ...]:
+    def edges(self, link: CommandConnection, start: int, end: int) -> tuple[Edge, ...]:
         """Those before the probe's sample ``end`` that have not been given yet, in the probe's samples."""
-        now, scale = time.monotonic(), self.probe.rate / self.own.rate
+        now = time.monotonic()
+        scale = self.probe.rate / self.own.rate
         if now - self.mapped_at > MAP_S:
             try:
                 there = link.numbers(f"MAPSAMPLE {self.own.address} {start} {self.probe.address}")[0]
             except Refused:  # then the two presents have to do
                 there = max(count_of(link, self.own) - (count_of(link, self.probe) - start) / scale, 0)
-            self.mapped_at, self.offset = now, start - there * scale
+            self.mapped_at = now
+            self.offset = start - there * scale
             self.next = int(there) if self.next is None else self.next
         assert self.next is not None
         while (self.blanks or now - self.polled_at > POLL_S) and self.next * scale + self.offset < end:
             self.polled_at = now
-            if (count := count_of(link, self.own)) > self.next:
+            count = count_of(link, self.own)
+            if count > self.next:
                 self._fetch(link, count, scale)
             elif self.blanks:
                 time.sleep(WAIT_S / 40)
@@ -46,8 +57,9 @@ class Inputs:
         self.waiting = self.waiting[len(due) :]
         return due
 
-    def _fetch(self, link: Link, count: int, scale: float) -> None:
-        subset, most = "".join(f"{word}#" for word in self.own.words), min(round(FETCH_S * self.own.rate), 1 << 20)
+    def _fetch(self, link: CommandConnection, count: int, scale: float) -> None:
+        subset = "".join(f"{word}#" for word in self.own.words)
+        most = min(round(FETCH_S * self.own.rate), 1 << 20)
         try:
             samples, first = link.fetch(self.own.address, self.next or 0, most, subset, len(self.words))
         except Refused as refusal:

@@ -4,35 +4,46 @@ import time
 from collections.abc import Callable, Collection, Iterator
 from contextlib import closing, suppress
 
-from ..pump import Pump
-from ..source import Block, Report
+from ..source import Chunk, Report
+from ..threaded_source import ThreadedSource
 from ..ttl import Line, Words
 from . import streams
+from .connection import HINT, CommandConnection, Malformed, Refused
 from .inputs import Inputs
-from .link import HINT, Link, Malformed, Refused
 
-RETRY_S, PACE_S = 0.2, 1e-3  # between tries to connect; and between fetches, which bring about that much
-FETCH_S, MOST_VALUES = 0.05, 1 << 21
+#: Between tries to connect.
+RETRY_S = 0.2
+#: Between fetches, each of which then brings about this much signal.
+PACE_S = 1e-3
+#: A fetch asks for at most this much.
+FETCH_S = 0.05
+#: It also asks for at most this many values.
+MAX_FETCH_VALUES = 1 << 21
 QUIET_S = 0.5  # without samples, after which a new run may have begun unseen
 
 
-class SpikeGlxSource(Pump):
+class SpikeGlxSource(ThreadedSource):
     """``stream`` and ``probe`` are known once a block has come."""
 
     def __init__(self, host: str, port: int, wanted: str | None, blanking: Collection[Line], report: Report) -> None:
         super().__init__()
-        self.address, self.wanted, self.blanking, self.report = (host, port), wanted, blanking, report
-        self.stream: streams.Stream | None = None
-        self.probe, self.words, self.inputs = streams.Probe([]), list[Words](), list[Inputs]()
+        self.address = (host, port)
+        self.wanted = wanted
+        self.blanking = blanking
+        self.report = report
+        self.stream: streams.StreamInfo | None = None
+        self.probe = streams.Probe([])
+        self.words = list[Words]()
+        self.inputs = list[Inputs]()
         self.next: int | None = None
         #: Is given the electrodes' names, the rate and the probe. The stream starts at the present once it returns.
         self.prepare: Callable[[list[str], float, streams.Probe], None] = lambda *_: None
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[Chunk]:
         name = "SpikeGLX at {}:{}".format(*self.address)
         while not self.stopped.is_set():
             try:
-                with closing(Link(*self.address)) as link:
+                with closing(CommandConnection(*self.address)) as link:
                     yield from self._fetch(link, self._describe(link))
             except Refused as refusal:
                 self.next = None
@@ -44,13 +55,14 @@ class SpikeGlxSource(Pump):
                 self.report("connection", f"No answer from {name} ({error.strerror or error}). Trying again. {hint}")
             self.stopped.wait(RETRY_S)
 
-    def _describe(self, link: Link) -> streams.Stream:
+    def _describe(self, link: CommandConnection) -> streams.StreamInfo:
         running = ["1"]
         with suppress(Refused):
             running = link.ask("ISRUNNING")
         if running == ["0"]:
             raise Refused("Not running.")
-        stream = streams.describe(link, streams.choose(names := streams.names_of(link), self.wanted))
+        names = streams.names_of(link)
+        stream = streams.describe(link, streams.choose(names, self.wanted))
         if not stream.electrodes:
             raise ValueError(f"SpikeGLX's stream {stream.name} has no electrodes.")
         probe = streams.probe_of(link, stream)
@@ -59,24 +71,30 @@ class SpikeGlxSource(Pump):
             self._check_lines({"": stream} | {other.name: other for other in others})
             blanks = {device for device, _ in self.blanking}
             self.inputs = [Inputs(other, stream, other.name in blanks) for other in others if other.words]
-            self.words, self.names = [Words(16 * index) for index in range(len(stream.words))], stream.electrodes
-            self.stream, self.probe = stream, probe
+            self.words = [Words(16 * index) for index in range(len(stream.words))]
+            self.names = stream.electrodes
+            self.stream = stream
+            self.probe = probe
             self.prepare(stream.electrodes, stream.rate, probe)
         if (stream, probe) != (self.stream, self.probe):
             raise ValueError("SpikeGLX began a run with other sites, gains or rate, so the units no longer hold.")
         return stream
 
-    def _check_lines(self, devices: dict[str, streams.Stream]) -> None:
+    def _check_lines(self, devices: dict[str, streams.StreamInfo]) -> None:
         for device, line in self.blanking:
-            if (count := 16 * len(devices[device].words) if device in devices else 0) <= line:
+            count = 16 * len(devices[device].words) if device in devices else 0
+            if count <= line:
                 raise ValueError(f"--blank-ttl names line {line} of {device or devices[''].name}, which has {count}.")
 
-    def _fetch(self, link: Link, stream: streams.Stream) -> Iterator[Block]:
-        count, columns = len(stream.electrodes), [*range(len(stream.electrodes)), *stream.words]
+    def _fetch(self, link: CommandConnection, stream: streams.StreamInfo) -> Iterator[Chunk]:
+        count = len(stream.electrodes)
+        columns = [*range(len(stream.electrodes)), *stream.words]
         subset = "-1#" if len(columns) == stream.width else "".join(f"{column}#" for column in columns)
-        most, heard = max(min(round(FETCH_S * stream.rate), MOST_VALUES // len(columns)), 1), -QUIET_S
+        most = max(min(round(FETCH_S * stream.rate), MAX_FETCH_VALUES // len(columns)), 1)
+        heard = -QUIET_S
         while not self.stopped.is_set():
-            if (began := time.monotonic()) - heard > QUIET_S or self.next is None:
+            began = time.monotonic()
+            if began - heard > QUIET_S or self.next is None:
                 self._find_place(streams.count_of(link, stream))
                 heard = began
             try:
@@ -84,14 +102,17 @@ class SpikeGlxSource(Pump):
             except Refused as refusal:
                 if "too late" not in str(refusal).lower():
                     raise
-                samples, self.next = None, streams.count_of(link, stream)
+                samples = None
+                self.next = streams.count_of(link, stream)
             if samples is not None and len(samples):
-                self.next, heard = first + len(samples), began
+                self.next = first + len(samples)
+                heard = began
                 own = samples[:, count:].view("<u2").T
                 edges = [edge for words, column in zip(self.words, own) for edge in words.edges(column, first)]
                 edges += [edge for inputs in self.inputs for edge in inputs.edges(link, first, self.next)]
-                yield Block(samples[:, :count], first, stream.rate, tuple(sorted(edges)))
-            if (samples is None or len(samples) < most) and (left := began + PACE_S - time.monotonic()) > 0:
+                yield Chunk(samples[:, :count], first, stream.rate, tuple(sorted(edges)))
+            left = began + PACE_S - time.monotonic()
+            if (samples is None or len(samples) < most) and left > 0:
                 time.sleep(left)
 
     def _find_place(self, count: int) -> None:

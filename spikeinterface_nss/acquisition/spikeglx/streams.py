@@ -3,14 +3,14 @@
 from typing import NamedTuple
 
 from ...frontend.layout import MAX_CHANNELS
-from .link import Link, Malformed, Refused
+from .connection import CommandConnection, Malformed, Refused
 
 #: For each kind of stream: its number in a command, and the kinds of channel that it counts.
 KINDS = {"nidq": (0, ("MN", "MA", "XA", "XD")), "obx": (1, ("XA", "XD", "SY")), "imec": (2, ("AP", "LF", "SY"))}
 MOST_STREAMS = 64
 
 
-class Stream(NamedTuple):
+class StreamInfo(NamedTuple):
     name: str
     address: str  # as a command takes it
     rate: float
@@ -25,7 +25,7 @@ class Probe(NamedTuple):
     neighbourhoods: list[tuple[int, float, float]] = []  # shank, and µm across and along the probe
 
 
-def names_of(link: Link) -> list[str]:
+def names_of(link: CommandConnection) -> list[str]:
     names = []
     for kind, (number, _) in KINDS.items():
         try:
@@ -41,24 +41,27 @@ def choose(names: list[str], wanted: str | None) -> str:
     if wanted is None and len(offered) == 1:
         return offered[0]
     name = (wanted or "").lower().removesuffix(".ap")
-    if (name := f"imec{name}" if name.isdecimal() else name) not in names or name.startswith("obx"):
+    name = f"imec{name}" if name.isdecimal() else name
+    if name not in names or name.startswith("obx"):
         fault = f"has no stream {wanted}" if wanted else f"has {len(offered)} streams of spikes"
         raise ValueError(f"SpikeGLX {fault}. Choose with --stream among: {', '.join(offered) or 'none'}.")
     return name
 
 
-def describe(link: Link, name: str) -> Stream:
-    number, kinds = KINDS[kind := name.rstrip("0123456789")]
+def describe(link: CommandConnection, name: str) -> StreamInfo:
+    kind = name.rstrip("0123456789")
+    number, kinds = KINDS[kind]
     address = f"{number} {name[len(kind) :] or 0}"
     counts = [int(count) for count in link.numbers(f"GETSTREAMACQCHANS {address}", len(kinds))]
-    if not 0 < sum(counts) <= MAX_CHANNELS or not (rate := link.numbers(f"GETSTREAMSAMPLERATE {address}")[0]):
+    rate = link.numbers(f"GETSTREAMSAMPLERATE {address}")[0] if 0 < sum(counts) <= MAX_CHANNELS else 0
+    if not rate:
         raise Malformed(f"{name} is said to have {sum(counts)} channels, or no rate")
     index = kinds.index("SY" if kind == "imec" else "XD")
     words = [sum(counts[:index]) + word for word in range(counts[index])]
-    return Stream(name, address, rate, [f"{kinds[0]}{row}" for row in range(counts[0])], words, sum(counts))
+    return StreamInfo(name, address, rate, [f"{kinds[0]}{row}" for row in range(counts[0])], words, sum(counts))
 
 
-def probe_of(link: Link, stream: Stream) -> Probe:
+def probe_of(link: CommandConnection, stream: StreamInfo) -> Probe:
     channels = range(len(stream.electrodes))
     gains = [1e6 * link.numbers(f"GETSTREAMI16TOVOLTS {stream.address} {channel}")[0] for channel in channels]
     if not stream.name.startswith("imec"):
@@ -68,7 +71,8 @@ def probe_of(link: Link, stream: Stream) -> Probe:
     except Refused:  # before 2023
         return Probe(gains)
     try:
-        pitch, shanks = float(said["head_shankPitch"]), [int(said[f"ch{row}_s"]) for row in channels]
+        pitch = float(said["head_shankPitch"])
+        shanks = [int(said[f"ch{row}_s"]) for row in channels]
         neighbourhoods = [
             (s, pitch * s + float(said[f"ch{c}_x"]), float(said[f"ch{c}_z"])) for c, s in enumerate(shanks)
         ]
@@ -77,6 +81,6 @@ def probe_of(link: Link, stream: Stream) -> Probe:
     return Probe(gains, said.get("head_partNumber", ""), neighbourhoods)
 
 
-def count_of(link: Link, stream: Stream) -> int:
+def count_of(link: CommandConnection, stream: StreamInfo) -> int:
     """Samples since the run began."""
     return int(link.numbers(f"GETSTREAMSAMPLECOUNT {stream.address}")[0])

@@ -11,8 +11,21 @@ from typing import NamedTuple
 from ..source import Report
 from .targets import Target
 
-FIRST_ANSWER_S, ANSWER_S, RETRY_S, ALIVE_S = 3.0, 0.5, 0.2, 2.0
-SENT, UNANSWERED, STALE, DEAD, DOWN, ENDED = "sent", "unanswered", "too old", "dead time", "target down", "run ended"
+#: A target has this long to answer at the start.
+FIRST_ANSWER_S = 3.0
+#: Later, one that takes longer than this is down.
+ANSWER_S = 0.5
+#: One that is down is tried this often.
+RETRY_S = 0.2
+#: One that is up is checked this often.
+ALIVE_S = 2.0
+#: What became of a spike, as the log has it.
+SENT = "sent"
+UNANSWERED = "unanswered"
+STALE = "too old"
+DEAD = "dead time"
+DOWN = "target down"
+ENDED = "run ended"
 
 
 class Timing(NamedTuple):
@@ -32,10 +45,17 @@ class Spike(NamedTuple):
 class Pulser:
     def __init__(self, target: Target, timing: Timing, report: Report) -> None:
         """Sets the line low, or raises OSError."""
-        self.target, self.timing, self.report, self.counts = target, timing, report, Counter[str]()
+        self.target = target
+        self.timing = timing
+        self.report = report
+        self.counts = Counter[str]()
         self.log: Callable[[Spike, float, str], None] = lambda *_: None  # with its age in seconds, and the outcome
-        self.spikes, self.ending = queue.SimpleQueue[Spike | None](), threading.Event()
-        self.last, self.rose_at, self.checked_at, self.is_up = (-1, 0.0), -math.inf, time.monotonic(), True
+        self.spikes = queue.SimpleQueue[Spike | None]()
+        self.ending = threading.Event()
+        self.last = (-1, 0.0)
+        self.rose_at = -math.inf
+        self.checked_at = time.monotonic()
+        self.is_up = True
         try:
             self._lower(FIRST_ANSWER_S, anew=True)
         except OSError as error:
@@ -77,9 +97,11 @@ class Pulser:
         pulse_s, dead_s, max_age_s = self.timing
         is_dead = spike.segment == self.last[0] and abs(spike.signal_s - self.last[1]) < dead_s
         # Labels that come in a burst must not bring pulses closer together than their spikes were.
-        if not is_dead and (wait_s := self.rose_at + dead_s - time.monotonic()) > 0:
+        wait_s = self.rose_at + dead_s - time.monotonic()
+        if not is_dead and wait_s > 0:
             self.ending.wait(min(wait_s, spike.clock_s + max_age_s - time.monotonic()))
-        age_s = (now := time.monotonic()) - spike.clock_s
+        now = time.monotonic()
+        age_s = now - spike.clock_s
         if self.ending.is_set() or not self.is_up or is_dead:
             return ENDED if self.ending.is_set() else DEAD if is_dead else DOWN, age_s
         if age_s > max_age_s or now < self.rose_at + dead_s:
@@ -88,7 +110,8 @@ class Pulser:
         self.is_up = self._attempt(lambda: self.target.send(spike.unit))
         if not self.is_up:
             return DOWN, age_s
-        self.last, self.rose_at = (spike.segment, spike.signal_s), time.monotonic()
+        self.last = (spike.segment, spike.signal_s)
+        self.rose_at = time.monotonic()
         self.ending.wait(pulse_s)
         self.is_up = self._attempt(lambda: self._lower(ANSWER_S))
         return SENT if self.is_up else UNANSWERED, age_s

@@ -10,9 +10,12 @@ import zmq
 
 from ..lsl import library
 from ..source import Report, address_of
-from ..spikeglx.link import HINT, PORT, Link, Refused
+from ..spikeglx.connection import HINT, PORT, CommandConnection, Refused
 
-EVENTS_PORT, MOST_LINES = 5556, 256
+#: The default port of the Network Events plugin.
+EVENTS_PORT = 5556
+#: It has this many TTL lines.
+MAX_LINES = 256
 ALL_BITS = 2**32 - 1  # SpikeGLX sets only the lines that are named
 FORMS = "openephys://HOST:PORT/LINE, spikeglx://HOST:PORT/LINES or lsl:NAME"
 
@@ -42,12 +45,12 @@ def target_of(text: str, report: Report) -> Target:
     if scheme == "lsl":
         return Markers(rest, report)
     place, _, lines = rest.removeprefix("//").partition("/")
-    if scheme == "openephys" and re.fullmatch(r"[0-9]{1,3}", lines) and 1 <= int(lines) <= MOST_LINES:
+    if scheme == "openephys" and re.fullmatch(r"[0-9]{1,3}", lines) and 1 <= int(lines) <= MAX_LINES:
         return NetworkEvents(*address_of(place, EVENTS_PORT), int(lines))
     if scheme == "spikeglx" and re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_/:,-]{0,200}", lines):
         return DigitalOutput(*address_of(place, PORT), lines)
     raise ValueError(
-        f"{text} is not a target. Write {FORMS}. LINE is from 1 to {MOST_LINES}; LINES is like Dev1/port0/line2."
+        f"{text} is not a target. Write {FORMS}. LINE is from 1 to {MAX_LINES}; LINES is like Dev1/port0/line2."
     )
 
 
@@ -57,15 +60,21 @@ class NetworkEvents:
     hint = "Add Network Events to the signal chain. ZMQ Interface also uses port 5556 by default, so change one."
 
     def __init__(self, host: str, port: int, line: int) -> None:
-        self.name, self.address, self.line = f"openephys://{host}:{port}/{line}", f"tcp://{host}:{port}", line
+        self.name = f"openephys://{host}:{port}/{line}"
+        self.address = f"tcp://{host}:{port}"
+        self.line = line
         self.context: zmq.Context | None = None
         self.asked = deque[int]()
 
     def connect(self, timeout_s: float) -> None:
         self.close()
-        self.context, self.asked = zmq.Context(), deque()
+        self.context = zmq.Context()
+        self.asked = deque()
         self.socket = self.context.socket(zmq.DEALER)
-        self.socket.immediate, self.socket.linger, self.socket.maxmsgsize, self.socket.rcvhwm = 1, 0, 1 << 16, 8
+        self.socket.immediate = 1
+        self.socket.linger = 0
+        self.socket.maxmsgsize = 1 << 16
+        self.socket.rcvhwm = 8
         try:
             self.socket.connect(self.address)
         except zmq.ZMQError as error:
@@ -86,7 +95,8 @@ class NetworkEvents:
         while self.asked:
             if not self.socket.poll(max(round(1e3 * (deadline - time.monotonic())), 0)):
                 raise TimeoutError("timed out")
-            answer, state = self.socket.recv_multipart()[-1].decode("ascii", "replace"), self.asked.popleft()
+            answer = self.socket.recv_multipart()[-1].decode("ascii", "replace")
+            state = self.asked.popleft()
             done = re.search(r"Channel=(\d+) on=(\d)", answer)  # an old plugin knows neither word, and says what it did
             if answer.startswith(("NotHandled", "Invalid")) or done and done.groups() != (str(self.line), str(state)):
                 raise OSError(f"it answered {answer[:60]!r} to Line={self.line} State={state}")
@@ -107,13 +117,16 @@ class DigitalOutput:
     hint = f"{HINT} Its run's settings must have been verified."
 
     def __init__(self, host: str, port: int, lines: str) -> None:
-        self.name, self.address, self.lines = f"spikeglx://{host}:{port}/{lines}", (host, port), lines
-        self.link: Link | None = None
+        self.name = f"spikeglx://{host}:{port}/{lines}"
+        self.address = (host, port)
+        self.lines = lines
+        self.link: CommandConnection | None = None
         self.asked = 0
 
     def connect(self, timeout_s: float) -> None:
         self.close()
-        self.link, self.asked = Link(*self.address, timeout_s), 0
+        self.link = CommandConnection(*self.address, timeout_s)
+        self.asked = 0
 
     def send(self, unit: int | None) -> None:
         assert self.link
@@ -147,7 +160,9 @@ class Markers:
     hint = "Check LSL's configuration."
 
     def __init__(self, name: str, report: Report) -> None:
-        self.pylsl, self.name, self.report = library(name), f"lsl:{name}", report
+        self.pylsl = library(name)
+        self.name = f"lsl:{name}"
+        self.report = report
         self.outlet: Any = None
 
     def connect(self, timeout_s: float) -> None:

@@ -149,7 +149,7 @@ class SplitTest:
         # Two neurons start with a narrow spread of sizes, or one of them would take all the spikes.
         self.points = trials[best]._replace(spread=min(trials[best].spread, 1 + 2 * USUAL_SIZE_SPREAD**2 * self.energy))
 
-        # Measure its variance along each axis, in a way that outliers do not sway.
+        # Measure its variance along each axis, in a way that outliers do not change.
         sextile = len(stored) // 6
         lower, upper = np.sort(values - self.mean, axis=0)[[sextile, -1 - sextile]]
         self.variances = np.square((upper - lower) / _SEXTILE_RANGE).astype(np.float64)

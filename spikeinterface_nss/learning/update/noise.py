@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...frontend.conditioner import Signal
-from ...frontend.noise import FEWEST_SAMPLES, Noise, fit_noise, measure_levels, valid_columns
+from ...frontend.noise import MIN_FIT_SAMPLES, Noise, fit_noise, measure_levels, valid_columns
 from ...matching.shapes import LENGTH
 from ..model.templates import change_noise_model
 from ..review.judging import give_verdict
@@ -23,7 +23,7 @@ REFIT_S = 120.0
 def follow_noise(state: LearnerState, signal: Signal) -> None:
     """Fit the noise model to a block, if that is due."""
     columns = valid_columns(signal)
-    needed_samples = FEWEST_SAMPLES if state.noise is None else 8 * FEWEST_SAMPLES
+    needed_samples = MIN_FIT_SAMPLES if state.noise is None else 8 * MIN_FIT_SAMPLES
     if len(columns) < needed_samples:
         return
     levels = measure_levels(signal.body, columns)

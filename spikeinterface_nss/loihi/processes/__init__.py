@@ -29,7 +29,7 @@ with mock.patch("multiprocessing.set_start_method"):
     from lava.proc.io import sink, source
     from lava.utils.weightutils import SignMode
 
-__all__ = ["Neurons", "Wiring", "build", "run"]
+__all__ = ["Neurons", "NetworkProcesses", "build", "run"]
 MESSAGE_BITS = 24
 
 
@@ -45,9 +45,12 @@ class Neurons(AbstractProcess):
     ) -> None:
         constants = {"lif": network.neuron == "lif", "leak": network.leak, "levels": network.levels, "gains": gains}
         super().__init__(shape=(size,), steps=network.steps, delay=delay, **constants, **layer._asdict())
-        self.a_in, self.s_out, self.u_out = InPort(shape=(size,)), OutPort(shape=(size,)), OutPort(shape=(size,))
+        self.a_in = InPort(shape=(size,))
+        self.s_out = OutPort(shape=(size,))
+        self.u_out = OutPort(shape=(size,))
         self.lateral_in = InPort(shape=(size,))
-        self.u, self.v = Var(shape=(size,), init=0), Var(shape=(size,), init=0)
+        self.u = Var(shape=(size,), init=0)
+        self.v = Var(shape=(size,), init=0)
 
 
 @implements(proc=Neurons, protocol=LoihiProtocol)
@@ -64,7 +67,8 @@ class FixedPointNeurons(PyLoihiProcessModel):
     def run_spk(self) -> None:
         names = ("lif", "leak", "levels", "shift", "threshold", "steps", "delay")
         lif, leak, levels, shift, threshold, steps, delay = (self.proc_params[name] for name in names)
-        (gain, lateral_gain), elapsed = self.proc_params["gains"], self.time_step - 1 - delay
+        gain, lateral_gain = self.proc_params["gains"]
+        elapsed = self.time_step - 1 - delay
         current = (self.a_in.recv().astype(np.int64) << gain) + (
             self.lateral_in.recv().astype(np.int64) << lateral_gain
         )
@@ -84,12 +88,12 @@ class FixedPointNeurons(PyLoihiProcessModel):
         self.u_out.send(self.u)
 
 
-class Wiring(NamedTuple):
+class NetworkProcesses(NamedTuple):
     layer1: Neurons
     layer2: Neurons
 
 
-def build(network: ChipNetwork, port: OutPort) -> Wiring:
+def build(network: ChipNetwork, port: OutPort) -> NetworkProcesses:
     """Connect a network to ``port``, which must hold each row of ``network.encode`` for ``network.steps + 1`` steps."""
     _, size1, size2 = network.sizes
     first = Neurons(network, network.layer1, size1, 1, (network.drive.gain, network.lateral1.gain))
@@ -98,12 +102,13 @@ def build(network: ChipNetwork, port: OutPort) -> Wiring:
     _connect(first.s_out, network.lateral1, first.lateral_in, network.weight_bits)
     _connect(first.s_out, network.forward, second.a_in, network.weight_bits)
     _connect(second.s_out, network.lateral2, second.lateral_in, network.weight_bits)
-    return Wiring(first, second)
+    return NetworkProcesses(first, second)
 
 
 def run(network: ChipNetwork, inputs: Array) -> tuple[Array, Array, Array]:
     """Simulate in this process. Returns each layer's spikes (waveforms, steps, neurons) and the last potentials."""
-    count, period = len(inputs), network.steps + 1
+    count = len(inputs)
+    period = network.steps + 1
     feed = source.RingBuffer(data=np.repeat(inputs, period, axis=0).T.astype(np.int32))
     first, second = build(network, feed.s_out)
     records = record(feed, [first.s_out, second.s_out, second.u_out], count * period + 2)

@@ -22,13 +22,22 @@ from .synapses import Synapses, within
 
 LAYERS = 2
 PHASES = 3  # match neurons of a unit, a third of a sample apart
-GAIN_BITS, AMPLITUDE_BITS = 10, 16  # fractional bits of a gain on a current, and of the one on a bid
+#: The fractional bits of a gain on a current.
+GAIN_BITS = 10
+#: Those of the gain on a bid.
+AMPLITUDE_BITS = 16
 TDQ_BITS = 5  # a whitening neuron's smallest spike is 2 to this power, in the units of its potential
-AMPLITUDE_ONE, LARGEST_AMPLITUDE = 64, 127  # of a hold neuron's spike: its template's own size, and twice that
+#: A hold neuron's spike has this height at its template's own size.
+AMPLITUDE_ONE = 64
+#: It has at most twice that.
+LARGEST_AMPLITUDE = 127
 VETO_STEPS = 2  # from a hold neuron to a duel neuron and back
 MOST_BITS = 8  # in a whitening neuron's spike, beside its sign
 ALARM_STEPS = 3  # from a sentinel, by a gate and a tap, to a filter neuron
-FINE_BITS, LESSON_BITS = 8, 12  # fractional bits: of a plastic weight, and of a lesson's amplitude
+#: The fractional bits of a plastic weight.
+FINE_BITS = 8
+#: Those of the amplitude in a lesson, which is the message that updates those weights.
+LESSON_BITS = 12
 
 
 class Gating(NamedTuple):
@@ -46,8 +55,10 @@ class Gating(NamedTuple):
 
     @classmethod
     def none(cls) -> "Gating":
-        nothing, empty = Synapses.of(*np.zeros((4, 0))), np.zeros(0, np.int32)
-        pairs, triples = np.zeros((0, 2), np.int32), np.zeros((0, 3), np.int32)
+        nothing = Synapses.of(*np.zeros((4, 0)))
+        empty = np.zeros(0, np.int32)
+        pairs = np.zeros((0, 2), np.int32)
+        triples = np.zeros((0, 3), np.int32)
         return cls(pairs, nothing, empty, nothing, empty, pairs, empty, triples, 0)
 
 
@@ -108,7 +119,8 @@ def check(circuit: Circuit) -> None:
     for name, shape in (shapes | dict.fromkeys(("amplitude_gain", "reported"), (units,))).items():
         if getattr(circuit, name).shape != shape:
             raise ValueError(f"{name} has shape {getattr(circuit, name).shape}, and not {shape}")
-    whitening, drive = circuit.whitening, circuit.drive
+    whitening = circuit.whitening
+    drive = circuit.drive
     whitening.check("whitening", channels, channels, whitening.target * (LONGEST_DELAY + 1) + whitening.delay, -16)
     for name in "lateral1", "forward", "lateral2":
         getattr(circuit, name).check(name, matches, matches, getattr(circuit, name).source)
@@ -138,7 +150,9 @@ def check(circuit: Circuit) -> None:
 
 def _check_gating(circuit: Circuit) -> dict[str, Array]:
     """Returns what its connections can deliver."""
-    (channels, matches, units), gating, drive = circuit.sizes, circuit.gating, circuit.drive
+    channels, matches, units = circuit.sizes
+    gating = circuit.gating
+    drive = circuit.drive
     shapes = {"taps": (len(gating.taps), 2), "alarm": (units,), "slope": drive.weight.shape, "mix": (matches, 2)}
     for name, shape in (shapes | {"offset": (units,), "lesson_gain": (units, 3)}).items():
         if getattr(gating, name).shape != shape:

@@ -17,12 +17,13 @@ from .circuit import (
     VETO_STEPS,
     Circuit,
 )
-from .plasticity import Weights, learn, lesson_of, weigh
+from .plasticity import PlasticWeights, learn, lesson_of, weigh
 from .synapses import Synapses
 
 SLOTS = LONGEST_DELAY + 2  # steps that a message can be under way, and the present one; a power of two
 TILE = 256  # steps. Whitening and gating have no feedback, so they are summed for this many at once
-#: Rows of State.units. BID is what a hold neuron sends on every step; VETOES are under way from the duel neurons.
+#: Rows of MachineState.units. BID is what a hold neuron sends on every step.
+#: VETOES are under way from the duel neurons.
 BID, AGE, PHASE, BEATEN, VETOES = range(5)
 LABEL = np.dtype([("step", "i8"), ("neuron", "i8"), ("amplitude", "i8")])
 
@@ -31,7 +32,7 @@ Tables = tuple[Array, Array, Array]  # where the rows of each source begin: late
 Lines = tuple[Array, ...]
 
 
-class State(NamedTuple):
+class MachineState(NamedTuple):
     """Every neuron's state, and the messages that are under way. Arrays are int32, but for ``steps``."""
 
     steps: Array  # (1,)
@@ -49,7 +50,7 @@ class State(NamedTuple):
     fired: Array  # (units,): 1 where layer 1 fired on the last step
 
     @classmethod
-    def at_rest(cls, circuit: Circuit) -> "State":
+    def at_rest(cls, circuit: Circuit) -> "MachineState":
         channels, matches, units = circuit.sizes
         shapes = (channels, SLOTS), (channels, SLOTS), (channels,), (matches, SLOTS), (LAYERS, SLOTS, matches)
         rest = (LAYERS, matches), (LAYERS, VETOES + 1, units), (SLOTS, matches)
@@ -78,7 +79,8 @@ class Activity(NamedTuple):
         channels, matches, units = circuit.sizes
         layered = [(LAYERS, size) for size in (matches, units, len(circuit.duels), matches)]
         lead, dtype = ((), np.int64) if steps is None else ((steps,), np.int32)
-        gated, plastic = circuit.is_gated, circuit.gating.rate_bits > 0
+        gated = circuit.is_gated
+        plastic = circuit.gating.rate_bits > 0
         front = units * gated, channels * gated, len(circuit.gating.taps), units * plastic, 2 * units * plastic
         shapes = [(channels,), (matches,), *layered, (matches,), *((size,) for size in front)]
         return cls(*(np.zeros(lead + shape, dtype) for shape in shapes))
@@ -89,8 +91,11 @@ class Machine:
 
     def __init__(self, circuit: Circuit) -> None:
         channels, matches, units = circuit.sizes
-        self.circuit, self.state, self.weights = circuit, State.at_rest(circuit), Weights.of(circuit)
-        self.counts, self._no_trains = Activity.blank(circuit), Activity.blank(circuit, 0)
+        self.circuit = circuit
+        self.state = MachineState.at_rest(circuit)
+        self.weights = PlasticWeights.of(circuit)
+        self.counts = Activity.blank(circuit)
+        self._no_trains = Activity.blank(circuit, 0)
         lateral = circuit.lateral1, circuit.forward, circuit.lateral2
         self._starts = np.array([np.searchsorted(part.source, np.arange(matches + 1)) for part in lateral])
         self._first_duels = np.searchsorted(circuit.duels[:, 0], np.arange(units + 1))
@@ -100,11 +105,15 @@ class Machine:
 
     def run(self, samples: Array, trains: Activity | None = None) -> Array:
         """Take ``samples`` (channels, steps) and return the LABELs. ``trains`` is filled with every message."""
-        samples, (_, _, units) = np.ascontiguousarray(samples, np.int32), self.circuit.sizes
+        samples = np.ascontiguousarray(samples, np.int32)
+        _, _, units = self.circuit.sizes
         shortest = int(self.circuit.windows.min()) + 1  # steps between two spikes of a hold neuron
         found = np.empty(LAYERS * units * (min(samples.shape[1], TILE) // shortest + 2) + samples.shape[1] // 16, LABEL)
-        parts, done, trains = [found[:0]], 0, trains or self._no_trains
-        tables, machine = (self._starts, self._first_duels, self._first_rows), (self.state, self.weights, self._lines)
+        parts = [found[:0]]
+        done = 0
+        trains = trains or self._no_trains
+        tables = (self._starts, self._first_duels, self._first_rows)
+        machine = (self.state, self.weights, self._lines)
         while done < samples.shape[1]:
             done, count = _run(self.circuit, tables, *machine, samples, done, self.counts, trains, found)
             if count < 0:
@@ -123,7 +132,8 @@ def _gather(synapses: Synapses, sent: Array, currents: Array, count: int, sums: 
         currents[row, SLOTS : SLOTS + count] = 0
     sums[:count] = 0
     for k in range(len(source)):
-        line, factor = sent[source[k], SLOTS - 1 - delay[k] :], weight[k]
+        line = sent[source[k], SLOTS - 1 - delay[k] :]
+        factor = weight[k]
         for t in range(count):
             sums[t] += factor * line[t]
         if k + 1 == len(source) or target[k + 1] != target[k] or (exponent and delay[k + 1] != delay[k]):
@@ -137,7 +147,9 @@ def _gather(synapses: Synapses, sent: Array, currents: Array, count: int, sums: 
 def _quantise(circuit: Circuit, carry: Array, white: Array, count: int) -> None:
     """Equation 4, with a sign: turn the whitening neurons' currents into their spikes."""
     for c in range(len(white)):
-        owed, top, line = carry[c], circuit.white_levels[c] << TDQ_BITS, white[c, SLOTS:]
+        owed = carry[c]
+        top = circuit.white_levels[c] << TDQ_BITS
+        line = white[c, SLOTS:]
         for t in range(count):
             owed += min(max((line[t] * circuit.white_gain[c] >> GAIN_BITS) + circuit.white_bias[c], -top), top)
             line[t] = owed >> TDQ_BITS
@@ -150,7 +162,8 @@ def _inhibit(synapses: Synapses, starts: Array, neuron: int, amplitude: int, due
     """Send a spike on its way. False if a current outgrew 16 bits."""
     fits = True
     for k in range(starts[neuron], starts[neuron + 1]):
-        slot, target = (step + 1 + synapses.delay[k]) % SLOTS, synapses.target[k]
+        slot = (step + 1 + synapses.delay[k]) % SLOTS
+        target = synapses.target[k]
         due[slot, target] += synapses.weight[k] * amplitude
         fits &= abs(due[slot, target]) < CURRENT_LIMIT
     return fits
@@ -158,11 +171,17 @@ def _inhibit(synapses: Synapses, starts: Array, neuron: int, amplitude: int, due
 
 @inner
 def _compete(
-    circuit: Circuit, tables: Tables, state: State, layer: int, counts: Activity, trains: Activity, t: int
+    circuit: Circuit, tables: Tables, state: MachineState, layer: int, counts: Activity, trains: Activity, t: int
 ) -> int:
     """One step of a layer's duel and hold neurons. Returns how many now hold a bid, or -1 for an overflow."""
-    (starts, first_duels, _), units, bids, step = tables, state.units[layer], state.bids[layer], state.steps[0]
-    window, recording, fits, holding = circuit.windows[layer], len(trains.labels) > 0, True, 0
+    starts, first_duels, _ = tables
+    units = state.units[layer]
+    bids = state.bids[layer]
+    step = state.steps[0]
+    window = circuit.windows[layer]
+    recording = len(trains.labels) > 0
+    fits = True
+    holding = 0
     for u in range(units.shape[1]):
         units[BEATEN, u] |= units[VETOES, u] > 0 and units[AGE, u] + 1 >= VETO_STEPS
         units[VETOES, u] = 0
@@ -181,7 +200,10 @@ def _compete(
                 units[BID, u] = 0
         for phase in range(PHASES):
             if bids[u * PHASES + phase] > units[BID, u]:
-                units[BID, u], units[AGE, u], units[PHASE, u], units[BEATEN, u] = bids[u * PHASES + phase], 0, phase, 0
+                units[BID, u] = bids[u * PHASES + phase]
+                units[AGE, u] = 0
+                units[PHASE, u] = phase
+                units[BEATEN, u] = 0
         if not units[BID, u]:
             continue
         holding += 1
@@ -209,7 +231,8 @@ def _compete(
 @inner
 def _copy(source: Array, start: int, target: Array, at: int, count: int) -> None:
     for row in range(len(source)):
-        old, new = source[row, start:], target[row, at:]
+        old = source[row, start:]
+        new = target[row, at:]
         for t in range(count):
             new[t] = old[t]
 
@@ -217,12 +240,14 @@ def _copy(source: Array, start: int, target: Array, at: int, count: int) -> None
 @inner
 def _count(lines: Array, count: int, counts: Array, trains: Array, done: int) -> None:
     for row in range(len(lines)):
-        line, sent = lines[row, SLOTS:], 0
+        line = lines[row, SLOTS:]
+        sent = 0
         for t in range(count):
             sent += line[t] != 0
         counts[row] += sent
-        for t in range(count if len(trains) else 0):
-            trains[done + t, row] = line[t]
+        if len(trains):
+            for t in range(count):
+                trains[done + t, row] = line[t]
 
 
 @inner
@@ -230,7 +255,8 @@ def _gate(
     circuit: Circuit, lines: Lines, count: int, sums: Array, counts: Activity, trains: Activity, done: int
 ) -> None:
     """The sentinels, gates and taps, on ``count`` steps."""
-    (_, white, _, alarms, gates, _), gating = lines, circuit.gating
+    _, white, _, alarms, gates, _ = lines
+    gating = circuit.gating
     _gather(gating.watch, white, alarms, count, sums)
     for u in range(len(alarms)):
         for column in range(SLOTS, SLOTS + count):
@@ -242,19 +268,25 @@ def _gate(
     _count(alarms, count, counts.alarms, trains.alarms, done)
     _count(gates, count, counts.gates, trains.gates, done)
     for k in range(len(gating.taps)):
-        c, sent = gating.taps[k, 0], 0
-        line, gate = white[c, SLOTS - 1 - gating.taps[k, 1] :], gates[c, SLOTS - 1 :]
+        c = gating.taps[k, 0]
+        sent = 0
+        line = white[c, SLOTS - 1 - gating.taps[k, 1] :]
+        gate = gates[c, SLOTS - 1 :]
         for t in range(count):
             sent += line[t] * gate[t] != 0
         counts.taps[k] += sent
-        for t in range(count if len(trains.taps) else 0):
-            trains.taps[done + t, k] = line[t] * gate[t]
+        if len(trains.taps):
+            for t in range(count):
+                trains.taps[done + t, k] = line[t] * gate[t]
 
 
 @inner
-def _filter(circuit: Circuit, first_rows: Array, weights: Weights, lines: Lines, column: int, out: Array) -> bool:
+def _filter(
+    circuit: Circuit, first_rows: Array, weights: PlasticWeights, lines: Lines, column: int, out: Array
+) -> bool:
     """One step of the filter neurons. False if a current outgrew 16 bits."""
-    (_, white, drive, alarms, _, slopes), fits = lines, True
+    _, white, drive, alarms, _, slopes = lines
+    fits = True
     for u in range(len(alarms)):
         if alarms[u, column - ALARM_STEPS]:
             fits &= weigh(circuit, weights, range(first_rows[u], first_rows[u + 1]), u, white, column - 2, out)
@@ -268,8 +300,8 @@ def _filter(circuit: Circuit, first_rows: Array, weights: Weights, lines: Lines,
 def _teach(
     circuit: Circuit,
     first_rows: Array,
-    state: State,
-    weights: Weights,
+    state: MachineState,
+    weights: PlasticWeights,
     lines: Lines,
     column: int,
     counts: Activity,
@@ -277,7 +309,8 @@ def _teach(
     t: int,
 ) -> None:
     """The units that fired on the last step learn from the window that made them."""
-    (_, white, drive, _, _, slopes), units = lines, len(state.fired)
+    _, white, drive, _, _, slopes = lines
+    units = len(state.fired)
     then = column - (circuit.windows[0] + VETO_STEPS + 3)
     for u in range(units):
         if state.fired[u]:
@@ -287,15 +320,16 @@ def _teach(
             counts.lessons[u] += a != 0
             counts.lessons[units + u] += b != 0
             if len(trains.lessons):
-                trains.lessons[t, u], trains.lessons[t, units + u] = a, b
+                trains.lessons[t, u] = a
+                trains.lessons[t, units + u] = b
 
 
 @kernel
 def _run(
     circuit: Circuit,
     tables: Tables,
-    state: State,
-    weights: Weights,
+    state: MachineState,
+    weights: PlasticWeights,
     lines: Lines,
     samples: Array,
     done: int,
@@ -304,12 +338,23 @@ def _run(
     found: Array,
 ) -> tuple[int, int]:
     """Go on from step ``done`` until the samples end or ``found`` might fill. Returns that step, and the labels."""
-    (inputs, white, drive, _, _, slopes), sums, labels = lines, np.empty(TILE, np.int32), 0
+    inputs, white, drive, _, _, slopes = lines
+    sums = np.empty(TILE, np.int32)
+    labels = 0
     kept = state.samples, state.white, state.drive, state.alarms, state.gates, state.slopes
-    gated, plastic, alarmed = len(circuit.gating.alarm) > 0, circuit.gating.rate_bits > 0, np.zeros(TILE, np.int32)
-    gains, lateral_gains, biases, thresholds = circuit.drive_gain, circuit.lateral_gain, circuit.bias, circuit.threshold
-    lateral, bids, due = state.lateral, state.bids, state.labels
-    recording, busy, spare = len(trains.labels) > 0, np.ones(LAYERS, np.int64), samples.shape[1] // 16
+    gated = len(circuit.gating.alarm) > 0
+    plastic = circuit.gating.rate_bits > 0
+    alarmed = np.zeros(TILE, np.int32)
+    gains = circuit.drive_gain
+    lateral_gains = circuit.lateral_gain
+    biases = circuit.bias
+    thresholds = circuit.threshold
+    lateral = state.lateral
+    bids = state.bids
+    due = state.labels
+    recording = len(trains.labels) > 0
+    busy = np.ones(LAYERS, np.int64)
+    spare = samples.shape[1] // 16
     while done < samples.shape[1] and labels <= spare:
         count = min(TILE, samples.shape[1] - done)
         for index in range(len(lines)):
@@ -327,18 +372,22 @@ def _run(
         else:
             _gather(circuit.drive, white, drive, count, sums)
         for t in range(done, done + count):
-            slot, now = state.steps[0] % SLOTS, SLOTS + t - done
+            slot = state.steps[0] % SLOTS
+            now = SLOTS + t - done
             if alarmed[t - done] and not _filter(circuit, tables[2], weights, lines, now, sums):
                 return t, -1
             if plastic and state.fired.any():
                 _teach(circuit, tables[2], state, weights, lines, now, counts, trains, t)
             for n in range(len(biases)):
                 if due[slot, n]:
-                    found[labels].step, found[labels].neuron, found[labels].amplitude = state.steps[0], n, due[slot, n]
+                    found[labels].step = state.steps[0]
+                    found[labels].neuron = n
+                    found[labels].amplitude = due[slot, n]
                     counts.labels[n] += 1
                     if recording:
                         trains.labels[t, n] = due[slot, n]
-                    labels, due[slot, n] = labels + 1, 0
+                    labels = labels + 1
+                    due[slot, n] = 0
             for layer in range(LAYERS):
                 if busy[layer]:
                     busy[layer] = _compete(circuit, tables, state, layer, counts, trains, t)
@@ -350,7 +399,8 @@ def _run(
                     potential = (current >> GAIN_BITS) + biases[n]
                     lateral[layer, slot, n] = bids[layer, n] = 0
                     if potential > thresholds[n] and (drive[n, column] or not gated):
-                        bids[layer, n], busy[layer] = min(potential, CURRENT_LIMIT - 1), 1
+                        bids[layer, n] = min(potential, CURRENT_LIMIT - 1)
+                        busy[layer] = 1
                         counts.bids[layer, n] += 1
                         if recording:
                             trains.bids[t, layer, n] = bids[layer, n]

@@ -18,9 +18,12 @@ PRUNED = 0.18  # noise levels. A sample that is smaller in every phase is mostly
 SLOPE_PRUNED = 0.1  # likewise, for what the slope adds to a spike of an outer phase
 GROWTH = 1.5  # by which a plastic weight has room to grow
 RATE_BITS = 7
-#: A sentinel weighs only its template's largest samples, and fires at ALARM noise levels. It gets enough of them for a
-#: spike at the unit's threshold to clear that by SURE standard deviations; and at least this share of the energy.
-ALARM, SURE, LEAST_SHARE = 2.8, 1.3, 0.4
+#: A sentinel weighs only its template's largest samples, and fires at this many noise levels.
+ALARM = 2.8
+#: It gets enough samples for a spike at the unit's threshold to clear that by this many standard deviations.
+SURE = 1.3
+#: They hold at least this share of the energy.
+MIN_SHARE = 0.4
 _LIMIT = CURRENT_LIMIT - 1
 
 
@@ -50,10 +53,12 @@ def filters_of(
     """``templates`` is (units, PHASES, width, taps), and ``levels`` (units, width) has the largest spikes."""
     present = np.abs(templates).max(axis=1) > PRUNED
     present |= np.abs(templates).max(axis=1) == np.abs(templates).max(axis=(1, 2, 3), keepdims=True)[:, 0]
-    templates, norms = templates * present[:, None], norms_of(templates * present[:, None], amplitude_precision)
+    norms = norms_of(templates * present[:, None], amplitude_precision)
+    templates = templates * present[:, None]
     if learn:  # a neuron that drifts grows on channels where it was small
         present = present.any(axis=1, keepdims=True) & (levels > 0)[..., None]
-    shape, slope = _unit(templates.mean(axis=1)), templates[:, -1] - templates[:, 0]
+    shape = _unit(templates.mean(axis=1))
+    slope = templates[:, -1] - templates[:, 0]
     slope = _unit(slope - _dot(slope, shape)[:, None, None] * shape)
     slope = _unit(slope * (np.abs(slope) * _dot(templates[:, -1], slope)[:, None, None] > SLOPE_PRUNED))
     angles = np.arctan2(_dot(templates, slope[:, None]), _dot(templates, shape[:, None]))
@@ -65,7 +70,8 @@ def filters_of(
     gains = np.ceil(np.maximum(largest, reach).clip(1e-9) * bid * step * 2**GAIN_BITS)
     while True:
         weights = np.rint(both * (bid * step * 2**GAIN_BITS / gains)[:, None, None])
-        if not (over := ((np.abs(weights).sum(axis=3) * levels).sum(axis=2) > _LIMIT).any(axis=0)).any():
+        over = ((np.abs(weights).sum(axis=3) * levels).sum(axis=2) > _LIMIT).any(axis=0)
+        if not over.any():
             break
         gains[over] = np.ceil(1.03 * gains[over])  # rounding has added to the reach
     mix = np.rint(gains[:, None, None] * np.stack([np.cos(angles), np.sin(angles)], axis=2))
@@ -76,11 +82,13 @@ def gating_of(
     filters: Filters, channels: Array, least: Array, amplitude_precision: float, step: float, bid: float, learn: bool
 ) -> tuple[Synapses, Gating]:
     """The drive, and the gating. ``least`` is each unit's threshold, in noise levels along its template."""
-    (units, rows, columns), length = np.nonzero(filters.present), filters.present.shape[2]
+    units, rows, columns = np.nonzero(filters.present)
+    length = filters.present.shape[2]
     taps, sources = np.unique(channels[units, rows] * length + length - 1 - columns, return_inverse=True)
     drive = Synapses(whole(sources), whole(units), whole(0 * units), whole(filters.shape[filters.present]))
     gates, sentinels = np.unique(np.c_[channels[units, rows], units], axis=0).T
-    norms, gains = filters.norms, filters.mix[:, PHASES // 2, 0]
+    norms = filters.norms
+    gains = filters.mix[:, PHASES // 2, 0]
     on_middle = np.rint(2 ** (LESSON_BITS + GAIN_BITS) / (bid * norms))
     on_slope = on_middle * gains / 2**GAIN_BITS * norms**2 / np.maximum(norms**2 - amplitude_precision, 1)
     on_taps = (bid * step) ** 2 * on_middle / gains
@@ -100,13 +108,15 @@ def gating_of(
 
 def _sentinels(shape: Array, channels: Array, least: Array, step: float) -> tuple[Synapses, Array]:
     """The last samples of the window come too late to open it."""
-    (count, _, length), early = shape.shape, shape[..., : 1 - ALARM_STEPS]
+    count, _, length = shape.shape
+    early = shape[..., : 1 - ALARM_STEPS]
     flat = early.reshape(count, -1)
     order = np.argsort(-np.abs(flat), axis=1, kind="stable")
     shares = np.cumsum(np.take_along_axis(flat, order, 1) ** 2, axis=1) / (_dot(shape, shape)[:, None] + 1e-9)
     enough = np.sqrt(shares) * least[:, None] - SURE * np.sqrt(np.maximum(1 - shares, 0)) >= ALARM
-    kept = np.argsort(order, axis=1) <= (~enough | (shares < LEAST_SHARE)).sum(axis=1, keepdims=True)
-    weights, delays = (flat * kept).reshape(early.shape), length - ALARM_STEPS - np.arange(early.shape[2])
+    kept = np.argsort(order, axis=1) <= (~enough | (shares < MIN_SHARE)).sum(axis=1, keepdims=True)
+    weights = (flat * kept).reshape(early.shape)
+    delays = length - ALARM_STEPS - np.arange(early.shape[2])
     watch = Synapses.of(channels[..., None], np.arange(count)[:, None, None], delays, weights)
     return watch, whole(ALARM * np.sqrt(_dot(weights, weights)) / step).clip(1)
 

@@ -33,7 +33,10 @@ WINDOWS = (12, 4)  # steps. Layer 1 must outlast a large spike's side lobes; lay
 FORESIGHT = 12  # layer 2 waits for those of layer 1's spikes that are up to this many steps later than its own
 REFRACTORY = 10  # steps
 FINEST_STEP = 1.0  # noise levels, of a whitening neuron's spikes: finer ones cost operations and gain no accuracy
-HEADROOM, NOISE_ROOM = 2.0, 5.0  # a whitening neuron can carry this many of its largest spikes, and noise levels more
+#: A whitening neuron's range holds this many of its largest spikes.
+HEADROOM = 2.0
+#: It holds this many noise levels more.
+NOISE_ROOM = 5.0
 FINEST_BID = 128  # a bid of one noise level, unless the largest unit's would then overflow
 RIVALRY = 0.7  # two units are rivals if a spike of one moves the other's z by this many noise levels
 FAINT = 0.25  # noise levels. A spike does not inhibit a match neuron that it moves by less
@@ -60,11 +63,9 @@ def build(
     neighbours: Array, whitener: Array, largest_sample: float, units: Units, bit_width: int, learn: bool = False
 ) -> Circuit:
     """``whitener`` (channels, K, lags) reads ``neighbours`` (channels, K). Its input is in noise levels."""
-    templates, count, amplitude_precision = (
-        units.templates.astype(np.float64),
-        len(units.templates),
-        units.amplitude_precision,
-    )
+    templates = units.templates.astype(np.float64)
+    count = len(units.templates)
+    amplitude_precision = units.amplitude_precision
     peaks = np.zeros(len(whitener))
     np.maximum.at(peaks, units.channels, np.abs(templates).max(axis=(1, 3), initial=0))
     top = 2**bit_width - 1
@@ -77,7 +78,8 @@ def build(
     )
     bid = min(bid, (_LIMIT >> GAIN_BITS) * WEIGHT_LIMIT / (GROWTH * step))  # or a filter neuron's gain would overflow
     filters = filters_of(window, levels[units.channels], amplitude_precision, step, bid, learn)
-    norms, mixed = filters.norms[:, None], filters.mixed
+    norms = filters.norms[:, None]
+    mixed = filters.mixed
     # The TDQ's error is uniform, and is differenced by the carry. A spike must stand out from that too.
     error = step**2 / 12 * (np.diff(mixed, prepend=0, append=0) ** 2).sum(axis=(2, 3))
     costs = units.costs[:, None] * (1 + error / np.maximum((mixed**2).sum(axis=(2, 3)), 1))
@@ -94,7 +96,8 @@ def build(
     )
 
     effects, duels = _effects(templates, units.channels, filters, len(whitener))
-    cliques, lag = _cliques(duels, count), WINDOWS[0] + _TURN + FORESIGHT
+    cliques = _cliques(duels, count)
+    lag = WINDOWS[0] + _TURN + FORESIGHT
     own1, own2 = ((window + _TURN, window) for window in WINDOWS)
     (lateral1,), gain1 = _inhibition(effects, cliques, [own1], bid)
     (forward, lateral2), gain2 = _inhibition(effects, cliques, [(-FORESIGHT, WINDOWS[0]), own2], bid)
@@ -125,11 +128,13 @@ def _gain(values: Array) -> Array:
 
 def whitening_of(neighbours: Array, whitener: Array, largest: float, step: float) -> tuple[int, Synapses, Array, Array]:
     """The input's limit, and the whitening neurons' synapses, gains and biases."""
-    (channels, _, lags), limit = whitener.shape, math.ceil(largest * INPUT_ONE)
+    channels, _, lags = whitener.shape
+    limit = math.ceil(largest * INPUT_ONE)
     units = np.maximum(np.abs(whitener).max(axis=(1, 2)).astype(np.float64), 1e-9) / WEIGHT_LIMIT
     weights = np.rint(whitener / units[:, None, None]).transpose(0, 2, 1)
     shift = max(0, math.ceil(math.log2(max(np.abs(weights).sum(axis=(1, 2)).max() * limit, 1) / (_LIMIT - lags))))
-    targets, delays = np.arange(channels)[:, None, None], np.arange(lags)[:, None]
+    targets = np.arange(channels)[:, None, None]
+    delays = np.arange(lags)[:, None]
     gains = units * 2.0 ** (shift + TDQ_BITS) / (INPUT_ONE * step)
     lost = weights.any(axis=2).sum(axis=1) * (1 - 2.0**-shift) / 2  # on average, by rounding each delay's sum down
     return (
@@ -150,7 +155,9 @@ class _Effect(NamedTuple):
 def _effects(templates: Array, channels: Array, filters: Filters, num_channels: int) -> tuple[list[_Effect], Array]:
     """Each unit's effect, and the pairs of rivals. The sums are of whole numbers, so their order cannot matter."""
     count, _, width, length = templates.shape
-    taps, fine, effects = filters.shape.shape[2], 1024, []
+    taps = filters.shape.shape[2]
+    fine = 1024
+    effects = []
     rivals = np.zeros((count, count), np.bool_)
     lines = np.pad(np.rint(templates * fine), [(0, 0)] * 3 + [(FORESIGHT, taps - 1)])
     rows = np.full((count, num_channels), width)  # where each unit has each channel; the last row is empty
@@ -184,11 +191,14 @@ def _cliques(duels: Array, count: int) -> list[list[int]]:
     """Divide the units into sets of mutual rivals, of which only one can fire within a window."""
     rivals = np.zeros((count, count), np.bool_)
     rivals[duels[:, 0], duels[:, 1]] = True
-    free, cliques = np.ones(count, np.bool_), []
+    free = np.ones(count, np.bool_)
+    cliques = []
     while free.any():
-        fitting, clique = free.copy(), []
+        fitting = free.copy()
+        clique = []
         while fitting.any():
-            clique.append(unit := int(fitting.argmax()))
+            unit = int(fitting.argmax())
+            clique.append(unit)
             fitting &= rivals[unit]
         free[clique] = False
         cliques.append(clique)
@@ -199,22 +209,27 @@ def _inhibition(
     effects: list[_Effect], cliques: list[list[int]], sources: list[tuple[int, int]], bid: float
 ) -> tuple[list[Synapses], Array]:
     """The connections into one layer, and its gains. Each of ``sources`` is a first lag, and its layer's window."""
-    size, lags = PHASES * len(effects), effects[0].values.shape[1] if effects else 0
-    largest, reach, spikes = np.full(size, 1e-9), np.full(size, 1e-9), np.zeros(size)
+    size = PHASES * len(effects)
+    lags = effects[0].values.shape[1] if effects else 0
+    largest = np.full(size, 1e-9)
+    reach = np.full(size, 1e-9)
+    spikes = np.zeros(size)
     for first, window in sources:
         edges = np.arange(FORESIGHT + first, lags, window + 1)
         for clique in cliques:
             most = np.zeros((len(edges), size))
             for targets, values in (effects[unit] for unit in clique):
                 most[:, targets] = np.maximum(most[:, targets], np.maximum.reduceat(np.abs(values).max(axis=0), edges))
-            largest, reach = np.maximum(largest, most.max(axis=0)), reach + most.sum(axis=0)
+            largest = np.maximum(largest, most.max(axis=0))
+            reach = reach + most.sum(axis=0)
             spikes += (most > 0).sum(axis=0)
     finest = np.minimum(WEIGHT_LIMIT / largest, np.maximum(_LIMIT // LARGEST_AMPLITUDE - spikes / 2, 1) / reach)
     connections = []
     for first, _ in sources:
         parts = [Synapses.of(*np.zeros((4, 0)))[:4]]
         for unit, (targets, values) in enumerate(effects):
-            late, neurons = values[:, FORESIGHT + first :], unit * PHASES + np.arange(PHASES)[:, None, None]
+            late = values[:, FORESIGHT + first :]
+            neurons = unit * PHASES + np.arange(PHASES)[:, None, None]
             weights = -np.rint(late * finest[targets]) * (np.abs(late) > FAINT)
             parts.append(Synapses.of(neurons, targets, np.arange(late.shape[1])[:, None], weights)[:4])
         connections.append(Synapses._make([*map(np.concatenate, zip(*parts)), 0]))

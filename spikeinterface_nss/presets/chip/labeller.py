@@ -13,7 +13,7 @@ from ...matching.bank import Bank
 from ...matching.shapes import AMPLITUDE_PRECISION
 from ...matching.table import LOWEST_AMPLITUDE
 from ...network.streaming.circuit import AMPLITUDE_ONE, PHASES, Circuit, check
-from ...network.streaming.dynamics import Machine, State
+from ...network.streaming.dynamics import Machine, MachineState
 from ...network.streaming.weights import AFTER, INPUT_ONE, Units, build
 from ..labeller import Labeller, design_of
 from ..parts import FOUND, GroupContext, GroupOutput
@@ -22,7 +22,10 @@ from .thinning import thinned
 
 #: New weights start from rest, on this many past samples: more than any spike takes to pass through the network.
 REPLAY = 16 * TICK
-HEADROOM, NOISE_ROOM = 3.0, 20.0  # the input can carry this many of the largest spikes, and noise levels more
+#: The input's range holds this many of the largest spikes.
+HEADROOM = 3.0
+#: It holds this many noise levels more.
+NOISE_ROOM = 20.0
 SHRUNK = 0.5  # of a unit's shrinkage in bursts
 GAP_MARGIN = 3  # samples. A trough that is this near to a stretch left out is not reported
 _OFFSETS = (np.arange(PHASES) - PHASES // 2) / PHASES  # samples by which each phase's template is late
@@ -39,18 +42,17 @@ class ChipBank(NamedTuple):
     @classmethod
     def of(cls, bank: Bank, bit_width: int, learn: bool = False, whitens: bool = True) -> "ChipBank":
         """Unless it ``whitens``, its first neurons only quantise a signal that is white already."""
-        (whitener, whitened), entries = thinned(bank), bank.entries
+        whitener, whitened = thinned(bank)
+        entries = bank.entries
         places = np.rint(-shapes.PHASES * _OFFSETS).astype(int)
         count, width, length = bank.templates.shape
         moved = shapes.advanced(whitened.reshape(-1, length), places)
-        templates, channels = (
-            moved.reshape(PHASES, count, width, length),
-            bank.neighbourhoods.channels[entries["neighbourhood"]],
-        )
+        templates = moved.reshape(PHASES, count, width, length)
+        channels = bank.neighbourhoods.channels[entries["neighbourhood"]]
         # The network does not know when a unit last fired, so its prior always allows for part of a burst's shrinkage.
-        shrunk, amplitude_precision = (
-            SHRUNK * entries["shrinkage"],
-            np.where(entries["amplitude_precision"], entries["amplitude_precision"], AMPLITUDE_PRECISION),
+        shrunk = SHRUNK * entries["shrinkage"]
+        amplitude_precision = np.where(
+            entries["amplitude_precision"], entries["amplitude_precision"], AMPLITUDE_PRECISION
         )
         prior = (
             shapes.BEFORE,
@@ -65,7 +67,8 @@ class ChipBank(NamedTuple):
             weights = np.zeros_like(weights)
             weights[..., 0] = (whitener.neighbours == np.arange(len(weights))[:, None]) & whitener.weights.any(axis=2)
         largest = min(HEADROOM * entries["snr"].max(initial=0) + NOISE_ROOM, LONE_ARTEFACT)
-        check(circuit := build(whitener.neighbours, weights, largest, units, bit_width, learn))
+        circuit = build(whitener.neighbours, weights, largest, units, bit_width, learn)
+        check(circuit)
         # The prior's pull on the amplitude is taken out again.
         pull = AMPLITUDE_PRECISION / (shapes.energy(whitened[..., : shapes.BEFORE + AFTER + 1]) + 1e-6)
         amplitudes = entries["snr"][:, None] * np.column_stack([-pull, (1 + pull) / AMPLITUDE_ONE])
@@ -78,8 +81,10 @@ class ChipBank(NamedTuple):
 
     def decode(self, labels: Array) -> Array:
         """FOUND for each LABEL, in order of time, which counts in steps."""
-        found, (units, phases) = np.zeros(len(labels), FOUND), np.divmod(labels["neuron"], PHASES)
-        found["time"], found["unit"] = labels["step"] - self.circuit.latency + _OFFSETS[phases], self.unit_ids[units]
+        found = np.zeros(len(labels), FOUND)
+        units, phases = np.divmod(labels["neuron"], PHASES)
+        found["time"] = labels["step"] - self.circuit.latency + _OFFSETS[phases]
+        found["unit"] = self.unit_ids[units]
         found["amplitude"] = self.amplitudes[units, 0] + self.amplitudes[units, 1] * labels["amplitude"]
         return found[np.argsort(found["time"], kind="stable")]
 
@@ -100,11 +105,13 @@ class ChipLabeller:
     left_out: Array = field(default_factory=lambda: np.ones(REPLAY // TICK, np.bool_))  # their ticks
     guard: Array = field(default_factory=guard_at_rest)
     bank: Bank | None = None  # the one that ``state`` belongs to
-    state: State | None = None
+    state: MachineState | None = None
     _loaded: tuple[ChipBank, Machine] | None = None
 
     def label(self, signal: Signal, labeller: Labeller, context: GroupContext, output: GroupOutput) -> None:
-        step, bank, first = design_of(context).step, labeller.bank, labeller.ticks * TICK
+        step = design_of(context).step
+        bank = labeller.bank
+        first = labeller.ticks * TICK
         left_out = np.logical_not(signal.valid)
         if bank is not None:
             left_out = leave_out(signal, bank.noise.whitener.scales, self.guard)
@@ -112,15 +119,14 @@ class ChipLabeller:
         filtered = np.where(np.repeat(left_out, TICK), np.float32(0), signal.body) if left_out.any() else signal.body
         recent = np.zeros((len(filtered), REPLAY), np.float32) if self.recent is None else self.recent
         left_out = np.concatenate([self.left_out, left_out])
-        self.recent, self.left_out = (
-            np.hstack([recent, filtered[:, -REPLAY:]])[:, -REPLAY:],
-            left_out[-REPLAY // TICK :],
-        )
+        self.recent = np.hstack([recent, filtered[:, -REPLAY:]])[:, -REPLAY:]
+        self.left_out = left_out[-REPLAY // TICK :]
         if bank is None or not len(bank.entries):
             return
         wired, machine = self._load(bank, recent, context.settings.bit_width)
         start = int(machine.state.steps[0])
-        if not len(labels := machine.run(wired.encode(filtered))):
+        labels = machine.run(wired.encode(filtered))
+        if not len(labels):
             return
         labels["step"] += first - start
         spikes = wired.decode(labels)
@@ -138,9 +144,11 @@ class ChipLabeller:
                 machine.state = self.state
             else:
                 machine.run(wired.encode(recent))
-            self.bank, self.state, self._loaded = bank, machine.state, (wired, machine)
+            self.bank = bank
+            self.state = machine.state
+            self._loaded = (wired, machine)
         return self._loaded
 
 
-def _layout(state: State) -> list[tuple[tuple[int, ...], np.dtype]]:
+def _layout(state: MachineState) -> list[tuple[tuple[int, ...], np.dtype]]:
     return [(array.shape, array.dtype) for array in state]

@@ -15,12 +15,14 @@ RESPONSE = 48  # samples, in which the noise forgets an impulse
 
 def thinned(bank: Bank) -> tuple[Whitener, Array]:
     """The thinner filter, and the bank's templates as it whitens them."""
-    full, neighbourhoods = bank.noise.whitener, bank.entries["neighbourhood"]
+    full = bank.noise.whitener
+    neighbourhoods = bank.entries["neighbourhood"]
     thin = full._replace(weights=_thinned(full.weights.shape, *(part.tobytes() for part in full)))
     templates = np.empty_like(bank.templates)
     for neighbourhood in np.unique(neighbourhoods):
         channels = bank.neighbourhoods.channels[neighbourhood]
-        undo, redo = whitening.inverse(full.on(channels)), thin.on(channels)
+        undo = whitening.inverse(full.on(channels))
+        redo = thin.on(channels)
         for row in np.flatnonzero(neighbourhoods == neighbourhood):
             templates[row] = whitening.whiten(redo, whitening.unwhiten(undo, bank.templates[row]))
     return thin, templates
@@ -40,7 +42,8 @@ def _thinned(shape: tuple[int, int, int], neighbours: bytes, weights: bytes, sca
 
 def _covariance(whitener: Whitener, channels: Array, lags: int) -> Array:
     """Of the noise that the filter whitens, over these channels and lags. It follows from the inverse filter."""
-    undo, impulses = whitening.inverse(whitener.on(channels)), np.zeros((len(channels), len(channels), RESPONSE), "f4")
+    undo = whitening.inverse(whitener.on(channels))
+    impulses = np.zeros((len(channels), len(channels), RESPONSE), "f4")
     impulses[..., 0] = np.eye(len(channels))
     responses = np.array([whitening.unwhiten(undo, impulse) for impulse in impulses], np.float64)
     lagged = np.stack([np.pad(responses, [(0, 0), (0, 0), (lag, lags - lag)]) for lag in range(lags)], axis=2)
@@ -50,13 +53,18 @@ def _covariance(whitener: Whitener, channels: Array, lags: int) -> Array:
 
 def _without_the_least(weights: Array, covariance: Array) -> Array:
     """Optimal brain surgeon (Hassibi and Stork 1993): drop one weight at a time, and let the others make up for it."""
-    weights, kept, error = weights.astype(np.float64), np.ones(len(weights), np.bool_), 0.0
+    weights = weights.astype(np.float64)
+    kept = np.ones(len(weights), np.bool_)
+    error = 0.0
     inverse = np.linalg.inv(covariance + 1e-6 * np.diag(covariance.diagonal() + covariance.diagonal().mean()))
     while kept.sum() > 1:
         losses = np.divide(weights**2, inverse.diagonal(), out=np.full(len(weights), np.inf), where=kept)
-        if (error := error + losses[least := losses.argmin()]) > ERROR:
+        least = losses.argmin()
+        error += losses[least]
+        if error > ERROR:
             break
         column = inverse[least] / inverse[least, least]
-        weights, inverse = weights - weights[least] * column, inverse - np.outer(column, inverse[least])
+        weights = weights - weights[least] * column
+        inverse = inverse - np.outer(column, inverse[least])
         kept[least] = False
     return weights * kept

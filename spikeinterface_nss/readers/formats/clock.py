@@ -38,7 +38,8 @@ def runs_of(numbers: Array) -> list[tuple[int, int]]:
     """Where each unbroken run of sample ``numbers`` begins, and with which. Only a broken file is read through."""
     if int(numbers[-1]) - int(numbers[0]) == len(numbers) - 1:
         return [(0, int(numbers[0]))]
-    starts, step = [0], 1 << 22
+    starts = [0]
+    step = 1 << 22
     for at in range(0, len(numbers), step):
         starts += (at + 1 + np.flatnonzero(np.diff(numbers[at : at + step + 1]) != 1)).tolist()
     return [(start, int(numbers[start])) for start in starts]
@@ -47,7 +48,9 @@ def runs_of(numbers: Array) -> list[tuple[int, int]]:
 def on_clock(parts: Sequence[tuple[BaseRecording, list[tuple[int, int]]]]) -> BaseRecording:
     """Each part has one segment, and its ``runs_of``. A segment lasts for as long as the sample numbers run on."""
     segments: list[list[BaseRecording]] = []
-    starts, expected, first = [], None, parts[0][0]
+    starts = []
+    expected = None
+    first = parts[0][0]
     for recording, runs in parts:
         if recording.channel_ids.tolist() != first.channel_ids.tolist():
             raise ValueError("its files do not all hold the same channels. Name them one at a time.")

@@ -30,7 +30,10 @@ def declare_groups(kind: str, stream: Stream) -> Stream:
 
 
 def is_neuroscope(path: Path) -> bool:
-    if path.suffix.lower() != ".dat" or not (description := path.with_suffix(".xml")).is_file():
+    if path.suffix.lower() != ".dat":
+        return False
+    description = path.with_suffix(".xml")
+    if not description.is_file():
         return False
     with open(description, "rb") as file:
         return b"<acquisitionSystem" in file.read(1 << 16)
@@ -44,9 +47,11 @@ def _neuroscope(path: Path, ids: list[object]) -> tuple[dict[object, int], dict[
     )
     keys = {str(number): key for number, key in enumerate(ids)}
     listed = [(channel, label) for label, group in enumerate(spike or anatomical) for channel in group.iter("channel")]
-    groups = {keys[number]: label for channel, label in listed if (number := (channel.text or "").strip()) in keys}
+    numbers = [((channel.text or "").strip(), label) for channel, label in listed]
+    groups = {keys[number]: label for number, label in numbers if number in keys}
     reasons = {key: f"in no group of {path.name}" for key in ids if groups and key not in groups}
     for channel in (channel for group in anatomical for channel in group.iter("channel")):
-        if channel.get("skip") == "1" and (number := (channel.text or "").strip()) in keys:
+        number = (channel.text or "").strip()
+        if channel.get("skip") == "1" and number in keys:
             reasons[keys[number]] = f"skipped in {path.name}"
     return groups, reasons

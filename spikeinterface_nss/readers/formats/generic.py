@@ -32,7 +32,9 @@ def readers() -> dict[str, Any]:
 
 def checked_format(name: str) -> str:
     plain = name.lower().removeprefix("read_").replace("_", "").replace("-", "").replace(" ", "")
-    if (plain := ALIASES.get(plain, plain)) not in (known := sorted([*readers(), "openephys"])):
+    plain = ALIASES.get(plain, plain)
+    known = sorted([*readers(), "openephys"])
+    if plain not in known:
         close = "".join(f"Did you mean {match}? " for match in difflib.get_close_matches(plain, known, n=1))
         raise ValueError(f"--format {name} is no reader of SpikeInterface. {close}They are: {', '.join(known)}.")
     return plain
@@ -71,7 +73,8 @@ def offer(kind: str, path: Path, **raw: Any) -> Offer:
     extra: dict[str, str] = {}
     if kind == "mda":
         folder, extra = (path.parent, {"raw_fname": path.name}) if path.is_file() else (path, {})
-        if lacking := [name for name in ("params.json", "geom.csv") if not (folder / name).is_file()]:
+        lacking = [name for name in ("params.json", "geom.csv") if not (folder / name).is_file()]
+        if lacking:
             raise ValueError(
                 f"its rate and positions are in params.json and geom.csv, and {folder} lacks {' and '.join(lacking)}."
             )
@@ -79,7 +82,8 @@ def offer(kind: str, path: Path, **raw: Any) -> Offer:
         raise ValueError(only_cut(path))
     if next(iter(takes)) == "folder_path" and kind != "tdt" and path.is_file():
         path = path.parent
-    if missing := [name for name in raw if raw[name] is None and name in takes]:
+    missing = [name for name in raw if raw[name] is None and name in takes]
+    if missing:
         raise ValueError(f"its reader must be told {' and '.join(missing)}: give --rate and --channels.")
     given = {name: value for name, value in (ARGUMENTS | raw | extra).items() if name in takes}
     path = path.with_suffix(".set") if kind == "axona" else path

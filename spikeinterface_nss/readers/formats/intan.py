@@ -24,10 +24,12 @@ _STAMP = re.compile(r"_\d{6}_\d{6}$")
 def _header(path: Path) -> tuple[float, list[dict[str, Any]], Any, int]:
     """The rate, the amplifier channels, a block's fields, and the header's size."""
     with open(path, "rb") as file:
-        if (read := MAGIC.get(file.read(4))) is None:
+        read = MAGIC.get(file.read(4))
+        if read is None:
             raise ValueError(f"{path.name} does not start as Intan's files do.")
     about, channels, layout, offset, *_ = read(path, "header-attached")
-    if not (channels := [channel for channel in channels if channel["signal_type"] == 0]):
+    channels = [channel for channel in channels if channel["signal_type"] == 0]
+    if not channels:
         raise ValueError(f"{path.name} holds no amplifier channels.")
     return float(about["sampling_rate"]), channels, layout, offset
 
@@ -46,8 +48,10 @@ class IntanRecording(BaseRecording):
     def __init__(self, file_path: str) -> None:
         path = Path(file_path)
         rate, channels, layout, offset = _header(path)
-        ids, block = [channel["native_channel_name"] for channel in channels], np.dtype(layout)
-        count, length = (path.stat().st_size - offset) // block.itemsize, block["timestamp"].shape[0]
+        ids = [channel["native_channel_name"] for channel in channels]
+        block = np.dtype(layout)
+        count = (path.stat().st_size - offset) // block.itemsize
+        length = block["timestamp"].shape[0]
         parts = {"numbers": block["timestamp"], "samples": np.dtype(("<u2", (len(ids), length)))}
         view = np.dtype({"names": [*parts], "formats": [*parts.values()], "itemsize": block.itemsize})  # type: ignore[call-overload]
         self.blocks = np.memmap(path, view, "r", offset, count) if count > 0 else np.zeros(0, view)
@@ -94,8 +98,10 @@ def offer(path: Path) -> Offer:
 def _open_apart(header: Path) -> Stream:
     rate, channels, *_ = _header(header)
     ids = [channel["native_channel_name"] for channel in channels]
-    if (together := header.with_name("amplifier.dat")).is_file():
-        files, recording = [together], read_binary(together, rate, "<i2", num_channels=len(ids), channel_ids=ids)
+    together = header.with_name("amplifier.dat")
+    if together.is_file():
+        files = [together]
+        recording = read_binary(together, rate, "<i2", num_channels=len(ids), channel_ids=ids)
     else:
         files = [header.with_name(f"amp-{name}.dat") for name in ids]
         length = min(file.stat().st_size for file in files) // 2
@@ -115,16 +121,21 @@ def _runs(numbers: Array) -> list[tuple[int, int]]:
 
 def _open(path: Path, files: list[Path]) -> Stream:
     opened = {file: IntanRecording(str(file.absolute())) for file in files}
-    if not (full := {file: recording for file, recording in opened.items() if len(recording.blocks)}):
+    full = {file: recording for file, recording in opened.items() if len(recording.blocks)}
+    if not full:
         raise ValueError("it holds a header, and no samples.")
-    parts, sessions, expected, stem = [], [], None, None
+    parts = []
+    sessions = []
+    expected = None
+    stem = None
     for file, recording in full.items():
         runs = _runs(recording.blocks["numbers"])
         if expected is not None and (runs[0][1] - expected) % WRAP == 0:
             runs = [(start, number + expected - runs[0][1]) for start, number in runs]
         elif _STAMP.sub("", file.stem) != stem:
             sessions.append(file)
-        expected, stem = runs[-1][1] + recording.get_num_samples() - runs[-1][0], _STAMP.sub("", file.stem)
+        expected = runs[-1][1] + recording.get_num_samples() - runs[-1][0]
+        stem = _STAMP.sub("", file.stem)
         parts.append((recording, runs))
     only_one(path, sessions)
     stream = Stream(on_clock(parts), list(full), skipped=[f"{file} (empty)" for file in files if file not in full])

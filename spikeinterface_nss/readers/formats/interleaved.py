@@ -66,7 +66,8 @@ class Interleaved:
     is_finished: Callable[[int], bool] = field(default=lambda size: False)
 
     def recording(self) -> BaseRecording:
-        ids, path = distinct(self.names), str(self.path.absolute())
+        ids = distinct(self.names)
+        path = str(self.path.absolute())
         if self.index is not None:
             return CompressedRecording(path, str(self.index.absolute()), self.rate, ids)
         return read_binary(path, self.rate, "<i2", num_channels=len(ids), channel_ids=ids)
@@ -85,27 +86,34 @@ class Interleaved:
         if self.probe is None:
             return stream
         stream.leave_out(other_channels(recording))
-        if stream.recording.get_num_channels() == (contacts := self.probe.get_contact_count()) + 1:
+        contacts = self.probe.get_contact_count()
+        if stream.recording.get_num_channels() == contacts + 1:
             stream.leave_out({ids[-1]: DIGITAL})  # a sync word under a plain name
-        if (count := stream.recording.get_num_channels()) != contacts:
+        count = stream.recording.get_num_channels()
+        if count != contacts:
             warnings.warn(f"{self.path} has {count} electrodes, and its probe {contacts}. Give --probe.", stacklevel=2)
             return stream
         mode = "by_probe" if self.probe.shank_ids is None else "by_shank"
         stream.recording = stream.recording.set_probe(self.probe, group_mode=mode) or stream.recording
-        if not self.is_aligned and (shifts := get_neuropixels_sample_shifts_from_probe(self.probe)) is not None:
+        shifts = None if self.is_aligned else get_neuropixels_sample_shifts_from_probe(self.probe)
+        if shifts is not None:
             stream.recording.set_property("inter_sample_shift", shifts)
         return stream
 
 
 def joined(files: Sequence[Interleaved]) -> Stream:
     """The files of one stream, in order."""
-    parts, empty = [], []
+    parts = []
+    empty = []
     for file in files:
         if file.index is None and file.path.stat().st_size < 2 * len(file.names):
             empty.append(file.path)
             continue
-        numbers, length = file.numbers(), (recording := file.recording()).get_num_samples()
-        if (lost := max(file.declared_bytes // (2 * len(file.names)), len(numbers)) - length) > SHORT_S * file.rate:
+        numbers = file.numbers()
+        recording = file.recording()
+        length = recording.get_num_samples()
+        lost = max(file.declared_bytes // (2 * len(file.names)), len(numbers)) - length
+        if lost > SHORT_S * file.rate:
             warnings.warn(
                 f"{file.path} is {lost / file.rate:.3g} s shorter than its description says. It may have been cut "
                 f"short in copying; the {length / file.rate:.3g} s that it has are sorted.",

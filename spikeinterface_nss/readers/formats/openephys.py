@@ -14,7 +14,8 @@ from ..._kernels import Array
 from ..streams import NO_ELECTRODE, Offer, Stream, files_below, only_one
 from .interleaved import Interleaved, joined
 
-STRUCTURE, DATA = "structure.oebin", "continuous.dat"
+STRUCTURE = "structure.oebin"
+DATA = "continuous.dat"
 MICROVOLTS = {"mV": 1e3, "V": 1e6}
 OTHER_TYPES = (1, 2)  # from version 1.0, each channel has a type: 0 is an electrode, 1 auxiliary, and 2 an ADC
 
@@ -45,11 +46,13 @@ def _open(path: Path, files: list[Path]) -> Stream:
 
 
 def describe(path: Path) -> Interleaved:
-    structure, folder = _above(path, 2) / STRUCTURE, _above(path, 0).name
+    structure = _above(path, 2) / STRUCTURE
+    folder = _above(path, 0).name
     try:
         listed = json.loads(structure.read_text("utf-8-sig", errors="replace"))["continuous"]
         about = {item["folder_name"].strip("/\\"): item for item in listed}[folder]
-        rate, channels = float(about["sample_rate"]), about["channels"]
+        rate = float(about["sample_rate"])
+        channels = about["channels"]
         names = [str(channel["channel_name"]) for channel in channels]
         gains = [float(item.get("bit_volts", "nan")) * MICROVOLTS.get(item.get("units"), 1) for item in channels]
         others = {column: NO_ELECTRODE for column, item in enumerate(channels) if item.get("type") in OTHER_TYPES}
@@ -62,7 +65,8 @@ def describe(path: Path) -> Interleaved:
 
 
 def _probe(path: Path) -> Any:
-    number, stream = _above(path, 3).name.removeprefix("experiment"), _above(path, 0).name
+    number = _above(path, 3).name.removeprefix("experiment")
+    stream = _above(path, 0).name
     settings = _above(path, 4) / ("settings.xml" if number == "1" else f"settings_{number}.xml")
     try:
         if "NI-DAQ" not in stream and settings.is_file() and probeinterface.has_neuropixels_probes(settings, stream):
@@ -79,7 +83,8 @@ def _numbers(path: Path) -> Array:
             with open(file, "rb") as opened:
                 head = opened.read(256)
             start = 10 + int.from_bytes(head[8:10], "little")
-            if (count := (file.stat().st_size - start) // 8) < 1:
+            count = (file.stat().st_size - start) // 8
+            if count < 1:
                 return np.zeros(0, np.int64)
             if b"i8" in head[:start]:
                 return np.memmap(file, "<i8", "r", start, count)

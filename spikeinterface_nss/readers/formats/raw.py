@@ -13,8 +13,18 @@ from ...parameters import check_rate
 TYPES = ("int16", "uint16", ">i2", "int32", "float32", "float64")
 SHORTER = 0.85  # another type is named if it would store the samples' changes in this share of the bits
 MORE_BITS = 0.12  # another count of channels is named if it predicts a sample better by this much
-EXCERPTS, FRAMES, FEWEST_FRAMES, TYPE_VALUES = 4, 1500, 200, 1 << 15
-MOST_LAG, COLUMNS = 1100, 4  # the counts that are tried, if the given one is not near; and on how many channels
+#: The count of channels is checked on this many excerpts.
+NUM_EXCERPTS = 4
+#: Each has up to this many frames.
+FRAMES = 1500
+#: Fewer show nothing.
+MIN_FRAMES = 200
+#: The type of the samples is checked on this many values.
+TYPE_VALUES = 1 << 15
+#: Counts up to this are tried, or up to twice the given one.
+MAX_TRIED_CHANNELS = 1100
+#: Each is tried on this many channels.
+TRIED_COLUMNS = 4
 
 
 def open_raw(path: Path, rate: float | None, channels: int | None, dtype: str) -> BaseRecording:
@@ -42,7 +52,8 @@ def doubt_of(data: Array, channels: int, kind: np.dtype) -> str:
     """A sentence, if another type or count of channels fits these bytes clearly better."""
     with np.errstate(all="ignore"):
         bits = {name: _bits(data, np.dtype(name), channels, kind.itemsize) for name in TYPES}
-        given, best = _bits(data, kind, channels, kind.itemsize), min(bits, key=bits.__getitem__)
+        given = _bits(data, kind, channels, kind.itemsize)
+        best = min(bits, key=bits.__getitem__)
         floats = [name for name in ("float32", "float64") if kind.kind != "f" and _are_floats(data, name)]
         floats = [name for name in floats if SHORTER * bits[name] < given]
         if floats or bits[best] < SHORTER * given:
@@ -65,15 +76,16 @@ def _are_floats(data: Array, name: str) -> bool:
     values = _values(data, np.dtype(name))
     sizes = np.abs(values[len(values) // 2 :][:TYPE_VALUES])
     sizes = sizes[sizes != 0]
-    return len(sizes) > FEWEST_FRAMES and bool(np.mean((sizes > 1e-12) & (sizes < 1e9)) > 0.999)
+    return len(sizes) > MIN_FRAMES and bool(np.mean((sizes > 1e-12) & (sizes < 1e9)) > 0.999)
 
 
 def _bits(data: Array, kind: np.dtype, channels: int, given_size: int) -> float:
     """For each byte: the bits in the change from a channel's last sample. A wrong type makes those look like noise."""
     lags = {channels, max(channels * given_size // kind.itemsize, 1)}
-    values, length = _values(data, kind), TYPE_VALUES + max(lags)
+    values = _values(data, kind)
+    length = TYPE_VALUES + max(lags)
     part = np.array(values[max(len(values) - length, 0) // 2 :][:length], np.float64)
-    if len(part) < max(lags) + FEWEST_FRAMES:
+    if len(part) < max(lags) + MIN_FRAMES:
         return np.nan
     levels = np.unique(part[np.isfinite(part)])
     step = np.diff(levels).min() if len(levels) > 1 else 1.0
@@ -81,7 +93,8 @@ def _bits(data: Array, kind: np.dtype, channels: int, given_size: int) -> float:
         narrow = kind.itemsize <= 4 or np.array_equal(levels, levels.astype(np.float32))
         step = np.maximum(step, np.spacing(np.abs(part).astype(np.float32 if narrow else np.float64)))
         step = np.where((part == np.rint(part)) & (np.abs(part) < 1 << 24), np.maximum(step, 1.0), step)
-    most, steps = 8 * kind.itemsize, np.broadcast_to(step, part.shape)
+    most = 8 * kind.itemsize
+    steps = np.broadcast_to(step, part.shape)
     bits = (np.log2(1 + np.abs(part[lag:] - part[:-lag]) / steps[lag:]) for lag in lags)
     # A missing sample costs what the others do, as a gap of NaN is no sign of a wrong type; scattered ones are.
     missing = np.isnan(part)
@@ -97,17 +110,19 @@ def _likely_channels(values: Array, channels: int) -> int:
 
     Neighbours within a frame can be more alike than that, so only samples of earlier frames are tried.
     """
-    most, columns = max(MOST_LAG, 2 * channels), min(COLUMNS, channels)
+    most = max(MAX_TRIED_CHANNELS, 2 * channels)
+    columns = min(TRIED_COLUMNS, channels)
     lead = -(-most // channels) * channels
-    frames = min(FRAMES, (len(values) - lead) // channels // EXCERPTS)
-    if frames < FEWEST_FRAMES:
+    frames = min(FRAMES, (len(values) - lead) // channels // NUM_EXCERPTS)
+    if frames < MIN_FRAMES:
         return channels
     likeness = []
-    for start in np.linspace(0, (len(values) - lead) // channels - frames, EXCERPTS).astype(int) * channels:
+    for start in np.linspace(0, (len(values) - lead) // channels - frames, NUM_EXCERPTS).astype(int) * channels:
         part = np.nan_to_num(np.array(values[start : start + lead + frames * channels], np.float64), posinf=0, neginf=0)
         rows = sliding_window_view(part, lead + columns)[::channels]
         rows = rows - rows.mean(axis=0)
-        rows = rows.clip(-(limit := 4 * np.abs(rows).mean(axis=0)), limit)
+        limit = 4 * np.abs(rows).mean(axis=0)
+        rows = rows.clip(-limit, limit)
         rows /= np.linalg.norm(rows, axis=0) + 1e-300
         products = rows[:, lead:].T @ rows
         likeness.append([products[c, lead + c - most : lead + c][::-1] for c in range(columns)])

@@ -46,10 +46,11 @@ def offer(path: Path) -> Offer:
         files = [file for file in files_below(path, is_data) if file.suffix == ".bin" or not beside(file, ".bin")]
     elif path.suffix == ".cbin" and not beside(path, ".meta"):
         return Offer({"": partial(_compressed_alone, path)})
-    elif data := path if is_data(path) else beside(path, ".bin") or beside(path, ".cbin"):
-        files = [data]
     else:
-        raise ValueError("there is no .bin or .cbin file beside it.")
+        data = path if is_data(path) else beside(path, ".bin") or beside(path, ".cbin")
+        if not data:
+            raise ValueError("there is no .bin or .cbin file beside it.")
+        files = [data]
     streams = defaultdict(list)
     for file in files:
         streams[_parts(file)[2]].append(file)
@@ -88,7 +89,9 @@ def describe(path: Path) -> Interleaved:
     meta = read_meta(meta_path)
     try:
         rate_key, counts_key, prefixes = next(device for device in DEVICES if device[0] in meta)
-        rate, width, first = float(meta[rate_key]), int(meta["nSavedChans"]), int(meta.get("firstSample") or 0)
+        rate = float(meta[rate_key])
+        width = int(meta["nSavedChans"])
+        first = int(meta.get("firstSample") or 0)
         counts = [int(count) for count in meta[counts_key].split(",")]
     except (StopIteration, KeyError, ValueError) as error:
         raise ValueError(f"{meta_path.name} lacks the sampling rate or the counts of channels ({error!r}).") from None
@@ -101,7 +104,8 @@ def describe(path: Path) -> Interleaved:
     others = {column: OTHERS[kind] for column, kind in enumerate(kinds) if kind in OTHERS}
     file = Interleaved(path, rate, names, others, numbers=lambda: np.array([first]))
     file.is_finished = lambda size: read_meta(meta_path).get("fileSizeBytes") == str(size)  # written at the end
-    file.declared_bytes = int(size) if (size := meta.get("fileSizeBytes", "")).isdecimal() else 0
+    size = meta.get("fileSizeBytes", "")
+    file.declared_bytes = int(size) if size.isdecimal() else 0
     file.index = _index_of(path) if path.suffix == ".cbin" else None
     commands = " ".join(value for key, value in meta.items() if key.startswith("catGTCmdline"))
     file.is_aligned = (_parts(path)[1] or bool(commands)) and "-no_tshift" not in commands
@@ -136,7 +140,8 @@ def served(names: list[str], rate: float, gains_uv: Any, part_number: str, sites
     """A stream without signal, as the command server describes its electrodes."""
     probe = _probe_at(np.array(sites, float)) if sites else None
     stream = Interleaved(Path(), rate, names, {}, gains_uv, probe, is_aligned=True).without_samples()
-    if names[0].startswith("AP") and (shifts := _shifts(part_number, len(names))) is not None:
+    shifts = _shifts(part_number, len(names)) if names[0].startswith("AP") else None
+    if shifts is not None:
         stream.recording.set_property("inter_sample_shift", shifts)
     return stream
 
@@ -178,7 +183,8 @@ def _gains(meta: dict[str, str], kinds: list[str], probe: Any) -> Any:
 
 
 def _index_of(path: Path) -> Path:
-    if (index := beside(path, ".ch")) is None:
+    index = beside(path, ".ch")
+    if index is None:
         raise ValueError(f"{path.with_suffix('.ch').name}, without which it cannot be decompressed, is missing.")
     return index
 

@@ -30,7 +30,8 @@ class Handler(BaseHTTPRequestHandler):
         host, _, port = self.headers.get("Host", "").lower().partition(":")
         if host not in HOSTS or not (port or "80").isdecimal():
             return self.send_error(HTTPStatus.FORBIDDEN, "This page is served only as 127.0.0.1 or localhost")
-        if (route := self.server.routes.get(self.path.partition("?")[0])) is None:
+        route = self.server.routes.get(self.path.partition("?")[0])
+        if route is None:
             return self.send_error(HTTPStatus.NOT_FOUND)
         body = route[1]().encode()
         headers = {"Content-Type": f"{route[0]}; charset=utf-8", "Content-Length": str(len(body))}
@@ -58,7 +59,8 @@ def main(folder: str) -> None:
     from ..packing import as_json
     from .watch import Watch
 
-    watch, page = Watch(Path(folder)), page_of(None)
+    watch = Watch(Path(folder))
+    page = page_of(None)
     server.routes = {
         "/": ("text/html", lambda: page),
         "/pulse": ("application/json", lambda: as_json(watch.pulse())),

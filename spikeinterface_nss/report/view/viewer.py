@@ -18,7 +18,10 @@ from ...acquisition.loop import Status
 from ...acquisition.session import Session
 from ...storage.serialiser import Message, write_message
 
-SENT_VALUES, SENT_S = 1 << 21, 1.2  # of the latest signal, each second
+#: Each second, the page's process is sent at most this many values of the latest signal.
+SENT_VALUES = 1 << 21
+#: They span at most this long.
+SENT_S = 1.2
 _PROGRAM = f"""
 import json, signal, sys
 signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -42,14 +45,17 @@ class Viewer:
         assert self.process.stdout
         with self.process.stdout as lines:
             self.address = next((line.decode().strip() for line in lines if line.startswith(b"http://")), None)
-        self.blocks, self.kept, self.statuses = deque[tuple[int, int, Array]](), 0, Queue[Status | None](2)
+        self.blocks = deque[tuple[int, int, Array]]()
+        self.kept = 0
+        self.statuses = Queue[Status | None](2)
         self.delays = deque[tuple[float, float]](maxlen=300)  # seconds of signal, and ms
         if self.address is None:
             self.close()
             raise OSError("The page for --view could not be served: its process ended at once.")
 
     def watch(self, session: Session) -> None:
-        self.session, session.tap = session, self._hear
+        self.session = session
+        session.tap = self._hear
         self.most = min(SENT_VALUES // session.width, SENT_S * session.rate)
         Thread(target=self._tell, name="nss-to-viewer", daemon=True).start()
 
@@ -79,13 +85,16 @@ class Viewer:
                 write_message(self.process.stdin, *self._message(status))
 
     def _message(self, status: Status) -> Message:
-        session, (*earlier, (segment, first, samples)) = self.session, list(self.blocks)
-        parts, board = [samples], session.board
+        session = self.session
+        *earlier, (segment, first, samples) = list(self.blocks)
+        parts = [samples]
+        router = session.router
         while earlier and earlier[-1][:2] == (segment, first - len(earlier[-1][2])):
             _, first, samples = earlier.pop()
             parts.append(samples)
         triggers: list[dict[str, Any]] = [
-            {"target": name, "counts": counts, "units": board.units_of(name)} for name, counts in board.counts().items()
+            {"target": name, "counts": counts, "units": router.units_of(name)}
+            for name, counts in router.counts().items()
         ]
         figures = {"seconds": status.seconds, "dropped": status.dropped, "delays": list(self.delays)}
         signal = session.model.intake.scaled(np.concatenate(parts[::-1])[:, session.columns])

@@ -12,7 +12,7 @@ from spikeinterface_nss.network.streaming.plasticity import (
     LARGEST_LESSON,
     OUTLIER,
     SMALLEST_LESSON,
-    Weights,
+    PlasticWeights,
 )
 from spikeinterface_nss.network.widths import CURRENT_LIMIT, WEIGHT_LIMIT
 
@@ -50,7 +50,8 @@ class Sentinel(AbstractProcess):
 
     def __init__(self, circuit: Circuit) -> None:
         super().__init__(alarm=circuit.gating.alarm)
-        self.a_in, self.s_out = InPort(shape=circuit.reported.shape), OutPort(shape=circuit.reported.shape)
+        self.a_in = InPort(shape=circuit.reported.shape)
+        self.s_out = OutPort(shape=circuit.reported.shape)
 
 
 @fixed_point(Sentinel)
@@ -67,7 +68,8 @@ class Gate(AbstractProcess):
 
     def __init__(self, circuit: Circuit) -> None:
         super().__init__()
-        self.a_in, self.s_out = InPort(shape=circuit.white_gain.shape), OutPort(shape=circuit.white_gain.shape)
+        self.a_in = InPort(shape=circuit.white_gain.shape)
+        self.s_out = OutPort(shape=circuit.white_gain.shape)
 
 
 @fixed_point(Gate)
@@ -85,7 +87,9 @@ class Tap(AbstractProcess):
     def __init__(self, circuit: Circuit) -> None:
         super().__init__()
         shape = (len(circuit.gating.taps),)
-        self.a_in, self.gate_in, self.s_out = InPort(shape=shape), InPort(shape=shape), OutPort(shape=shape)
+        self.a_in = InPort(shape=shape)
+        self.gate_in = InPort(shape=shape)
+        self.s_out = OutPort(shape=shape)
 
 
 @fixed_point(Tap)
@@ -102,13 +106,15 @@ class Filter(AbstractProcess):
     """Neurons that mix a shape and a slope for each phase, and tell their synapses when that made a spike."""
 
     def __init__(self, circuit: Circuit) -> None:
-        gating, units = circuit.gating, circuit.reported.shape
+        gating = circuit.gating
+        units = circuit.reported.shape
         super().__init__(mix=gating.mix, offset=gating.offset, gains=gating.lesson_gain, rate_bits=gating.rate_bits)
         self.a_in, self.slope_in, self.gate_in = (InPort(shape=units) for _ in range(3))
         self.fired_in, self.echo_in, self.slope_echo_in = (InPort(shape=units) for _ in range(3))
-        self.s_out, self.slope_out = OutPort(shape=circuit.bias.shape), OutPort(shape=units)
+        self.s_out = OutPort(shape=circuit.bias.shape)
+        self.slope_out = OutPort(shape=units)
         self.lesson_out = OutPort(shape=(2 * units[0],))
-        self.offsets = Var(shape=units, init=Weights.of(circuit).offsets)
+        self.offsets = Var(shape=units, init=PlasticWeights.of(circuit).offsets)
 
 
 @fixed_point(Filter)
@@ -125,8 +131,11 @@ class FixedPointFilter(PyLoihiProcessModel):
     offsets: Any = wide(np.ndarray)
 
     def run_spk(self) -> None:
-        constants, offsets = self.proc_params, _rounded(self.offsets, FINE_BITS)
-        shape, slope, is_open = self.a_in.recv(), self.slope_in.recv(), self.gate_in.recv() > 0
+        constants = self.proc_params
+        offsets = _rounded(self.offsets, FINE_BITS)
+        shape = self.a_in.recv()
+        slope = self.slope_in.recv()
+        is_open = self.gate_in.recv() > 0
         on_shape, on_slope = constants["mix"].reshape(-1, PHASES, 2).T
         messages = (shape * on_shape + slope * on_slope >> GAIN_BITS) + offsets
         self.s_out.send((np.clip(messages, 1 - CURRENT_LIMIT, CURRENT_LIMIT - 1) * is_open).T.ravel())
@@ -145,12 +154,16 @@ class Plastic(AbstractProcess):
     """
 
     def __init__(self, circuit: Circuit) -> None:
-        gating, drive, units = circuit.gating, circuit.drive, len(circuit.reported)
+        gating = circuit.gating
+        drive = circuit.drive
+        units = len(circuit.reported)
         synapses = {"source": drive.source, "target": drive.target, "slope": gating.slope}
         super().__init__(gain=gating.lesson_gain[drive.target, 2], rate_bits=gating.rate_bits, **synapses)
-        self.s_in, self.lesson_in = InPort(shape=(len(gating.taps),)), InPort(shape=(2 * units,))
-        self.a_out, self.current = OutPort(shape=(units,)), Var(shape=(units,), init=0)
-        self.weights = Var(shape=drive.weight.shape, init=Weights.of(circuit).drive)
+        self.s_in = InPort(shape=(len(gating.taps),))
+        self.lesson_in = InPort(shape=(2 * units,))
+        self.a_out = OutPort(shape=(units,))
+        self.current = Var(shape=(units,), init=0)
+        self.weights = Var(shape=drive.weight.shape, init=PlasticWeights.of(circuit).drive)
         self.carried = Var(shape=(circuit.lesson_delay + 1, len(gating.taps)), init=0)
 
 
@@ -166,7 +179,8 @@ class FixedPointPlastic(PyLoihiProcessModel):
     def run_spk(self) -> None:
         self.a_out.send(self.current)
         source, target, gain = (self.proc_params[name] for name in ("source", "target", "gain"))
-        messages, (a, b) = self.s_in.recv(), self.lesson_in.recv().astype(np.int64).reshape(2, -1)[:, target]
+        messages = self.s_in.recv()
+        a, b = self.lesson_in.recv().astype(np.int64).reshape(2, -1)[:, target]
         explained = a * _rounded(self.weights, FINE_BITS) + b * self.proc_params["slope"]
         errors = np.clip(self.carried[0, source] * gain - explained, -OUTLIER * gain, OUTLIER * gain)
         top = WEIGHT_LIMIT << FINE_BITS

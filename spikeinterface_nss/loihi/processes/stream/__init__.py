@@ -21,7 +21,7 @@ from spikeinterface_nss.network.streaming.circuit import (
     Circuit,
 )
 from spikeinterface_nss.network.streaming.dynamics import Activity
-from spikeinterface_nss.network.streaming.plasticity import Weights
+from spikeinterface_nss.network.streaming.plasticity import PlasticWeights
 from spikeinterface_nss.network.streaming.synapses import Synapses
 from spikeinterface_nss.network.widths import CURRENT_LIMIT
 
@@ -60,7 +60,9 @@ class Whitening(AbstractProcess):
     def __init__(self, circuit: Circuit) -> None:
         super().__init__(gain=circuit.white_gain, bias=circuit.white_bias, levels=circuit.white_levels)
         shape = circuit.white_gain.shape
-        self.a_in, self.s_out, self.carry = InPort(shape=shape), OutPort(shape=shape), Var(shape=shape, init=0)
+        self.a_in = InPort(shape=shape)
+        self.s_out = OutPort(shape=shape)
+        self.carry = Var(shape=shape, init=0)
 
 
 @fixed_point(Whitening)
@@ -70,7 +72,9 @@ class FixedPointWhitening(PyLoihiProcessModel):
     carry: Any = wide(np.ndarray)
 
     def run_spk(self) -> None:
-        gain, bias, top = self.proc_params["gain"], self.proc_params["bias"], self.proc_params["levels"] << TDQ_BITS
+        gain = self.proc_params["gain"]
+        bias = self.proc_params["bias"]
+        top = self.proc_params["levels"] << TDQ_BITS
         owed = self.carry + np.clip((self.a_in.recv() * gain >> GAIN_BITS) + bias, -top, top)
         spikes, self.carry[:] = np.divmod(owed, 1 << TDQ_BITS)
         self.s_out.send(spikes)
@@ -83,8 +87,10 @@ class Match(AbstractProcess):
         gains = {"gain": circuit.drive_gain, "lateral_gain": circuit.lateral_gain[layer]}
         super().__init__(bias=circuit.bias, threshold=circuit.threshold, gated=circuit.is_gated, **gains)
         shape = circuit.bias.shape
-        self.a_in, self.lateral_in = InPort(shape=shape), InPort(shape=shape)
-        self.s_out, self.relay_out = OutPort(shape=shape), OutPort(shape=shape)
+        self.a_in = InPort(shape=shape)
+        self.lateral_in = InPort(shape=shape)
+        self.s_out = OutPort(shape=shape)
+        self.relay_out = OutPort(shape=shape)
 
 
 @fixed_point(Match)
@@ -95,7 +101,8 @@ class FixedPointMatch(PyLoihiProcessModel):
     relay_out: Any = wide(PyOutPort.VEC_DENSE)
 
     def run_spk(self) -> None:
-        constants, drive = self.proc_params, self.a_in.recv()
+        constants = self.proc_params
+        drive = self.a_in.recv()
         current = drive * constants["gain"] + self.lateral_in.recv() * constants["lateral_gain"]
         potential = (current >> GAIN_BITS) + constants["bias"]
         bids = (potential > constants["threshold"]) & ((drive != 0) | (not constants["gated"]))
@@ -108,9 +115,12 @@ class Hold(AbstractProcess):
 
     def __init__(self, circuit: Circuit, layer: int) -> None:
         super().__init__(gain=circuit.amplitude_gain, turn=int(circuit.windows[layer]) + VETO_STEPS)
-        matches, units = circuit.bias.shape, circuit.reported.shape
-        self.a_in, self.veto_in = InPort(shape=matches), InPort(shape=units)
-        self.s_out, self.hold_out = OutPort(shape=matches), OutPort(shape=units)
+        matches = circuit.bias.shape
+        units = circuit.reported.shape
+        self.a_in = InPort(shape=matches)
+        self.veto_in = InPort(shape=units)
+        self.s_out = OutPort(shape=matches)
+        self.hold_out = OutPort(shape=units)
         self.bid, self.age, self.best, self.beaten = (Var(shape=units, init=0) for _ in range(4))
 
 
@@ -126,12 +136,14 @@ class FixedPointHold(PyLoihiProcessModel):
     beaten: Any = wide(np.ndarray)
 
     def run_spk(self) -> None:
-        bids, turn = self.a_in.recv().reshape(-1, PHASES), self.proc_params["turn"]
+        bids = self.a_in.recv().reshape(-1, PHASES)
+        turn = self.proc_params["turn"]
         self.age += self.bid > 0
         self.beaten |= (self.veto_in.recv() > 0) & (self.age >= VETO_STEPS)
         self.bid[self.age > turn + 1] = 0
         new = bids.max(axis=1) > self.bid
-        self.bid[new], self.best[new] = bids.max(axis=1)[new], bids.argmax(axis=1)[new]
+        self.bid[new] = bids.max(axis=1)[new]
+        self.best[new] = bids.argmax(axis=1)[new]
         self.age[new] = self.beaten[new] = 0
         amplitudes = np.clip(self.bid * self.proc_params["gain"] >> AMPLITUDE_BITS, 1, LARGEST_AMPLITUDE)
         amplitudes *= (self.bid > 0) & (self.age == turn) & (self.beaten == 0)
@@ -144,7 +156,8 @@ class Duel(AbstractProcess):
 
     def __init__(self, circuit: Circuit) -> None:
         super().__init__(edge=circuit.duels[:, 1] < circuit.duels[:, 0])
-        self.a_in, self.s_out = InPort(shape=(2 * len(circuit.duels),)), OutPort(shape=(len(circuit.duels),))
+        self.a_in = InPort(shape=(2 * len(circuit.duels),))
+        self.s_out = OutPort(shape=(len(circuit.duels),))
 
 
 @fixed_point(Duel)
@@ -162,7 +175,8 @@ class Labels(AbstractProcess):
 
     def __init__(self, circuit: Circuit) -> None:
         super().__init__()
-        self.a_in, self.s_out = InPort(shape=circuit.bias.shape), OutPort(shape=circuit.bias.shape)
+        self.a_in = InPort(shape=circuit.bias.shape)
+        self.s_out = OutPort(shape=circuit.bias.shape)
 
 
 @fixed_point(Labels)
@@ -187,18 +201,24 @@ def run(network: StreamNetwork, inputs: Array) -> Activity:
     return run_and_weigh(network, inputs)[0]
 
 
-def run_and_weigh(network: StreamNetwork, inputs: Array) -> tuple[Activity, Weights]:
-    feed, trains = source.RingBuffer(data=inputs.T.astype(np.int32)), Activity.blank(network.circuit, len(inputs))
-    (neurons, plastic), ports, places = _populate(network.circuit, feed.s_out), [], []
+def run_and_weigh(network: StreamNetwork, inputs: Array) -> tuple[Activity, PlasticWeights]:
+    feed = source.RingBuffer(data=inputs.T.astype(np.int32))
+    trains = Activity.blank(network.circuit, len(inputs))
+    neurons, plastic = _populate(network.circuit, feed.s_out)
+    ports = []
+    places = []
     for name, train in trains._asdict().items():
-        for layer in (range(LAYERS) if train.ndim == 3 else [None]) if train.size else []:
+        if not train.size:
+            continue
+        layers = range(LAYERS) if train.ndim == 3 else [None]
+        for layer in layers:
             ports.append(_sender(neurons, name, layer))
             places.append(train if layer is None else train[:, layer])
     found = record(feed, ports, len(inputs), [plastic.weights, neurons["filter", None].offsets] if plastic else [])
     for place, messages in zip(places, found):
         place[:] = messages
     learned = [values.astype(np.int32) for values in found[len(places) :]]
-    return trains, Weights(*learned) if plastic else Weights.of(network.circuit)
+    return trains, PlasticWeights(*learned) if plastic else PlasticWeights.of(network.circuit)
 
 
 def _sender(neurons: Populations, name: str, layer: int | None) -> OutPort:
@@ -221,7 +241,8 @@ def _populate(circuit: Circuit, port: OutPort) -> tuple[Populations, Plastic | N
         sender = port if link.source == INPUT else _sender(neurons, link.source, link.source_layer)
         dendrite = getattr(neurons[link.population, link.layer], link.dendrite)
         if link.is_plastic:
-            neurons["filter", None].lesson_out.connect((plastic := Plastic(circuit)).lesson_in)
+            plastic = Plastic(circuit)
+            neurons["filter", None].lesson_out.connect(plastic.lesson_in)
         for connection in [plastic] if link.is_plastic else _connections(link.synapses, *sender.shape, *dendrite.shape):
             sender.connect(connection.s_in)
             connection.a_out.connect(dendrite)
@@ -240,7 +261,8 @@ def _connections(synapses: Synapses, sources: int, targets: int) -> Iterator[Abs
     for rank in range(ranks.max() + 1):
         source, target, delay, weight = (column[ranks == rank] for column in synapses[:4])
         weights, delays = np.zeros((2, targets, sources), int)
-        weights[target, source], delays[target, source] = 2 * weight, delay  # Lava keeps signed weights as even numbers
+        weights[target, source] = 2 * weight  # Lava keeps signed weights as even numbers
+        delays[target, source] = delay
         yield (
             DelayDense(weights=weights, delays=delays, **options) if delay.any() else Dense(weights=weights, **options)
         )

@@ -8,31 +8,38 @@ from pathlib import Path
 from ...curation.verdict import Verdict
 from ...presets.parts import Event
 from ..source import Report
-from ..tables import Table
+from ..tables import CsvTable
 from .pulser import Pulser, Spike, Timing
 from .targets import FORMS, Target, target_of
 
 FILE_NAME = "triggers.csv"
 COLUMNS = "segment_index", "sample_index", "unit_id", "target", "age_ms", "outcome"
-NAMED_UNITS, CLOSING_S = 30, 6.0
+#: An error names this many of the model's units.
+NAMED_UNITS = 30
+#: At the end, each target has this long to lower its line.
+CLOSING_S = 6.0
 
 
-class Board:
+class TriggerRouter:
     """It does nothing without triggers."""
 
     def __init__(self, texts: Sequence[str], timing: Timing, report: Report) -> None:
         """``texts`` are UNIT=TARGET. Nothing is sent yet."""
-        self.timing, self.report = timing, report
-        self.table: Table | None = None
-        self.wanted, self.targets = list[tuple[int, str]](), dict[str, Target]()
-        self.pulsers, self.routes = dict[str, Pulser](), dict[int, list[Pulser]]()
+        self.timing = timing
+        self.report = report
+        self.table: CsvTable | None = None
+        self.wanted = list[tuple[int, str]]()
+        self.targets = dict[str, Target]()
+        self.pulsers = dict[str, Pulser]()
+        self.routes = dict[int, list[Pulser]]()
         if texts and not (all(map(math.isfinite, timing)) and timing.pulse_s <= timing.dead_s):
             raise ValueError("The times of a trigger must be finite, and --dead-ms at least as long as --pulse-ms.")
         for text in texts:
             unit, _, rest = (part.strip() for part in text.partition("="))
             if not (unit.isascii() and unit.isdecimal() and rest):
                 raise ValueError(f"--trigger {text} is not UNIT=TARGET: a unit's id, and then {FORMS}.")
-            self.targets.setdefault((target := target_of(rest, report)).name, target)
+            target = target_of(rest, report)
+            self.targets.setdefault(target.name, target)
             self.wanted.append((int(unit), target.name))
 
     def arm(self, qualities: Mapping[int, str]) -> None:
@@ -50,7 +57,7 @@ class Board:
 
     def log_in(self, folder: Path) -> None:
         if self.pulsers:
-            self.table = table = Table(folder / FILE_NAME, COLUMNS, self.report)
+            self.table = table = CsvTable(folder / FILE_NAME, COLUMNS, self.report)
             table.add([])
             for name, pulser in self.pulsers.items():
                 pulser.log = partial(_log, table, name)
@@ -98,5 +105,5 @@ class Board:
         self.report(message, message)
 
 
-def _log(table: Table, target: str, spike: Spike, age_s: float, outcome: str) -> None:
+def _log(table: CsvTable, target: str, spike: Spike, age_s: float, outcome: str) -> None:
     table.add([(spike.segment, spike.sample, spike.unit, target, round(1e3 * age_s, 3), outcome)])

@@ -12,18 +12,26 @@ LISTEN_S = 0.05
 AT_ONCE = 4  # messages between two blocks, so that a thousand units delay no label
 
 
-class Roll:
+class UnitAnnouncer:
     def __init__(self, model: Model, publisher: Publisher, place: Callable[[], tuple[int, int]]) -> None:
         """``place`` gives the present segment and sample."""
-        self.model, self.publisher, self.place = model, publisher, place
-        self.owed, self.listened = deque[int](), 0.0
+        self.model = model
+        self.publisher = publisher
+        self.place = place
+        self.owed = deque[int]()
+        self.listened = 0.0
 
-    def call(self) -> None:
-        if not self.owed and (now := time.monotonic()) - self.listened > LISTEN_S:
+    def announce(self) -> None:
+        now = time.monotonic()
+        if not self.owed and now - self.listened > LISTEN_S:
             self.listened = now
-            if starts := tuple(self.publisher.subscriptions()):
+            starts = tuple(self.publisher.subscriptions())
+            if starts:
                 self.owed += [unit for unit in self.model.present_ids() if topic_of("quality", unit).startswith(starts)]
         for _ in range(min(len(self.owed), AT_ONCE)):
-            if (verdict := self.model.verdict_of(unit := self.owed.popleft())) is not None:
-                (segment, sample), fields = self.place(), verdict_fields(verdict)
+            unit = self.owed.popleft()
+            verdict = self.model.verdict_of(unit)
+            if verdict is not None:
+                segment, sample = self.place()
+                fields = verdict_fields(verdict)
                 self.publisher.send("quality", unit, segment=segment, sample_index=sample, **fields, repeated=True)

@@ -5,25 +5,29 @@ import threading
 from collections.abc import Iterator
 
 from .backlog import Backlog
-from .source import Block
+from .source import Chunk
 
-QUEUED, WAIT_S = 64, 0.1  # blocks; beyond those, samples are left with the rig
+#: Beyond this many, samples are left with the rig.
+MAX_QUEUED_CHUNKS = 64
+#: The thread notices within this time that it is to stop.
+WAIT_S = 0.1
 
 
-class Pump(Backlog):
+class ThreadedSource(Backlog):
     """A subclass gives ``blocks``, which must notice ``stopped`` soon. An error that it raises ends the run."""
 
     names: list[str] | None = None
 
     def __init__(self) -> None:
         super().__init__()
-        self.stopped, self.queue = threading.Event(), queue.Queue[Block | Exception](QUEUED)
+        self.stopped = threading.Event()
+        self.queue = queue.Queue[Chunk | Exception](MAX_QUEUED_CHUNKS)
         self.thread = threading.Thread(target=self._run, name="nss-source", daemon=True)
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[Chunk]:
         raise NotImplementedError
 
-    def receive(self, timeout_s: float) -> Block | None:
+    def receive(self, timeout_s: float) -> Chunk | None:
         if self.thread.ident is None:
             self.thread.start()
         if not timeout_s and self.queue.empty():
@@ -48,7 +52,7 @@ class Pump(Backlog):
         except Exception as error:
             self._put(error)
 
-    def _put(self, item: Block | Exception) -> None:
+    def _put(self, item: Chunk | Exception) -> None:
         while not self.stopped.is_set():
             try:
                 return self.queue.put(item, timeout=WAIT_S)

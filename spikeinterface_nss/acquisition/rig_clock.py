@@ -7,15 +7,18 @@ import time
 FORGIVEN = 0.25
 
 
-class Present:
+class RigClock:
     def __init__(self, rate: float) -> None:
-        self.rate, self.origin, self.heard = rate, math.inf, 0.0  # ``origin`` is when the rig had its sample 0
+        self.rate = rate
+        self.origin = math.inf  # when the rig had its sample 0
+        self.heard = 0.0
 
     def hear(self, end: int, count: int) -> None:
         """So many more samples have come, and the rig is known to have reached ``end``."""
         now = time.monotonic()
         forgiven = FORGIVEN * min(now - self.heard, count / self.rate)
-        self.origin, self.heard = min(self.origin + forgiven, now - end / self.rate), now
+        self.origin = min(self.origin + forgiven, now - end / self.rate)
+        self.heard = now
 
     def sample(self) -> float:
         return (time.monotonic() - self.origin) * self.rate

@@ -10,7 +10,10 @@ from ..._kernels import Array
 
 PORT = 4142
 ANSWER_S = 2.0  # for a whole answer
-LONGEST_LINE, MOST_LINES = 1 << 12, 1 << 15
+#: An answer with a longer line is malformed.
+MAX_LINE_BYTES = 1 << 12
+#: So is one with more lines.
+MAX_LINES = 1 << 15
 HINT = "In SpikeGLX, turn the server on under Options > Command Server Settings."
 _BINARY = re.compile(r"BINARY_DATA (\d{1,6}) (\d{1,9}) uint64\((\d{1,18})\)", re.ASCII)
 
@@ -23,9 +26,11 @@ class Malformed(OSError):
     """The connection is of no more use."""
 
 
-class Link:
+class CommandConnection:
     def __init__(self, host: str, port: int, timeout_s: float = ANSWER_S) -> None:
-        self.socket, self.held, self.deadline = socket.create_connection((host, port), timeout_s), bytearray(), 0.0
+        self.socket = socket.create_connection((host, port), timeout_s)
+        self.held = bytearray()
+        self.deadline = 0.0
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def send(self, command: str) -> None:
@@ -34,11 +39,12 @@ class Link:
 
     def answer(self, timeout_s: float = ANSWER_S) -> list[str]:
         """The lines before the next OK."""
-        self.deadline, lines = time.monotonic() + timeout_s, list[str]()
+        self.deadline = time.monotonic() + timeout_s
+        lines = list[str]()
         while (line := self._line()) != "OK":
             lines.append(line)
-            if len(lines) > MOST_LINES:
-                raise Malformed(f"an answer has over {MOST_LINES} lines")
+            if len(lines) > MAX_LINES:
+                raise Malformed(f"an answer has over {MAX_LINES} lines")
         return lines
 
     def ask(self, command: str) -> list[str]:
@@ -60,16 +66,22 @@ class Link:
         """Up to ``most`` frames of ``width`` channels, and the number of the first."""
         self.send(f"FETCH {stream} {start} {most} {subset} 1")
         self.deadline = time.monotonic() + ANSWER_S
-        if not (header := _BINARY.fullmatch(line := self._line())):
+        line = self._line()
+        header = _BINARY.fullmatch(line)
+        if not header:
             raise Malformed(f"FETCH was answered with {line[:60]!r}")
         channels, count, first = map(int, header.groups())
         if count > most or (count and channels != width):  # an empty answer counts all the stream's channels
             raise Malformed(f"FETCH offers {count} samples of {channels} channels, for up to {most} of {width}")
-        data, have = bytearray(size := 2 * count * width), min(len(self.held), size)
-        data[:have], self.held = self.held[:have], self.held[have:]
+        size = 2 * count * width
+        data = bytearray(size)
+        have = min(len(self.held), size)
+        data[:have] = self.held[:have]
+        self.held = self.held[have:]
         while have < size:
             have += self._receive(memoryview(data)[have:])
-        if (line := self._line()) != "OK":
+        line = self._line()
+        if line != "OK":
             raise Malformed(f"FETCH ended with {line[:60]!r}")
         return np.frombuffer(data, "<i2").reshape(count, width), first
 
@@ -77,20 +89,23 @@ class Link:
         self.socket.close()
 
     def _line(self) -> str:
-        while (end := self.held.find(b"\n", 0, LONGEST_LINE)) < 0:
-            if len(self.held) >= LONGEST_LINE:
-                raise Malformed(f"a line of an answer has over {LONGEST_LINE} bytes")
-            room = bytearray(LONGEST_LINE)
+        while (end := self.held.find(b"\n", 0, MAX_LINE_BYTES)) < 0:
+            if len(self.held) >= MAX_LINE_BYTES:
+                raise Malformed(f"a line of an answer has over {MAX_LINE_BYTES} bytes")
+            room = bytearray(MAX_LINE_BYTES)
             self.held += room[: self._receive(memoryview(room))]
-        line, self.held = self.held[:end].decode("ascii", "replace").strip(), self.held[end + 1 :]
+        line = self.held[:end].decode("ascii", "replace").strip()
+        self.held = self.held[end + 1 :]
         if line.startswith("ERROR"):
             raise Refused(line[6:200])
         return line
 
     def _receive(self, room: memoryview) -> int:
-        if (left := self.deadline - time.monotonic()) <= 0:
+        left = self.deadline - time.monotonic()
+        if left <= 0:
             raise TimeoutError("timed out")
         self.socket.settimeout(left)
-        if not (count := self.socket.recv_into(room)):
+        count = self.socket.recv_into(room)
+        if not count:
             raise ConnectionError("it hung up")
         return count
