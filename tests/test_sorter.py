@@ -157,7 +157,7 @@ def test_an_interrupted_run_does_not_look_finished(short, tmp_path, monkeypatch)
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("spikeinterface_nss.stream.runner.Runner.flush", interrupt)
+    monkeypatch.setattr("spikeinterface_nss.engine.runner.Runner.flush", interrupt)
     with pytest.raises(KeyboardInterrupt):
         si.run_sorter("nss", short.recording(), folder=tmp_path / "sorted")
     assert not {"result.npz", "model.nss"} & {path.name for path in tmp_path.glob("sorted/sorter_output/*")}

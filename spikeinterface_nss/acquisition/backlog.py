@@ -5,9 +5,9 @@ from collections import deque
 
 from .source import Chunk
 
-MOST_BYTES = 256 << 20  # beyond this, blocks are left with the sender
-MOST_EDGES = 10_000  # that are kept of the blocks in one skip
-MOST_ROUNDS = 16  # of filling and emptying, in one skip; a sender that is still ahead then is no rig
+MAX_BYTES = 256 << 20  # beyond this, blocks are left with the sender
+MAX_EDGES = 10_000  # that are kept of the blocks in one skip
+MAX_ROUNDS = 16  # of filling and emptying, in one skip; a sender that is still ahead then is no rig
 
 
 class Backlog:
@@ -32,19 +32,19 @@ class Backlog:
         return max(self.received, position + round((time.monotonic() - then) * self.last.rate)) - self.taken
 
     def skip(self, kept: int) -> None:
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MAX_ROUNDS):
             is_all = self._fill()
             while len(self.waiting) > 1 and self.received - self.waiting[0][1] + len(self.waiting[0][0].samples) > kept:
                 edges = self._pop().edges
                 if edges:  # the lines' levels must not be lost with the samples
                     block, end = self.waiting[0]
-                    self.waiting[0] = block._replace(edges=edges[-MOST_EDGES:] + block.edges), end
+                    self.waiting[0] = block._replace(edges=edges[-MAX_EDGES:] + block.edges), end
             if is_all:
                 return
 
     def _fill(self) -> bool:
         """Returns whether that was all."""
-        while self.bytes < MOST_BYTES:
+        while self.bytes < MAX_BYTES:
             if not self._pull(0):
                 return True
         return False

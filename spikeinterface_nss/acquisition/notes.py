@@ -9,8 +9,8 @@ from .._kernels import Array
 from ..engine.model import Model
 from ..storage.result import EVENT, gap_dtype
 
-MOST_POINTS = 2000  # of the motion; beyond that, it is thinned
-MOST_NOTES = 20_000  # events, and gaps, that are kept with the result
+MAX_POINTS = 2000  # of the motion; beyond that, it is thinned
+MAX_NOTES = 20_000  # events, and gaps, that are kept with the result
 
 
 class Notes:
@@ -28,7 +28,7 @@ class Notes:
         self._events = _extended(self._events, self.events, EVENT)
         self._gaps = _extended(self._gaps, self.gaps, gap_dtype(units))
         self._points += [self.model.motion([point]).tobytes() for point in _taken(self.motion)]
-        self._points = self._points[::2] if len(self._points) > MOST_POINTS else self._points
+        self._points = self._points[::2] if len(self._points) > MAX_POINTS else self._points
         motion = np.frombuffer(b"".join(self._points), self.model.motion([]).dtype)
         return np.frombuffer(self._events, EVENT), np.frombuffer(self._gaps, gap_dtype(units)), motion
 
@@ -38,4 +38,4 @@ def _taken(queue: deque[Any]) -> list[Any]:
 
 
 def _extended(table: bytes, queue: deque[Any], dtype: np.dtype) -> bytes:
-    return (table + np.array(_taken(queue), dtype).tobytes())[-MOST_NOTES * dtype.itemsize :]
+    return (table + np.array(_taken(queue), dtype).tobytes())[-MAX_NOTES * dtype.itemsize :]

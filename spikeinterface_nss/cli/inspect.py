@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ..frontend.layout import Group
     from ..readers.streams import Stream
 
-MOST_LISTED = 8  # files or segments; of more, the first ones and the last are named
+MAX_LISTED = 8  # files or segments; of more, the first ones and the last are named
 
 
 def inspect(
@@ -84,6 +84,6 @@ def tell(found: "Stream", warn: bool = False) -> list["Group"]:
 
 
 def _listed(items: list[str]) -> str:
-    if len(items) > MOST_LISTED:
-        items = [*items[: MOST_LISTED - 2], f"{len(items) - MOST_LISTED + 1} more", items[-1]]
+    if len(items) > MAX_LISTED:
+        items = [*items[: MAX_LISTED - 2], f"{len(items) - MAX_LISTED + 1} more", items[-1]]
     return ", ".join(items)

@@ -5,7 +5,7 @@ import numpy as np
 from .._kernels import Array
 
 #: A channel clips if it comes to the very same extreme value this many separate times.
-FEWEST_TIMES = 5
+MIN_TIMES = 5
 #: It must also hold that value this many times as often as the next one. In a natural tail, the last is the rarest.
 PILE_UP = 4.0
 
@@ -25,7 +25,7 @@ def clipped_channels(stretches: list[Array]) -> list[int]:
             begins[1:] &= ~is_extreme[:-1] | (np.diff(frames) > 1)[:, None]
             times += begins[stretch[frames].any(axis=1)].sum(axis=0)  # a frame of zeros was lost
             held += is_extreme.sum(axis=0)
-        for channel in np.flatnonzero(times >= FEWEST_TIMES).tolist():
+        for channel in np.flatnonzero(times >= MIN_TIMES).tolist():
             if _piles_up(
                 np.concatenate([stretch[:, channel] for stretch in stretches]), limits[channel], held[channel]
             ):

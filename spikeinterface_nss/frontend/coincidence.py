@@ -15,7 +15,7 @@ PEAK = 5.5
 #: This many count as its sign on another.
 ECHO = 3.5
 PARTNERS = 8  # each contact is compared with so many of the nearest that are far from it
-MOST_PEAKS = 300  # of each contact in one stretch
+MAX_PEAKS = 300  # of each contact in one stretch
 #: It arrives there within this many working samples.
 LAG = 12
 #: The lags from there up to this one show what chance gives.
@@ -89,7 +89,7 @@ def _is_hopeless(signal: Array, peaks: Array, partners: Array, distances: Array,
 def _peaks(trace: Array) -> Array:
     sizes = np.abs(trace)
     peaks = np.flatnonzero((sizes > PEAK) & (sizes == maximum_filter1d(sizes, 2 * LAG + 1)))
-    return peaks[(peaks >= FLANK) & (peaks < len(trace) - FLANK)][:MOST_PEAKS]
+    return peaks[(peaks >= FLANK) & (peaks < len(trace) - FLANK)][:MAX_PEAKS]
 
 
 def _are_local(signal: Array, peaks: Array, distances: Array, far: list[Array]) -> Array:

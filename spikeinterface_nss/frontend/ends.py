@@ -18,7 +18,7 @@ STRAY_SHARE = 0.05  # of the snippets, at each end, that may cover less than all
 #: In band-passed snippets, the offsets hold less than this share of the power.
 OFFSET_SHARE = 0.5
 #: The noise that noiseless snippets are given, as a share of their peak.
-LEAST_NOISE = 0.02
+MIN_NOISE = 0.02
 FADE = 4.0  # working samples
 
 
@@ -47,7 +47,7 @@ def with_some_noise(waveforms: Array) -> Array:
     if 2 * len(np.unique(sample, axis=0)) > len(sample):
         return waveforms
     noise = np.random.default_rng(0).standard_normal(waveforms.shape, np.float32)
-    return waveforms + np.float32(LEAST_NOISE) * np.abs(sample).max() * noise
+    return waveforms + np.float32(MIN_NOISE) * np.abs(sample).max() * noise
 
 
 def laid(waveforms: Array, sampling_frequency: float, before: int, length: int, align: bool, sign: int) -> Laid:

@@ -30,7 +30,7 @@ GLIMPSE = 2400
 LISTEN = 12_000
 #: There is one in this many samples.
 PERIOD = 24_000
-LEAST_SHARE = 0.1  # of a channel's variance, in a whole listen; less does no harm that whitening cannot mend
+MIN_SHARE = 0.1  # of a channel's variance, in a whole listen; less does no harm that whitening cannot mend
 #: Hum has faded if it is under this share of the variance.
 FADED_SHARE = 0.01
 #: It is let go once it has stayed so for this many steps.
@@ -86,7 +86,7 @@ class Interference(NamedTuple):
 
 def find_interference(heard: Array) -> Interference | None:
     """The mains or a steady tone in ``heard`` (channels, samples), whichever is louder."""
-    least = LEAST_SHARE * math.sqrt(LISTEN / heard.shape[1])
+    least = MIN_SHARE * math.sqrt(LISTEN / heard.shape[1])
     heard = np.ascontiguousarray(heard, np.float32)
     clipped = np.empty(heard.shape[1], np.float32)
     likeness = np.zeros((len(NOMINAL_HZ) + 1, len(heard)))

@@ -9,7 +9,7 @@ import numpy as np
 from ..network.lca import synaptic_operations
 from .chip import ChipNetwork, quantise, real_matrices
 from .integer import simulate
-from .stream import StreamNetwork
+from .stream import StreamNetwork, whole_activity
 from .wiring import links, operations, populations, stage_of
 
 #: Intel's published limits.
@@ -72,7 +72,7 @@ def _stream_cost(network: StreamNetwork, inputs: Any) -> dict[str, Any]:
         run = simulate(network, inputs)
         seconds = len(inputs) / float(network.front_end["rate"])
         rate = len(run.labels) / seconds
-        per_s = operations(circuit, np.asarray(inputs), run.spike_counts) / seconds
+        per_s = operations(circuit, np.asarray(inputs), whole_activity(run.spike_counts)) / seconds
     tetrodes = math.ceil(len(network.channels) / PAPER_CHANNELS)
     paper = {name: tetrodes * count for name, count in PAPER_COUNTS.items()}
     totals = _totals(stages[:, :2].tolist(), stages[:, 2:].sum(axis=1).tolist(), stages[:, 2].tolist())

@@ -42,6 +42,10 @@ class UngatedActivity(_SevenPopulations):
         return activity
 
 
+def whole_activity(activity: Activity | UngatedActivity) -> Activity:
+    return Activity(*(getattr(activity, name) for name in Activity._fields))
+
+
 class _Spikes(NamedTuple):
     sample_indices: Array  # (spikes,): of the troughs, at the recording's rate
     labels: Array  # (spikes,): unit ids
@@ -111,7 +115,7 @@ class StreamNetwork:
 
     def read(self, trains: Activity | UngatedActivity, weights: PlasticWeights | None = None) -> StreamRun:
         """The run in which these messages were sent, and that left these ``weights``."""
-        trains = Activity(*(getattr(trains, name) for name in Activity._fields))
+        trains = whole_activity(trains)
         labels = np.zeros(np.count_nonzero(trains.labels), LABEL)
         places = np.nonzero(trains.labels)
         labels["step"], labels["neuron"] = places

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-MOST_STEPS = 3_000_000  # some seconds, and enough to compare each pair of 384 channels
+MAX_STEPS = 3_000_000  # some seconds, and enough to compare each pair of 384 channels
 ITEMS_IN_STEP = 4  # numbers that compiled code handles for the price of a step
 LARGEST_INTEGER = 1 << 64
 NUMBERS = (int, float, np.number, np.bool_)
@@ -47,7 +47,7 @@ class Module:
 
 class Library:
     def __init__(self) -> None:
-        self.left = float(MOST_STEPS)
+        self.left = float(MAX_STEPS)
         self.types: dict[Any, Any] = {}  # what each stand-in for a type of number stands for
         self.builtins = self._wrapped({function.__name__: function for function in BUILTINS}) | {
             "range": self._range, "xrange": self._range, "len": len, "sum": self._sum, "print": lambda *_, **__: None,
@@ -70,7 +70,7 @@ class Library:
     def spend(self, steps: float) -> None:
         self.left -= steps
         if not self.left >= 0:
-            raise Refusal(f"it takes over {MOST_STEPS:,} steps, or as much memory")
+            raise Refusal(f"it takes over {MAX_STEPS:,} steps, or as much memory")
 
     def weigh(self, value: Any) -> Any:
         """Pay for a walk through all of ``value``, in which a part that occurs twice counts twice."""

@@ -14,7 +14,7 @@ from ..storage.container import atomic_write
 from .analysis import band_passed
 
 SECONDS = 1.0
-MOST_TRACES = 64  # of more channels, this many are drawn, evenly spread
+MAX_TRACES = 64  # of more channels, this many are drawn, evenly spread
 SPACING = 16.0  # noise levels between traces
 KINDS = (".png", ".svg", ".pdf")
 
@@ -25,7 +25,7 @@ def draw_preview(recording: Any, groups: list[Group], path: Path) -> None:
     names = list(names_of(recording).values())
     places = with_some_probe(recording).get_channel_locations()
     colours = {channel: f"C{index % 10}" for index, group in enumerate(groups) for channel in group.channels.tolist()}
-    shown = list(colours)[:: -(-len(colours) // MOST_TRACES)]
+    shown = list(colours)[:: -(-len(colours) // MAX_TRACES)]
     figure = Figure(figsize=(13, max(4.0, 1.5 + 0.2 * len(shown))), layout="constrained")
     probe, traces = figure.subplots(1, 2, width_ratios=(1, 3))
     probe.scatter(*places[list(colours)].T, c=list(colours.values()), s=18)

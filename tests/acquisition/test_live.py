@@ -268,7 +268,7 @@ def test_a_run_that_is_too_far_behind_skips_to_the_present(counts, write_as, nss
 
 
 def test_blocks_beyond_the_backlogs_room_stay_with_the_sender(counts, monkeypatch):
-    monkeypatch.setattr(backlog, "MOST_BYTES", 50_000)
+    monkeypatch.setattr(backlog, "MAX_BYTES", 50_000)
     messages = blocks("falcon", counts[:20_000], 0)
     with server(messages) as (port, _), closing(openephys.FalconSource("127.0.0.1", port, pytest.fail)) as source:
         for index in range(len(messages)):

@@ -16,8 +16,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks import rig, servers
-from spikeinterface_nss.acquisition import lsl, openephys, present
-from spikeinterface_nss.acquisition.spikeglx import link
+from spikeinterface_nss.acquisition import lsl, openephys, rig_clock
+from spikeinterface_nss.acquisition.spikeglx import connection
 from spikeinterface_nss.acquisition.spikeglx.source import SpikeGlxSource
 from spikeinterface_nss.acquisition.triggers import pulser
 from spikeinterface_nss.acquisition.triggers.router import TriggerRouter
@@ -161,7 +161,7 @@ def test_too_late_is_a_gap_and_a_new_run_starts_again(glx):
     ids=range(8),
 )
 def test_a_bad_answer_of_spikeglx_is_named_and_survived(glx, command, answer, words, monkeypatch):
-    monkeypatch.setattr(link, "ANSWER_S", 0.5)
+    monkeypatch.setattr(connection, "ANSWER_S", 0.5)
     told, glx.mangle = [], lambda asked, right: [answer if asked.startswith(command) else right]
     with source_of(glx, told) as source:
         assert not read_until(source, lambda _: any(words in text for text in told))
@@ -247,10 +247,10 @@ def test_what_cannot_work_is_refused_before_the_run(events, calibration, nss, mo
     assert code == 1 and words in text and not (tmp_path / "here/run").exists()
 
 
-def board_of(target, told, pulse_s=0.001):
-    board = TriggerRouter([f"4={target}"], pulser.Timing(pulse_s, pulse_s, 0.5), lambda _, text: told.append(text))
-    board.arm({4: "good"})
-    return closing(board)
+def router_of(target, told, pulse_s=0.001):
+    router = TriggerRouter([f"4={target}"], pulser.Timing(pulse_s, pulse_s, 0.5), lambda _, text: told.append(text))
+    router.arm({4: "good"})
+    return closing(router)
 
 
 def spike(unit, age_s=0.0):
@@ -258,13 +258,13 @@ def spike(unit, age_s=0.0):
 
 
 def test_a_trigger_follows_a_merge_and_tells_of_a_split_and_a_retirement(events):
-    with board_of(f"{events.address}/1", told := []) as board:
+    with router_of(f"{events.address}/1", told := []) as router:
         for event in Event("merge", 0, 4, 2), Event("split", 0, 9, 2), Event("birth", 0, 7, -1):
-            board.follow(event)
-        board.fire(spike(2))
-        wait_for(lambda: board.counts() == {f"{events.address}/1": {"sent": 1}})
-        board.follow(Event("retirement", 0, 2, -1))
-        assert 9 not in board.routes and [" ".join(text.split()[2:5]) for text in told] == [
+            router.follow(event)
+        router.fire(spike(2))
+        wait_for(lambda: router.counts() == {f"{events.address}/1": {"sent": 1}})
+        router.follow(Event("retirement", 0, 2, -1))
+        assert 9 not in router.routes and [" ".join(text.split()[2:5]) for text in told] == [
             "was merged into",
             "2 was split.",
             "2 was retired,",
@@ -272,27 +272,27 @@ def test_a_trigger_follows_a_merge_and_tells_of_a_split_and_a_retirement(events)
 
 
 def test_a_target_that_hangs_gets_one_pulse_at_most_and_ends_low(events):
-    with board_of(name := f"{events.address}/1", told := []) as board:
+    with router_of(name := f"{events.address}/1", told := []) as router:
         events.awake.clear()
         for _ in range(30):
-            board.fire(spike(4))
+            router.fire(spike(4))
             time.sleep(0.003)
-        wait_for(lambda: sum(board.counts()[name].values()) == 30)
-        assert board.counts()[name] == {"unanswered": 1, "target down": 29}
+        wait_for(lambda: sum(router.counts()[name].values()) == 30)
+        assert router.counts()[name] == {"unanswered": 1, "target down": 29}
         events.awake.set()
         wait_for(lambda: "answers again" in told[-1])
         assert sum(level for *_, level in events.edges) <= 1 and not events.edges[-1][2]
-        board.fire(spike(4, age_s=0.6))
-        board.fire(spike(4))
-        wait_for(lambda: board.counts()[name].get("sent") == board.counts()[name].get("too old") == 1)
+        router.fire(spike(4, age_s=0.6))
+        router.fire(spike(4))
+        wait_for(lambda: router.counts()[name].get("sent") == router.counts()[name].get("too old") == 1)
 
 
 def test_an_idle_spikeglx_target_is_kept_from_hanging_up(glx, monkeypatch):
     monkeypatch.setattr(pulser, "ALIVE_S", 0.05)
     glx.silence_s = 0.5
-    with board_of(f"{glx.address}/Dev1/port0", told := []) as board:
+    with router_of(f"{glx.address}/Dev1/port0", told := []) as router:
         time.sleep(1)
-        board.fire(spike(4))
+        router.fire(spike(4))
         wait_for(lambda: any(level for *_, level in glx.edges))
     assert not told
 
@@ -302,7 +302,7 @@ def test_an_error_in_mid_pulse_leaves_the_line_low(glx, events, calibration, nss
         if any(level for *_, level in events.edges):
             raise ValueError("broken")
 
-    monkeypatch.setattr("spikeinterface_nss.live.roll.UnitAnnouncer.call", fail)
+    monkeypatch.setattr("spikeinterface_nss.acquisition.announcer.UnitAnnouncer.announce", fail)
     trigger = ("--trigger", f"{calibration[1]}={events.address}/1", "--pulse-ms", 10_000, "--max-delay-ms", 1000)
     code, text = nss("live", glx.address, "--model", calibration[0], *trigger, "-o", "run", *ANY_PORT)
     assert code == 1 and "broken" in text and [level for *_, level in events.edges][:3] == [0, 1, 0]
@@ -342,22 +342,22 @@ def test_a_models_units_keep_their_verdicts_on_more_of_the_same(tetrode, calibra
 
 def test_the_model_is_on_disk_soon_after_the_first_unit(counts, nss, monkeypatch):
     counts.tofile("data.bin")
-    monkeypatch.setattr("spikeinterface_nss.stream.runner.Runner.save", lambda *_: None)  # as a kill would have it
+    monkeypatch.setattr("spikeinterface_nss.engine.runner.Runner.save", lambda *_: None)  # as a kill would have it
     options = ("--rate", RATE, "--channels", 4, "--speed", 4, "--block-ms", 5, "-o", "run", *ANY_PORT)
     assert nss("live", "data.bin", *options)[0] == 0 and len(Model.load("run").units())
 
 
 def test_the_model_that_a_run_starts_from_is_on_disk_at_once(counts, calibration, nss, monkeypatch):
     counts.tofile("data.bin")
-    monkeypatch.setattr("spikeinterface_nss.stream.runner.Runner.save", lambda *_: None)  # as a kill would have it
+    monkeypatch.setattr("spikeinterface_nss.engine.runner.Runner.save", lambda *_: None)  # as a kill would have it
     options = ("--rate", RATE, "--channels", 4, "--duration", 0.1, "--model", calibration[0], "-o", "run", *ANY_PORT)
     assert nss("live", "data.bin", *options)[0] == 0 and calibration[1] in Model.load("run").units()["unit_id"]
 
 
 def test_the_present_is_known_through_a_stall_and_forgives_a_slow_rig(monkeypatch):
     now = [0.0]
-    monkeypatch.setattr(present.time, "monotonic", lambda: now[0])
-    clock = present.RigClock(1000.0)
+    monkeypatch.setattr(rig_clock.time, "monotonic", lambda: now[0])
+    clock = rig_clock.RigClock(1000.0)
     for end in range(10, 2010, 10):
         now[0] += 0.011
         clock.hear(end, 10)

@@ -5,8 +5,8 @@ import pytest
 from scipy import signal
 
 from spikeinterface_nss.curation.artefacts import ARTEFACT_MARKS, SUSPECT_MARKS, Waveform, marks_against
-from spikeinterface_nss.curation.bursts import is_in_flurries, rings
-from spikeinterface_nss.curation.groups import Spikes, reasons_across
+from spikeinterface_nss.curation.bursts import fires_only_in_bursts, rings
+from spikeinterface_nss.curation.groups import AllSpikes, reasons_across
 from spikeinterface_nss.curation.reasons import Reason
 
 MS = np.arange(-9, 23) / 12
@@ -63,8 +63,8 @@ def test_what_fires_only_in_flurries_is_told_from_a_neuron_that_another_drives()
     rng = np.random.default_rng(0)
     starts = np.sort(rng.uniform(0, 60, 100))
     shares = [np.sort(starts + rng.uniform(0, 0.008, 100)) for _ in range(6)]
-    assert is_in_flurries(shares[0], shares)
-    assert not is_in_flurries(starts + 0.0015, [starts + 0.0015, starts])
+    assert fires_only_in_bursts(shares[0], shares)
+    assert not fires_only_in_bursts(starts + 0.0015, [starts + 0.0015, starts])
 
 
 @pytest.mark.parametrize(
@@ -83,5 +83,5 @@ def test_units_that_fire_together_on_several_groups(sizes, jitter_s, noise, are_
     times = (RANDOM + rng.normal(0, jitter_s, (count, len(RANDOM)))).ravel()
     units, order = np.repeat(np.arange(count), len(RANDOM)), np.argsort(times)
     amplitudes = np.array(sizes)[units] + rng.normal(0, noise, len(units))
-    spikes = Spikes(times[order], units[order], amplitudes[order])
+    spikes = AllSpikes(times[order], units[order], amplitudes[order])
     assert reasons_across(spikes, np.arange(count), np.full((count, count), are_distant)) == dict(enumerate(expected))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from benchmarks import scenarios
 from spikeinterface_nss import OnlineSorter
-from spikeinterface_nss.matching import match_buffer as witness
+from spikeinterface_nss.matching import match_buffer
 
 LENGTH = 200_000
 presets = pytest.mark.parametrize("preset", ["adaptive", "paper"])
@@ -81,7 +81,7 @@ def test_causal_returns_what_a_live_run_emits(short, sort, preset):
 @pytest.mark.parametrize("learn", [True, False])
 def test_one_call_for_all_groups_gives_what_each_groups_own_loop_does(short, sort, tmp_path, monkeypatch, learn):
     """With hum, a gap, channels out of order, and too little room for the matches."""
-    monkeypatch.setattr(witness, "likely_matches", lambda *_: 20)
+    monkeypatch.setattr(match_buffer, "likely_matches", lambda *_: 20)
     traces = np.hstack([np.roll(short.traces, 20_011 * k, axis=0) for k in range(6)])[:, :21]
     traces[:, 8:] += 30 * np.sin(np.arange(LENGTH) * 2 * np.pi * 350 / short.fs)[:, None]
     traces[120_000:120_500], order = np.nan, np.random.default_rng(0).permutation(21)

@@ -21,7 +21,7 @@ BLOCK = 30_000  # samples of the tetrode in one of the learner's blocks
 
 
 def process_of(sorter):
-    return psutil.Process(sorter._runner.learner.link.process.pid)
+    return psutil.Process(sorter._runner.learner.connection.process.pid)
 
 
 def until(condition):
@@ -36,7 +36,7 @@ def on_time(sorter, traces, size=2000):
     parts = []
     for start in range(0, len(traces), size):
         parts.append(sorter.process(traces[start : start + size]))
-        until(lambda: not any(loop.tutor.waiting for loop in sorter._runner.loops))
+        until(lambda: not any(schedule.executor.num_waiting for schedule in sorter._runner.schedules))
     return np.concatenate(parts)
 
 
@@ -53,12 +53,12 @@ def test_on_time_it_gives_the_causal_spikes_through_a_jump_a_pause_and_a_save(sh
     traces[150_000:, :32] = np.roll(traces[150_000:, :32], 2, axis=1)
     places = np.vstack([probe.positions, *(short.positions + 1000 * k for k in range(1, 6))])
     exact, prompt = (OnlineSorter(short.fs, 52, places, realtime=realtime) for realtime in (False, True))
-    for loop in prompt._runner.loops:
-        loop.is_prompt = False  # this test outruns the search for a jump
+    for schedule in prompt._runner.schedules:
+        schedule.waits = True  # this test outruns the search for a jump
     assert process_of(prompt).nice() > psutil.Process().nice()
     expected = [exact.process(traces), exact.flush(), exact.process(traces[:50_000]), exact.process(traces[50_000:])]
     found = [on_time(prompt, traces), prompt.flush()]
-    until(lambda: not any(loop.tutor.waiting for loop in prompt._runner.loops))
+    until(lambda: not any(schedule.executor.num_waiting for schedule in prompt._runner.schedules))
     found.append(on_time(prompt, traces[:50_000]))
     prompt.save(tmp_path / "model.nss")
     found.append(OnlineSorter.load(tmp_path / "model.nss").process(traces[50_000:]))
@@ -73,7 +73,7 @@ def test_a_stopped_learner_delays_no_label_and_is_heard_again(tetrode):
     with pytest.warns(UserWarning, match="not learned from"):
         spikes = np.concatenate([sorter.process(tetrode.traces[6 * BLOCK : 16 * BLOCK]), sorter.flush()])
     assert len(spikes) > 0.8 * np.sum((tetrode.frames > 6 * BLOCK) & (tetrode.frames < 16 * BLOCK))
-    assert sorter._runner.loops[0].tutor.waiting == parent.MOST_WAITING
+    assert sorter._runner.schedules[0].executor.num_waiting == parent.MAX_WAITING_BLOCKS
     process_of(sorter).resume()
     spikes = on_time(sorter, tetrode.traces[16 * BLOCK :])
     assert scenarios.score(tetrode, spikes["sample_index"], spikes["unit_id"], 25)["f1"] > 0.9
@@ -87,7 +87,7 @@ def test_a_killed_learner_is_started_again_and_keeps_its_ids(tmp_path):
     before, first = set(sorter.units["unit_id"]), process_of(sorter)
     learner = sorter._runner.learner
     first.kill()
-    until(lambda: learner.news)
+    until(lambda: learner.warnings)
     with pytest.warns(UserWarning, match="ended with code -9"):
         assert len(sorter.process(case.traces[cut : cut + BLOCK])) > 5
     until(lambda: learner.is_alive)
@@ -105,8 +105,10 @@ def test_a_killed_learner_is_started_again_and_keeps_its_ids(tmp_path):
 
 @pytest.mark.slow
 def test_a_hung_learner_leaves_a_model_with_the_ids_that_were_told(short, tmp_path, monkeypatch):
-    monkeypatch.setattr(parent, "SILENCE_S", 0.2)
-    monkeypatch.setattr(parent.ProcessTutor, "keep_copy", lambda *_: None)  # so the only copy is the empty first one
+    monkeypatch.setattr(parent, "MAX_SILENCE_S", 0.2)
+    monkeypatch.setattr(
+        parent.ProcessExecutor, "keep_backup", lambda *_: None
+    )  # so the only backup is the empty first one
     sorter = OnlineSorter(short.fs, 4, realtime=True)
     on_time(sorter, short.traces)
     told = set(sorter.units["unit_id"])
@@ -127,7 +129,7 @@ def test_a_script_needs_no_guard_and_its_learner_ends_with_it(tmp_path):
         from spikeinterface_nss import OnlineSorter
         sorter = OnlineSorter(30_000, 4, realtime=True)
         if fork := os.fork():
-            print(sorter._runner.learner.link.process.pid, fork, flush=True)
+            print(sorter._runner.learner.connection.process.pid, fork, flush=True)
         time.sleep(120)""")
     with subprocess.Popen([sys.executable, tmp_path / "script.py"], stdout=subprocess.PIPE) as script:
         try:

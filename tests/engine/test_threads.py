@@ -25,7 +25,7 @@ def test_one_dense_group_gives_the_same_spikes_on_any_number_of_threads(probe, s
     (model, one), (_, three) = (sort(probe, n_jobs=jobs) for jobs in (1, 3))
     assert len(one.spikes) > 1000 and np.array_equal(one.spikes, three.spikes)
 
-    bank, design = replace(model.engines[0].labeller.bank), model.loops[0].design
+    bank, design = replace(model.engines[0].labeller.bank), model.schedules[0].design
     bank.entries["shrinkage"] = 0  # which remembers spikes from before a stretch began
     signal, scanner = Conditioner.at_rest(32, design).filter(probe.traces, design), Scanner.at_rest(32)
     scanner.use(bank)

@@ -147,6 +147,7 @@ def test_exports_of_version_2_compute_what_they_did():
     found = loihi.simulate(stream, three_spikes())
     assert (found.sample_indices.tolist(), found.labels.tolist()) == ([52, 152, 160], [0, 0, 1])
     assert [counts.sum() for counts in found.spike_counts] == [47, 2511, 176, 159, 102, 6, 3]
+    assert found.spike_counts.lessons.size == 0 and len(loihi.simulate(stream, three_spikes(), record=True).trains) == 7
     assert stream.encode_traces(np.ones((400, 1))).shape[1:] == (1,)
 
 

@@ -2,17 +2,22 @@
 
 import numpy as np
 import pytest
-from spikeinterface_nss.learning.background import add_to_scores, score_at_birth
-from spikeinterface_nss.learning.events import Pool
-from spikeinterface_nss.learning.identity import confidence
-from spikeinterface_nss.learning.learner import Learner
-from spikeinterface_nss.learning.m_step import RECOVERY_S, follow_rates, shrinkage_of
-from spikeinterface_nss.learning.oversplits import Couple
-from spikeinterface_nss.learning.split_test import Contest
 
 from spikeinterface_nss.frontend.noise import fit_noise
-from spikeinterface_nss.learning.review import NEAREST
-from spikeinterface_nss.learning.units import SIZES
+from spikeinterface_nss.learning.model.background import add_to_scores, score_at_birth
+from spikeinterface_nss.learning.model.split_test import MIN_SEPARATION, SplitResult
+from spikeinterface_nss.learning.review.births import create_unit
+from spikeinterface_nss.learning.review.identity import identify
+from spikeinterface_nss.learning.review.ids import give_id, report_with
+from spikeinterface_nss.learning.review.merge import merge_units, try_merge
+from spikeinterface_nss.learning.review.oversplits import UnitPair
+from spikeinterface_nss.learning.review.review import finish_units
+from spikeinterface_nss.learning.state import LearnerState, collect_changes
+from spikeinterface_nss.learning.units import SIZE_SUMS
+from spikeinterface_nss.learning.update.m_step import RECOVERY_S, shrinkage_of
+from spikeinterface_nss.learning.update.noise import use_noise
+from spikeinterface_nss.learning.update.rates import update_rates
+from spikeinterface_nss.learning.waveforms import Waveforms
 from spikeinterface_nss.matching.shapes import BEFORE, LENGTH, Neighbourhoods
 from spikeinterface_nss.parameters import Settings
 from spikeinterface_nss.snippets.clusters import clusters_of
@@ -26,23 +31,23 @@ def spikes(templates, seed=0, seconds=30.0, second=False):
     rng, count = np.random.default_rng(seed), len(templates)
     gaps = 0.003 * ~np.diff(np.broadcast_to(second, count), prepend=False) + rng.exponential(seconds / count, count)
     waveforms = templates * rng.normal(1, 0.07, (count, 1, 1)) + rng.standard_normal(np.shape(templates))
-    return Pool.of(waveforms, 29 - gaps.sum() + np.cumsum(gaps))
+    return Waveforms.of(waveforms, 29 - gaps.sum() + np.cumsum(gaps))
 
 
 def learner_on(places, clock=29.0):
-    learner = Learner(Neighbourhoods.of(places), clock=clock)
+    learner = LearnerState(Neighbourhoods.of(places), clock_s=clock)
     white = np.random.default_rng(9).standard_normal((len(places), 8000)).astype("float32")
-    learner.use_noise(fit_noise(white, np.arange(8, 8000), learner.neighbourhoods.nearest))
+    use_noise(learner, fit_noise(white, np.arange(8, 8000), learner.neighbourhoods.nearest))
     return learner
 
 
-def settled(*pools, clock=29.0):
+def settled(*seed_spikes, clock=29.0):
     learner = learner_on(np.zeros((4, 3)), clock)
-    for pool in pools:
-        learner.give_id(unit := learner.found(0, pool, recentre=False))
-        unit.count = len(pool.times)  # as if it had matched them since its last review
-    learner.collect_changes()
-    learner.finish(Settings())
+    for seeds in seed_spikes:
+        give_id(learner, unit := create_unit(learner, 0, seeds, may_move=False))
+        unit.num_spikes = seeds.count  # as if it had matched them since its last review
+    collect_changes(learner)
+    finish_units(learner, Settings())
     return learner
 
 
@@ -52,7 +57,7 @@ def test_two_neurons_in_one_unit_are_split(share, clock):
     second = np.random.default_rng(1).random(250) < share
     learner = settled(spikes(np.where(second[:, None, None], B, A)), clock=clock)
     assert learner.changes == [("split", 1, 0)]
-    assert abs(learner.units[1].remembered - min(second.sum(), (~second).sum())) < 6
+    assert abs(learner.units[1].num_stored - min(second.sum(), (~second).sum())) < 6
 
 
 @pytest.mark.parametrize(("share", "apart"), [(0.4, 2.5), (0.1, 3.5), (0.02, 7.0)])
@@ -80,8 +85,8 @@ def test_a_few_spikes_of_a_faint_wide_neuron_are_no_second_unit(same):
     learner = learner_on(6.0 * np.c_[np.arange(128) % 8, np.arange(128) // 8, np.zeros(128)])
     wide = np.r_[9, 6, 6, np.ones(125)][:, None] * SHAPE
     other = wide if same else wide * np.r_[1, -0.5, 1, np.ones(125)][:, None]
-    _, young = (learner.found(0, spikes([s] * n, n), recentre=False) for s, n in ((wide, 200), (other, 8)))
-    assert learner.merge_with_rival(young) == same
+    _, young = (create_unit(learner, 0, spikes([s] * n, n), may_move=False) for s, n in ((wide, 200), (other, 8)))
+    assert try_merge(learner, young) == same
 
 
 def test_a_rare_sum_of_two_units_is_retired():
@@ -99,10 +104,10 @@ def trains(seed, one_neuron, seconds=150.0):
 
 
 @pytest.mark.parametrize("one_neuron", [True, False])
-def test_only_the_halves_of_one_neuron_are_fragments(one_neuron):
+def test_only_the_halves_of_one_neuron_take_turns(one_neuron):
     learner = settled(spikes([A] * 200), spikes([C] * 200, 1))
     found = [
-        Couple(*learner.units, *trains(seed, one_neuron), learner.neighbourhoods).are_fragments(0.0)
+        UnitPair(*learner.units, *trains(seed, one_neuron), learner.neighbourhoods).take_turns(0.0)
         for seed in range(300)
     ]
     assert set(found) == {one_neuron}
@@ -113,22 +118,22 @@ def test_sizes_learn_the_shrinkage_after_a_short_interval():
     gaps = np.where(rng.random(2000) < 0.5, rng.uniform(0.004, 0.01, 2000), 0.2)
     steady = rng.normal(1, 0.05, 2000)
     shrinking = steady * (1 - 0.4 * np.exp(-gaps / RECOVERY_S))
-    x, sums = np.exp(-gaps / RECOVERY_S), np.zeros(2, SIZES)
+    x, sums = np.exp(-gaps / RECOVERY_S), np.zeros(2, SIZE_SUMS)
     sums[:] = [(len(x), x.sum(), x @ x, y.sum(), x @ y, y @ y) for y in (steady, shrinking)]
     assert shrinkage_of(sums) == pytest.approx([0, 0.4], abs=0.02)
 
 
 def test_silence_does_not_lower_a_units_rate():
     (unit,) = (learner := settled(spikes([A] * 150))).units
-    unit.count = 150
+    unit.num_spikes = 150
     for count in [10] * 50 + [0] * 300:
         assert not (count and unit.asleep)
-        follow_rates(learner.units, learner.units.slots, np.array([count]), 2.0)
-    assert unit.asleep and unit.usual_rate == pytest.approx(5, rel=0.15)
+        update_rates(learner.units, learner.units.slots, np.array([count]), 2.0)
+    assert unit.asleep and unit.usual_rate_hz == pytest.approx(5, rel=0.15)
 
 
 def test_weak_snippets_are_grouped_by_shape():
-    clusters = clusters_of(spikes(0.2 * np.array([A, C] * 300)).waveforms.transpose(0, 2, 1))
+    clusters = clusters_of(spikes(0.2 * np.array([A, C] * 300)).values.transpose(0, 2, 1))
     groups = [np.flatnonzero(clusters == cluster) for cluster in np.unique(clusters)]
     assert sorted(round(np.mean(rows % 2)) for rows in groups) == [0, 1]
     assert all(abs(np.mean(rows % 2) - 0.5) > 0.45 for rows in groups)
@@ -137,14 +142,17 @@ def test_weak_snippets_are_grouped_by_shape():
 @pytest.mark.parametrize(("timing", "are_two"), [(-5.0, False), (3.0, False), (25.0, True)])
 def test_close_groups_are_two_neurons_only_if_their_timing_proves_it(timing, are_two):
     halves = np.arange(100) % 2.0
-    assert Contest(50.0, NEAREST - 0.25, halves, np.full(100, 0.5), 0.0, timing).is_two(NEAREST) == are_two
+    assert (
+        SplitResult(50.0, MIN_SEPARATION - 0.25, halves, np.full(100, 0.5), 0.0, timing).is_two(MIN_SEPARATION)
+        == are_two
+    )
 
 
-def test_a_template_that_was_carried_past_all_prediction_is_no_neurons_forebear():
+def test_a_template_that_was_shifted_past_all_prediction_identifies_no_neuron():
     learner = learner_on(np.zeros((4, 3)))
-    old, new = (learner.found(0, spikes([shape] * 60), recentre=False) for shape in (A, C))
-    old.doubt = 1.5 * old.energy
-    assert confidence(new, old, learner.transform, 1.0)[0] < 0.5
+    old, new = (create_unit(learner, 0, spikes([shape] * 60), may_move=False) for shape in (A, C))
+    old.shift_error = 1.5 * old.energy
+    assert identify(new, old, learner.transform, 1.0).confidence < 0.5
 
 
 @pytest.mark.parametrize("spread", [0.05, 0.2, 0.3])
@@ -166,11 +174,11 @@ def test_a_neuron_learns_how_its_pattern_varies_and_stays_whole():
 def test_a_merge_into_a_second_template_keeps_its_neurons_id():
     learner = settled(spikes([A] * 200), spikes([C] * 200, 1))
     owner, second = learner.units
-    learner.report_with(second, owner)
-    learner.give_id(third := learner.found(0, spikes([C] * 50, 2)))
-    learner.collect_changes()
-    assert learner.merge(third, second, 0) is second
-    assert learner.changes == [("merge", 2, 0)] and (second.name, second.unit_id, learner.next_id) == (0, -1, 3)
+    report_with(learner, second, owner)
+    give_id(learner, third := create_unit(learner, 0, spikes([C] * 50, 2)))
+    collect_changes(learner)
+    assert merge_units(learner, third, second, 0) is second
+    assert learner.changes == [("merge", 2, 0)] and (second.reported_id, second.unit_id, learner.next_id) == (0, -1, 3)
 
 
 def test_a_unit_gains_score_from_its_own_spikes_and_loses_it_on_a_rivals_or_on_hash():

@@ -7,7 +7,7 @@ from spikeinterface_nss.frontend import whitening
 from spikeinterface_nss.frontend.conditioner import Signal
 from spikeinterface_nss.frontend.noise import Noise, fit_noise
 from spikeinterface_nss.matching.bank import ENTRY, Bank
-from spikeinterface_nss.matching.classification import name
+from spikeinterface_nss.matching.classification import classify_matches
 from spikeinterface_nss.matching.scanner import KEPT, Scanner, match_alone
 from spikeinterface_nss.matching.shapes import BEFORE, LENGTH, PHASES, Neighbourhoods, advance, best_lags
 from spikeinterface_nss.network.classifier import dynamics_of
@@ -94,7 +94,7 @@ def bursts(sizes):
 def test_late_spikes_of_a_burst_are_found_and_named_only_with_shrinkage():
     signal, templates = bursts([1, 0.7, 0.45, 0.35]), 2 * TEMPLATES
     assert len(match_alone(signal, plain_bank(templates)).matches) == 16
-    named = name(match_alone(signal, plain_bank(templates, shrinkage=[0.55, 0, 0])), dynamics_of("tdq", 2))
+    named = classify_matches(match_alone(signal, plain_bank(templates, shrinkage=[0.55, 0, 0])), dynamics_of("tdq", 2))
     assert named.labels["unit"].tolist() == [0] * 32
     assert np.allclose(named.matches["amplitude"].reshape(8, 4), [1, 0.7, 0.45, 0.35], atol=0.08)
 
@@ -143,7 +143,7 @@ def test_a_crowd_on_wide_neighbourhoods_is_recovered():
             planted.append((unit, time))
     narrow = plain_bank(templates, neighbourhood=homes)
     bank = Bank(plain_bank(np.zeros((0, 160, LENGTH))).noise, neighbourhoods, narrow.entries, narrow.templates)
-    named = name(match_alone(signal, bank), dynamics_of("tdq", 2))
+    named = classify_matches(match_alone(signal, bank), dynamics_of("tdq", 2))
     found = sorted(zip(named.labels["unit"], named.matches["place"] / PHASES + BEFORE))
     assert neighbourhoods.channels.shape == (160, 64) and len(found) == len(planted)
     assert np.allclose(found, planted, atol=0.45)

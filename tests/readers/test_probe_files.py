@@ -134,7 +134,7 @@ def test_kilosorts_maps_in_any_order(tmp_path_factory, order, form):
     ],
 )
 def test_what_cannot_be_evaluated_is_refused_by_line(tmp_path, monkeypatch, line):
-    monkeypatch.setattr(prb_library, "MOST_STEPS", 20_000)
+    monkeypatch.setattr(prb_library, "MAX_STEPS", 20_000)
     monkeypatch.chdir(tmp_path)
     with pytest.raises(ValueError, match="^line 2: "):
         prb.evaluate(f"a = [1]\n{line}\n")

@@ -7,7 +7,7 @@ from .connection import CommandConnection, Malformed, Refused
 
 #: For each kind of stream: its number in a command, and the kinds of channel that it counts.
 KINDS = {"nidq": (0, ("MN", "MA", "XA", "XD")), "obx": (1, ("XA", "XD", "SY")), "imec": (2, ("AP", "LF", "SY"))}
-MOST_STREAMS = 64
+MAX_STREAMS = 64
 
 
 class StreamInfo(NamedTuple):
@@ -29,7 +29,7 @@ def names_of(link: CommandConnection) -> list[str]:
     names = []
     for kind, (number, _) in KINDS.items():
         try:
-            count = min(int(link.numbers(f"GETSTREAMNP {number}")[0]), MOST_STREAMS)
+            count = min(int(link.numbers(f"GETSTREAMNP {number}")[0]), MAX_STREAMS)
         except Refused:
             count = int(kind == "imec")
         names += [kind if kind == "nidq" else f"{kind}{index}" for index in range(count)]

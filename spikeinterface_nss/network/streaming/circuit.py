@@ -32,7 +32,7 @@ AMPLITUDE_ONE = 64
 #: It has at most twice that.
 LARGEST_AMPLITUDE = 127
 VETO_STEPS = 2  # from a hold neuron to a duel neuron and back
-MOST_BITS = 8  # in a whitening neuron's spike, beside its sign
+MAX_BITS = 8  # in a whitening neuron's spike, beside its sign
 ALARM_STEPS = 3  # from a sentinel, by a gate and a tap, to a filter neuron
 #: The fractional bits of a plastic weight.
 FINE_BITS = 8
@@ -143,7 +143,7 @@ def check(circuit: Circuit) -> None:
     if not (
         all(within(gain, 0, CURRENT_LIMIT - 1) for gain in gains)
         and all(within(bias, -STATE_LIMIT // 2, STATE_LIMIT // 2) for bias in biases)
-        and within(circuit.white_levels, 0, 2**MOST_BITS - 1)
+        and within(circuit.white_levels, 0, 2**MAX_BITS - 1)
     ):
         raise OverflowError("a neuron's constants could take its state beyond 24 bits")
 

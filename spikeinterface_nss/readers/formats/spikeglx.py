@@ -24,7 +24,7 @@ DEVICES = (
     ("obSampRate", "snsXaDwSy", ("XA", "XD", "SY")),
 )
 OTHERS = {"MA": NO_ELECTRODE, "XA": NO_ELECTRODE, "XD": DIGITAL, "SY": DIGITAL}
-MOST_CHANNELS = 1 << 16
+MAX_CHANNELS = 1 << 16
 
 
 def beside(path: Path, suffix: str) -> Path | None:
@@ -95,7 +95,7 @@ def describe(path: Path) -> Interleaved:
         counts = [int(count) for count in meta[counts_key].split(",")]
     except (StopIteration, KeyError, ValueError) as error:
         raise ValueError(f"{meta_path.name} lacks the sampling rate or the counts of channels ({error!r}).") from None
-    if len(counts) != len(prefixes) or min(counts) < 0 or not 0 < sum(counts) == width <= MOST_CHANNELS:
+    if len(counts) != len(prefixes) or min(counts) < 0 or not 0 < sum(counts) == width <= MAX_CHANNELS:
         raise ValueError(f"{meta_path.name} saves {width} channels, which {counts_key}={meta[counts_key]} are not.")
     kinds = [prefix for prefix, count in zip(prefixes, counts) for _ in range(count)]
     names = re.findall(r"\((\w+);", meta.get("snsChanMap", ""))
