@@ -14,7 +14,7 @@ from flatbuffers.table import Table
 
 from .._kernels import Array
 from ..frontend.layout import MAX_CHANNELS
-from .backlog import MOST_EDGES, Backlog
+from .backlog import MAX_EDGES, Backlog
 from .source import Chunk, Edge, Report
 from .ttl import Words
 
@@ -169,7 +169,7 @@ class InterfaceSource(_Subscriber):
         self.heart.connect(f"tcp://{host}:{port + 1}")
         self.beat = json.dumps({"application": "nss", "uuid": str(uuid.uuid4()), "type": "heartbeat"}).encode()
         self.next_beat = 0.0
-        self.edges = deque[Edge](maxlen=MOST_EDGES)  # they come just before their block
+        self.edges = deque[Edge](maxlen=MAX_EDGES)  # they come just before their block
         self.named: dict[int, str] = {}
         self.channels: list[int] = []  # known once two blocks have ended; the first may have been joined midway
         self.ticked: set[int] = set()  # those of them that are being sent

@@ -8,7 +8,7 @@ import numpy as np
 from ..engine.model import Model
 from ..learning.bank import build_shown_bank
 from ..network.frozen import FrozenNetwork
-from ..network.streaming.circuit import MOST_BITS
+from ..network.streaming.circuit import MAX_BITS
 from ..parameters import CHIP_BITS, check_params
 from ..presets.adaptive import Adaptive
 from ..presets.chip.labeller import ChipBank
@@ -110,10 +110,10 @@ def _read_stream(fields: dict[str, Any]) -> StreamNetwork:
 def _for_snippets(model: Model, given: dict[str, Any], weight_bits: int | None) -> list[Any]:
     neuron = given.get("neuron", "tdq" if "bit_width" in given else model.settings.neuron)
     bits = given.get("bit_width", model.settings.bit_width)
-    if neuron == "continuous" or (neuron == "tdq" and bits > MOST_BITS):
+    if neuron == "continuous" or (neuron == "tdq" and bits > MAX_BITS):
         raise ValueError(
             f"neuron={neuron!r} with bit_width={bits} cannot be exported: "
-            f"choose a bit_width from 1 to {MOST_BITS}, or neuron='lif'."
+            f"choose a bit_width from 1 to {MAX_BITS}, or neuron='lif'."
         )
     return [
         to_chip(network, group.label, neuron, bits, int(weight_bits or 12))
@@ -124,9 +124,9 @@ def _for_snippets(model: Model, given: dict[str, Any], weight_bits: int | None) 
 
 def _for_stream(model: Model, given: dict[str, Any], weight_bits: int | None, learn: bool) -> list[Any]:
     bits = given.get("bit_width", model.settings.bit_width if model.settings.backend == "chip" else CHIP_BITS)
-    if weight_bits == 12 or given.get("neuron", "tdq") != "tdq" or bits > MOST_BITS:
+    if weight_bits == 12 or given.get("neuron", "tdq") != "tdq" or bits > MAX_BITS:
         raise ValueError(
-            f"network='stream' has weight_bits=8, neuron='tdq' and a bit_width from 1 to {MOST_BITS}. "
+            f"network='stream' has weight_bits=8, neuron='tdq' and a bit_width from 1 to {MAX_BITS}. "
             "Leave these out, or export network='snippets'."
         )
     networks = []

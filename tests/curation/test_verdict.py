@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spikeinterface_nss.curation.reasons import BY_CODE, Reason
-from spikeinterface_nss.curation.refractory import count_intervals, refractory_bins, timing_odds
+from spikeinterface_nss.curation.refractory import count_intervals, count_pairs, refractory_bins, timing_odds
 from spikeinterface_nss.curation.verdict import TALLY, error_rates, quality_of, recounted
 from spikeinterface_nss.storage.model_v3 import CODES
 

@@ -106,9 +106,7 @@ def test_a_killed_learner_is_started_again_and_keeps_its_ids(tmp_path):
 @pytest.mark.slow
 def test_a_hung_learner_leaves_a_model_with_the_ids_that_were_told(short, tmp_path, monkeypatch):
     monkeypatch.setattr(parent, "MAX_SILENCE_S", 0.2)
-    monkeypatch.setattr(
-        parent.ProcessExecutor, "keep_backup", lambda *_: None
-    )  # so the only backup is the empty first one
+    monkeypatch.setattr(parent.ProcessExecutor, "keep_backup", lambda *_: None)  # so the first one stays
     sorter = OnlineSorter(short.fs, 4, realtime=True)
     on_time(sorter, short.traces)
     told = set(sorter.units["unit_id"])

@@ -30,7 +30,7 @@ from spikeinterface_nss.matching.table import COARSE_TAPS, Table
 from spikeinterface_nss.presets import labeller
 
 DATASETS = ("tetrode", "probe32", "static", "zigzag")
-STAGES = ("reading", "filtering", "matching", "naming", "making banks", "learning", "the rest")
+STAGES = ("reading", "filtering", "matching", "classifying", "making banks", "learning", "the rest")
 PASSES_OVER_A_SPIKE = 6  # four correlations, a subtraction, and cutting it out
 
 
@@ -65,7 +65,7 @@ def stages(context: Context, dataset: str) -> Row:
         "reading": [(BaseRecording, "get_traces")],
         "filtering": [(Conditioner, "filter")],
         "matching": [(Scanner, "match")],
-        "naming": [
+        "classifying": [
             (labeller, "classify_matches"),
             (first_pass, "store_matches"),
             (second_pass, "find_successors"),
@@ -97,7 +97,7 @@ def _floors(case: Any) -> dict[str, float]:
     work = {
         "filtering": columns * channels * (low_pass_taps(case.fs, labeller.FREQ_MAX_HZ).shape[1] + 4),
         "matching": scanning + PASSES_OVER_A_SPIKE * values,
-        "naming": RIVALS * values,
+        "classifying": RIVALS * values,
         "learning": values,
     }
     return {stage: count / pace for stage, count in work.items()}
