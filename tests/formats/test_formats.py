@@ -17,9 +17,9 @@ from spikeinterface_nss.acquisition.ttl import COLUMNS as TTL_COLUMNS
 from spikeinterface_nss.storage.model import VERSION
 from spikeinterface_nss.storage.result import Result
 
-V1, V2, V3 = (Path(__file__).parent / f"v{version}" for version in (1, 2, 3))
+V1, V2, V3, V4 = (Path(__file__).parent / f"v{version}" for version in (1, 2, 3, 4))
 EXPECTED = dict(np.load(V1 / "expected.npz"))  # what the release that wrote them gave
-SECOND, THIRD = (dict(np.load(folder / "expected.npz")) for folder in (V2, V3))
+SECOND, THIRD, FOURTH = (dict(np.load(folder / "expected.npz")) for folder in (V2, V3, V4))
 THIRD |= np.load(V3 / "expected_outputs.npz")
 
 
@@ -203,6 +203,18 @@ def test_version_3_is_the_same_after_it_is_saved_again(name, tmp_path):
         assert sorter.units.tobytes() == THIRD[f"{name}_units"].tobytes()
         assert sorter.verdicts.tobytes() == THIRD[f"{name}_verdicts"].tobytes()
         assert np.array_equal(pinned.frozen_spikes(name, path), THIRD[f"{name}_spikes"])
+
+
+@pytest.mark.parametrize("name", ["shank", "groups", "short_snippets"])
+def test_version_4_keeps_its_units_and_its_spikes(name):
+    sorter = OnlineSorter.load(path := V4 / f"{name}.nss")
+    assert manifest(path)["version"] == 4 and sorter.units.tobytes() == FOURTH[f"{name}_units"].tobytes()
+    assert sorter.verdicts.tobytes() == FOURTH[f"{name}_verdicts"].tobytes()
+    if name == "groups":  # saved in mid-block
+        spikes = sorter.process(pinned.case_of(name)[0].traces[81_001:89_000])
+        assert np.array_equal(np.c_[spikes["sample_index"], spikes["unit_id"]], FOURTH["groups_continued"])
+    else:
+        assert np.array_equal(pinned.frozen_spikes(name, path), FOURTH[f"{name}_spikes"])
 
 
 def test_an_export_of_version_3_for_snippets_computes_what_it_did():
