@@ -19,7 +19,7 @@ from ..presets.parts import GroupContext
 from ..storage.container import PathLike
 from ..storage.model import ModelState, read_model, write_model, write_model_later
 from ..storage.result import motion_dtype, unit_dtype
-from .online.schedule import stream_schedule
+from .online.schedule import OnlineSchedule, stream_schedule
 from .schedule import Schedule
 
 #: A rig's calibrated rate differs by less than this share from day to day.
@@ -76,6 +76,9 @@ class Model(ModelState):
         saved = cls.load(params["model"])
         settings = Settings.from_params(params, saved.settings)
         for schedule in saved.schedules:
+            if isinstance(schedule, OnlineSchedule) and schedule.engine.learner.noise:
+                # A frozen model labels as it was saved, whatever this release would learn from its last half block.
+                schedule.learns = settings.learn
             schedule.flush()
         for engine in saved.engines:
             if isinstance(engine, Adaptive):

@@ -8,7 +8,7 @@ from .._kernels import Array
 from ..frontend.conditioner import Conditioner
 from ..frontend.intake import Intake
 from ..frontend.mains import without_hum
-from ..frontend.noise import FLAT, NOISY, measure_levels, valid_columns
+from ..frontend.noise import FLAT, NOISY_CHANNEL_RATIO, measure_levels, valid_columns
 from ..presets.adaptive import Adaptive
 from .model import Model
 
@@ -86,7 +86,8 @@ def _try_scales(model: Model, samples: Array, is_final: bool) -> bool:
     factor = float(np.median(ratios / scales[is_usable]))
     # A channel may have a gain of its own. One that is far from the rest is faulty, and is left to look so.
     own_factors = ratios / scales[is_usable] / factor
-    scales[is_usable] *= [own if is_other_gain(own) and not is_other_gain(own, NOISY) else 1.0 for own in own_factors]
+    has_own_gain = [is_other_gain(own) and not is_other_gain(own, NOISY_CHANNEL_RATIO) for own in own_factors]
+    scales[is_usable] *= np.where(has_own_gain, own_factors, 1.0)
     intake.scales = (factor * scales).astype(np.float32)
     warnings.warn(
         f"The noise is {1 / np.median(ratios):.3g} times that of the model's data. That was taken for another "

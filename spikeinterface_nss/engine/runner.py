@@ -19,7 +19,7 @@ from .grouping import Survey
 from .joining import join_outputs
 from .model import Model
 from .online.batch import BatchRunner
-from .online.schedule import FrozenSchedule
+from .online.schedule import StreamSchedule
 from .output import Output
 from .process.parent import MAX_SILENCE_S, LearnerProcess
 from .rescaling import on_the_models_scale
@@ -55,7 +55,7 @@ class Runner:
         self, model: Model, learner: LearnerProcess | None = None, schedules: list[Schedule] | None = None
     ) -> None:
         self.model = model
-        self.learner = learner
+        self.learner_process = learner
         self.threads = model.settings.num_threads
         self.patience_s = np.inf
         self._survey = Survey(model)
@@ -69,21 +69,21 @@ class Runner:
         self._columns = [_columns(group.channels) for group in model.groups]
         self._piece_samples = max(1, PIECE_VALUES // max(len(group.channels) for group in model.groups))
         self._batch: BatchRunner | None = None
-        self._batched: list[FrozenSchedule] = []
+        self._batched: list[StreamSchedule] = []
         if schedules is None and model.settings.backend == "host":
-            self._batched = [schedule for schedule in self.schedules if isinstance(schedule, FrozenSchedule)]
+            self._batched = [schedule for schedule in self.schedules if isinstance(schedule, StreamSchedule)]
         self.group_check = across_groups.StreamCheck(model) if across_groups.is_needed(model) else None
         self.wait_up_to(self.patience_s)
-        if self.learner:
-            self.learner.take_on(model)
+        if self.learner_process:
+            self.learner_process.take_on(model)
 
     def wait_up_to(self, seconds: float) -> None:
         """How long after its start work in the background is waited for. A learner on a thread always is."""
         self.patience_s = seconds
         for schedule in self.schedules:
             schedule.waits = bool(seconds)
-        if self.learner:
-            self.learner.patience_s = min(seconds, MAX_SILENCE_S)
+        if self.learner_process:
+            self.learner_process.patience_s = min(seconds, MAX_SILENCE_S)
 
     def checked(self, chunk: Any) -> Array:
         """``chunk`` as an array (samples, channels), or a ValueError."""
@@ -105,8 +105,8 @@ class Runner:
             count = min(self._piece_samples, self._samples_until_check(self.model.received))
             self._label_piece(self._admit(samples[:count], output, surveys_meanwhile=True), output)
             samples = samples[count:]
-        if self.learner and self.learner.warnings:
-            output.warnings += self.learner.collect_warnings()
+        if self.learner_process and self.learner_process.warnings:
+            output.warnings += self.learner_process.collect_warnings()
 
     def feed_all(
         self, read: Read, length: int, output: Output, done: int = 0, wants_rest: Callable[[], bool] = lambda: False
@@ -151,8 +151,8 @@ class Runner:
     def save_later(self, path: PathLike) -> Callable[[], None]:
         """Save what the model knows, at no cost to the labels. What this returns is to be called on another thread."""
         model = self.model
-        if self.learner:
-            return partial(self.learner.save_later, model, path)
+        if self.learner_process:
+            return partial(self.learner_process.save_later, model, path)
         if model.settings.preset == "adaptive" and not model.settings.learn:
             return lambda: model.at_rest().save(path)
         self._release_batch(Output())

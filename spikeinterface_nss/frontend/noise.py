@@ -25,7 +25,7 @@ LOUD = 4.5  # noise levels; a tick that goes beyond this may hold a spike
 #: A channel is flat if its noise level is under this share of the median channel's.
 FLAT = 0.02
 #: It is very noisy at this many times that level, unless it shows spikes.
-NOISY = 4.0
+NOISY_CHANNEL_RATIO = 4.0
 #: At this many times, it is very noisy in any case.
 WILD = 30.0
 DUPLICATE = 0.999  # correlation
@@ -159,7 +159,7 @@ def _faults(body: Array, columns: Array, levels: Array, scales: Array, heights: 
     typical = alive[(len(alive) - 1) // 2] if len(alive) else 0.0
     spiking = (heights > LOUD + 1).mean(axis=1)
     # A channel of higher gain shows spikes as the others do; a noisy one has drowned them.
-    drowned = (levels > NOISY * typical) & (spiking <= np.median(spiking) / 4)
+    drowned = (levels > NOISY_CHANNEL_RATIO * typical) & (spiking <= np.median(spiking) / 4)
     faults = dict.fromkeys(np.flatnonzero(drowned | (levels > WILD * typical)).tolist(), "very noisy")
     faults |= dict.fromkeys(np.flatnonzero(levels <= FLAT * typical).tolist(), "flat")
     sample = np.zeros((len(body), MIN_FIT_SAMPLES), np.float32)

@@ -1,6 +1,6 @@
 """The one loop by which the learner takes signal: live, in the first pass of an offline sort, and for snippets.
 
-    for part in split_block(state, signal, ...):
+    for part in match_block_parts(state, signal, ...):
         learn(state, part, settings, review, history)
 
 The callers differ only in how they ``match`` a part, in when they ``review``, and in whether they keep a history.
@@ -51,7 +51,7 @@ class BlockPart(NamedTuple):
         return len(self.signal.valid)
 
 
-def split_block(
+def match_block_parts(
     state: LearnerState, signal: Signal, settings: Settings, match: Matcher, lead_blocks: float
 ) -> Iterator[BlockPart]:
     """Cut a block where the gain steps or the probe jumps, and match each part.

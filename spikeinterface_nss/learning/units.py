@@ -65,7 +65,7 @@ _FIELDS: dict[str, tuple[Any, Any]] = {
     "former_id": ("i8", -1),  # the id that it lost, and gets back if it stands out again
     "parent_id": ("i8", -1),  # the unit that it was split from
     "owner_id": ("i8", -1),  # if it is a second template of a neuron: the id under which it is reported
-    "twin_id": ("i8", -1),  # a unit that begins alike but has no tail, and gets the matches that lack this one's
+    "twin_id": ("i8", -1),  # a unit with the same first 32 samples and no tail; matches without the tail go to it
     "pulsates": ("?", False),  # its neuron has other templates, for other phases of the tissue's pulsation
     "adopted": ("?", False),  # it is a user's unit, which is never merged, split or retired
     "born_s": ("f8", 0),

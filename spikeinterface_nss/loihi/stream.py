@@ -43,7 +43,9 @@ class UngatedActivity(_SevenPopulations):
 
 
 def whole_activity(activity: Activity | UngatedActivity) -> Activity:
-    return Activity(*(getattr(activity, name) for name in Activity._fields))
+    """A program may have copied an UngatedActivity with ``_replace``, which keeps only the tuple's items."""
+    missing = len(Activity._fields) - len(activity)
+    return Activity(*activity, *[activity.labels[..., :0]] * missing)
 
 
 class _Spikes(NamedTuple):

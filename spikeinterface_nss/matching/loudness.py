@@ -52,7 +52,7 @@ MEDIAN_OF_TICK = 0.918
 ROOM = QUICK_TICKS + SAMPLED
 #: The kinds of tick.
 CLEAN = 0
-NOISY = 1
+NOISY_TICK = 1
 LEFT_OUT = 2
 
 
@@ -97,7 +97,7 @@ def follow(now: Any, energy: float, fitted: float) -> None:
 
 @inlined
 def judge(now: Any, residual: Array, fitted: float, room: Array, ticks: Array, tick: int) -> float:
-    """Mark ``ticks`` up to this one as NOISY where they are, and return the noise's variance over the fitted one."""
+    """Mark the noisy ``ticks`` up to this one, and return the noise's variance over the fitted one."""
     level = max(1.0, min(now.level * MARGIN, 1 + RAMP * (now.level - MARGIN)))
     quick = 0.0
     if now.hold_off:
@@ -112,10 +112,10 @@ def judge(now: Any, residual: Array, fitted: float, room: Array, ticks: Array, t
             if now.hold_off == HOLD_OFF_TICKS - 1:  # and it took this long to prove
                 earliest -= BURST_TICKS + QUICK_TICKS
             for earlier in range(max(earliest, 0), tick):
-                ticks[earlier] = max(ticks[earlier], NOISY)
+                ticks[earlier] = max(ticks[earlier], NOISY_TICK)
         level = max(level, FOCUS * (quick - 1))
         now.flank = FLANK_TICKS
-    ticks[tick] = NOISY if now.flank or now.level > MARGIN**2 else CLEAN
+    ticks[tick] = NOISY_TICK if now.flank or now.level > MARGIN**2 else CLEAN
     return level
 
 

@@ -26,7 +26,7 @@ from ..frontend.conditioner import TICK, Signal
 from ..frontend.filters import BRIEF_VALUES
 from ..frontend.whitening import Whitener, blanking, whiten_tick
 from .bank import Bank
-from .loudness import CLEAN, LEFT_OUT, NOISY, ROOM, follow, judge, stands_out, tick_energy  # noqa: F401
+from .loudness import CLEAN, LEFT_OUT, NOISY_TICK, ROOM, follow, judge, stands_out, tick_energy  # noqa: F401
 from .pursuit import ALTERNATIVES, BACK, SPIKE, Window, Workspace, add_spike, explain, get, misfit
 from .screening import PRIOR, expect, screening_score
 from .shapes import BEFORE, LENGTH, PHASES, interpolate
@@ -82,7 +82,7 @@ class Evidence(NamedTuple):
     bank: Bank
     matches: Array  # MATCH, in order of time; places count from the start of the stream
     waveforms: Array  # (matches, width, LENGTH): aligned, on the channels of the matched template
-    ticks: Array  # CLEAN, NOISY or LEFT_OUT, for each tick of the signal
+    ticks: Array  # CLEAN, NOISY_TICK or LEFT_OUT, for each tick of the signal
     residual: Array  # (channels, columns): what no template explains, KEPT columns late; only if asked for
     start: int = 0  # the signal's first tick, in the stream
 
@@ -118,7 +118,7 @@ class Scanner:
     residual: Array  # (channels, STRIDE)
     state: Array  # (1,): STATE
     latest: Array  # see Workspace
-    owed: Array  # (channels, RING): tails that are to be taken from the next "owing" ticks
+    pending_tails: Array  # (channels, RING): tails that are to be taken from the next "owing" ticks
     energies: Array = field(default_factory=lambda: np.empty(ROOM))  # room for sorting the ticks' energies
     _workspace: Workspace | None = None
 
@@ -135,7 +135,7 @@ class Scanner:
         self._workspace = None
 
     def copy(self) -> "Scanner":
-        return Scanner(self.residual.copy(), self.state.copy(), self.latest.copy(), self.owed.copy())
+        return Scanner(self.residual.copy(), self.state.copy(), self.latest.copy(), self.pending_tails.copy())
 
     @property
     def noise_state(self) -> tuple[float, int]:
@@ -188,7 +188,7 @@ class Scanner:
         self.residual = other.residual
         self.state = other.state
         self.latest = other.latest
-        self.owed = other.owed
+        self.pending_tails = other.pending_tails
         self._workspace = other._workspace
 
     def _later(self, bank: Bank, ticks: int) -> "Scanner":
@@ -215,7 +215,7 @@ class Scanner:
         while start < stop or not parts:
             out = self.room(bank, stop - start, residual, kinds)
             start, count = scan(
-                signal, start, stop, noise.whitener, noise.power, table, workspace, self.state, self.owed, out
+                signal, start, stop, noise.whitener, noise.power, table, workspace, self.state, self.pending_tails, out
             )
             parts.append((out.matches[:count], out.waveforms[:count]))
         matches, waveforms = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts))
@@ -264,7 +264,7 @@ def _decide(
     workspace: Workspace,
     num_candidates: int,
     state: Array,
-    owed: Array,
+    pending_tails: Array,
     power: float,
     level: float,
     out: Scan,
@@ -305,7 +305,7 @@ def _decide(
                 now.end,
                 now.ticks * TICK,
                 workspace.residual,
-                owed,
+                pending_tails,
             )
             now.owing = RING // TICK
         match = out.matches[count]
@@ -330,7 +330,7 @@ def scan(
     table: Table,
     workspace: Workspace,
     state: Array,
-    owed: Array,
+    pending_tails: Array,
     out: Scan,
 ) -> tuple[int, int]:
     """Go on from tick ``start`` until ``stop``, or until ``out`` is full. Returns the next tick, and the matches."""
@@ -357,8 +357,10 @@ def scan(
             for c in range(len(residual)):
                 at = c * RING + now.ticks * TICK % RING
                 if not left_out:
-                    store(residual, c * STRIDE + now.end, load8(residual, c * STRIDE + now.end) - load8(owed, at))
-                store(owed, at, fill8(0.0))
+                    store(
+                        residual, c * STRIDE + now.end, load8(residual, c * STRIDE + now.end) - load8(pending_tails, at)
+                    )
+                store(pending_tails, at, fill8(0.0))
             now.owing -= 1
         if out.residual.size:
             for c in range(len(residual)):
@@ -374,6 +376,6 @@ def scan(
             out.ticks[tick] = LEFT_OUT
         num_candidates = _screen_all(table, workspace, now.end - BEHIND)
         if num_candidates > 0:
-            count = _decide(table, workspace, num_candidates, state, owed, power, level, out, count)
+            count = _decide(table, workspace, num_candidates, state, pending_tails, power, level, out, count)
     take_back(token)
     return stop, count

@@ -9,7 +9,7 @@ from .shapes import LENGTH, REACH
 
 LONGEST_TAIL = 96  # columns: 8 ms
 COLUMNS = LONGEST_TAIL + REACH  # of a tail that is delayed by part of a sample
-RING = 128  # columns of what is owed to samples still to come; column t of the stream is at t % RING
+RING = 128  # columns of tails that samples still to come will lose; column t of the stream is at t % RING
 
 
 def in_lines(tails: Mapping[int, Array], templates: Array) -> Array:
@@ -26,11 +26,18 @@ def in_lines(tails: Mapping[int, Array], templates: Array) -> Array:
 
 @inner
 def take_out(
-    tail: Array, channels: Array, amplitude: float, start: int, end: int, now: int, residual: Array, owed: Array
+    tail: Array,
+    channels: Array,
+    amplitude: float,
+    start: int,
+    end: int,
+    now: int,
+    residual: Array,
+    pending_tails: Array,
 ) -> None:
     """Subtract ``tail`` (width, RING) of a spike whose template is at column ``start`` of the residual.
 
-    The residual ends at ``end``, which is column ``now`` of the stream; what lies beyond is added to ``owed``.
+    The residual ends at ``end``, which is column ``now`` of the stream; what lies beyond is added to ``pending_tails``.
     """
     present = end - start - LENGTH
     size = np.float32(amplitude)
@@ -39,4 +46,4 @@ def take_out(
         for i in range(present):
             residual[channel, np.uint64(start + LENGTH + i)] -= size * item(tail, row * RING + i)
         for i in range(present, COLUMNS):
-            owed[channel, np.uint64(now + i - present & RING - 1)] += size * item(tail, row * RING + i)
+            pending_tails[channel, np.uint64(now + i - present & RING - 1)] += size * item(tail, row * RING + i)

@@ -149,10 +149,10 @@ def _read_scanner(section: Section) -> Scanner:
     # The kernels need aligned arrays.
     residual = zeros(*stored.residual.shape)
     residual[:] = stored.residual
-    owed = zeros(len(stored.residual), RING)
-    if stored.owed is not None:
-        owed[:] = stored.owed
-    return Scanner(residual, stored.state, stored.latest.copy(), owed)
+    pending_tails = zeros(len(stored.residual), RING)
+    if stored.pending_tails is not None:
+        pending_tails[:] = stored.pending_tails
+    return Scanner(residual, stored.state, stored.latest.copy(), pending_tails)
 
 
 def _bank_section(bank: Bank | None, learner: LearnerState, settings: Settings) -> Section | str | None:

@@ -221,7 +221,7 @@ POSITION: Table = {"ticks": Field("ticks"), "gap_since": Field("gap_start")}
 MATCHER: Table = {
     "residual": Field("residual"),
     "last_spikes": Field("latest"),
-    "tails_owed": Field("owed", default=None),
+    "tails_owed": Field("pending_tails", default=None),
 }
 JUMP_CORRECTOR: Table = {
     "usual_misfit": Field("usual_misfit"),

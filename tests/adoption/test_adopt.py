@@ -8,7 +8,7 @@ import spikeinterface as si
 
 from benchmarks import scenarios
 from spikeinterface_nss import OnlineSorter, model_from_sorting
-from spikeinterface_nss.adoption import model as adopting
+from spikeinterface_nss.adoption.excerpts import SpikeReader, template_from_spikes
 from spikeinterface_nss.engine.model import Model
 from spikeinterface_nss.engine.offline.run import feed_recording
 from spikeinterface_nss.matching.shapes import best_lags
@@ -42,7 +42,8 @@ def test_a_small_unit_that_giants_overlap_gets_a_clean_template():
     feed_recording(model, lambda _, start, stop: case.traces[start:stop], [len(case.traces)])
     learned = min((unit for unit in model.engines[0].learner.units if unit.unit_id >= 0), key=lambda unit: unit.energy)
     train = case.frames[case.units == small][5:-5]
-    _, made = adopting._found(model, lambda start, stop: case.traces[start:stop], train, 25.0, [])
+    reader = SpikeReader(model, lambda start, stop: case.traces[start:stop], len(case.traces))
+    made = template_from_spikes(reader, train, 25.0, []).unit
     fit = best_lags(made.template, learned.template[None])[1][0]
     assert made.energy + learned.energy - 2 * fit < 0.02 * learned.energy
 

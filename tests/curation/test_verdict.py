@@ -55,7 +55,7 @@ def test_the_reason_names_the_larger_loss():
     clean = {"spikes": 1000, "by_chance": 1.25, "assessed": 1000}
     assert quality_of(tally(**clean, lost_to_rivals=300))[:2] == ("mua", Reason.ALIKE)
     assert quality_of(tally(**clean, lost_to_noise=300))[:2] == ("mua", Reason.SMALL)
-    assert quality_of(tally(**clean), hidden=0.3)[:3] == ("mua", Reason.MIXED, 0.3)
+    assert quality_of(tally(**clean), hidden_share=0.3)[:3] == ("mua", Reason.MIXED, 0.3)
 
 
 def test_spikes_that_a_unit_holds_twice_count_as_false():

@@ -16,12 +16,13 @@ from spikeinterface_nss import OnlineSorter
 from spikeinterface_nss.engine.process import messages as pipe
 from spikeinterface_nss.engine.process import parent
 from spikeinterface_nss.matching.scanner import MATCH
+from spikeinterface_nss.storage.serialiser import write_message
 
 BLOCK = 30_000  # samples of the tetrode in one of the learner's blocks
 
 
 def process_of(sorter):
-    return psutil.Process(sorter._runner.learner.connection.process.pid)
+    return psutil.Process(sorter._runner.learner_process.connection.process.pid)
 
 
 def until(condition):
@@ -85,7 +86,7 @@ def test_a_killed_learner_is_started_again_and_keeps_its_ids(tmp_path):
     sorter, cut = OnlineSorter(case.fs, 4, realtime=True), 8 * BLOCK
     on_time(sorter, case.traces[:cut])
     before, first = set(sorter.units["unit_id"]), process_of(sorter)
-    learner = sorter._runner.learner
+    learner = sorter._runner.learner_process
     first.kill()
     until(lambda: learner.warnings)
     with pytest.warns(UserWarning, match="ended with code -9"):
@@ -127,7 +128,7 @@ def test_a_script_needs_no_guard_and_its_learner_ends_with_it(tmp_path):
         from spikeinterface_nss import OnlineSorter
         sorter = OnlineSorter(30_000, 4, realtime=True)
         if fork := os.fork():
-            print(sorter._runner.learner.connection.process.pid, fork, flush=True)
+            print(sorter._runner.learner_process.connection.process.pid, fork, flush=True)
         time.sleep(120)""")
     with subprocess.Popen([sys.executable, tmp_path / "script.py"], stdout=subprocess.PIPE) as script:
         try:
@@ -143,14 +144,14 @@ def test_a_script_needs_no_guard_and_its_learner_ends_with_it(tmp_path):
 
 
 def test_a_sorter_that_does_not_learn_in_the_background_starts_no_process():
-    assert OnlineSorter(30_000, 4, realtime=True, preset="paper")._runner.learner is None
+    assert OnlineSorter(30_000, 4, realtime=True, preset="paper")._runner.learner_process is None
     with pytest.raises(ValueError, match="True or False"):
         OnlineSorter(30_000, 4, realtime="yes")
 
 
 def test_a_message_comes_through_whole_or_not_at_all():
     arrays = [np.ones((3, 4), "f4")[:, ::2], np.zeros((0, 2), bool), np.ones(2, MATCH), np.array(["a", "bc"])]
-    pipe.send(stream := io.BytesIO(), {"kind": "test"}, {"arrays": arrays, "rate": np.inf})
+    write_message(stream := io.BytesIO(), {"kind": "test"}, {"arrays": arrays, "rate": np.inf})
     head, body = pipe.receive(io.BytesIO(stream.getvalue()))
     assert head == {"kind": "test"} and body["rate"] == np.inf
     assert all(a.dtype == b.dtype and np.array_equal(a, b) for a, b in zip(arrays, body["arrays"], strict=True))

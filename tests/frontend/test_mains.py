@@ -34,7 +34,7 @@ def cleaned(samples, chunk=10**6):
 def test_hum_is_cancelled_and_spikes_are_kept(hz, size, harmonics):
     wanted = NOISE + spikes(7.3, 30)
     samples, mains = cleaned(wanted + hum(hz, size, harmonics))
-    assert mains.news == round(hz, -1)
+    assert mains.collect_found_hz() == round(hz, -1)
     assert (samples - wanted)[:, 24_000:].std() < 0.2
 
 
@@ -67,7 +67,7 @@ def test_a_short_stretch_shows_its_frequency_and_its_noise():
 def test_a_steady_tone_is_cancelled_and_is_not_called_mains(hz, told):
     wanted = NOISE + spikes(7.3, 30)
     samples, mains = cleaned(wanted + hum(hz, 20, [1, 2]))
-    assert mains.news == told and (samples - wanted)[:, 24_000:].std() < 0.3
+    assert mains.collect_found_hz() == told and (samples - wanted)[:, 24_000:].std() < 0.3
 
 
 def test_a_ripple_is_no_tone():

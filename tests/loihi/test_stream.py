@@ -7,6 +7,7 @@ from benchmarks import scenarios
 from spikeinterface_nss import OnlineSorter, loihi, sort_waveforms
 from spikeinterface_nss.curation.reasons import Reason
 from spikeinterface_nss.engine.model import Model
+from spikeinterface_nss.learning.bank import build_shown_bank
 from spikeinterface_nss.storage.container import FileError, read_archive, write_archive
 
 
@@ -112,7 +113,7 @@ def test_an_export_that_learns_labels_what_is_only_too_small(short, stream_expor
     (engine,) = model.engines
     unit = next(unit for unit in engine.learner.units if unit.unit_id == 0)
     unit.unit_id, unit.quality, unit.reason = -1, 0, reason
-    engine.labeller.use(engine.shown_bank(model.settings))
+    engine.labeller.use(build_shown_bank(engine.learner, model.settings))
     model.save("model.nss")
     code, text = nss("export", "model.nss", "--learn", "-o", "plastic.npz")
     networks = *loihi.load(stream_export[1]), *loihi.load("plastic.npz")

@@ -126,7 +126,7 @@ def test_kernels_are_kept_in_a_private_temporary_folder_when_no_other_can_be_wri
         base = next(kind for kind in caching.InTreeCacheLocator.__mro__ if "ensure_cache_path" in vars(kind))
         usual, base.ensure_cache_path = base.ensure_cache_path, refuse
         import numpy as np
-        from spikeinterface_nss._simd import gram
+        from spikeinterface_nss._kernels.simd import gram
         print(gram(np.ones((1, 16), "f4"))[0, 0])"""
     run = subprocess.run([sys.executable, "-c", code], env=os.environ | {"TMPDIR": str(tmp_path)}, capture_output=True)
     (folder,) = tmp_path.glob("nss-kernels-*")

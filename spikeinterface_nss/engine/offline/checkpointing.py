@@ -78,9 +78,11 @@ class Checkpointer:
 
     def _open(self, folder: Path, source: dict[str, Any]) -> None:
         if (folder / SOURCE_FILE).exists():
-            check_source(folder, source)
-            if (folder / CHECKPOINT_FILE).exists():
+            has_checkpoint = (folder / CHECKPOINT_FILE).exists()
+            if has_checkpoint:  # first, since another release may have other settings too
                 check_code(folder, source)
+            check_source(folder, source)
+            if has_checkpoint:
                 state, (self.progress, self.passes) = read_checkpoint(folder / CHECKPOINT_FILE, _CLASSES)
                 self.model.restore(state)
                 return

@@ -12,11 +12,11 @@ from ...frontend.blocks import TICK_S, Block
 from ...frontend.conditioner import Signal
 from ...learning.history.recording import History
 from ...learning.history.relabelling import store_matches
-from ...learning.loop import BlockPart, learn, split_block
+from ...learning.loop import BlockPart, learn, match_block_parts
 from ...learning.review.review import finish_units, review_units
 from ...learning.state import collect_changes
 from ...matching.bank import Bank
-from ...matching.scanner import DIVIDED_CHANNELS, NOISY, Evidence
+from ...matching.scanner import DIVIDED_CHANNELS, NOISY_TICK, Evidence
 from ...presets.adaptive import Adaptive, motion_during
 from ...presets.parts import Event, GroupContext, GroupOutput
 from ..schedule import Schedule
@@ -111,7 +111,7 @@ class FirstPass(Schedule):
         learner = self.engine.learner
         settings = self.context.settings
         gain = learner.noise.gain if learner.noise else 1.0
-        for part in split_block(learner, self.block.content(), settings, self._match, LEAD_BLOCKS):
+        for part in match_block_parts(learner, self.block.content(), settings, self._match, LEAD_BLOCKS):
             learn(learner, part, settings, partial(self._review_or_defer, part), self.progress.history)
             self._record(part, gain)
             gain = learner.noise.gain if learner.noise else 1.0
@@ -157,7 +157,7 @@ class FirstPass(Schedule):
         progress.clock_s += part.num_ticks * TICK_S
 
         if part.evidence is not None:
-            record.noisy_ticks = record.start + np.flatnonzero(part.evidence.ticks == NOISY)
+            record.noisy_ticks = record.start + np.flatnonzero(part.evidence.ticks == NOISY_TICK)
             if settings.backend == "host":
                 record.matches = self.spool.put(store_matches(part.evidence))
         if learner.noise and learner.noise.gain != old_gain:

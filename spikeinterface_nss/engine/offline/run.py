@@ -83,8 +83,8 @@ def _feed_twice(model: Model, read: Reader, num_samples: list[int], tap: bool, c
             if checkpointer.is_due():
                 checkpointer.save(passes)
         _feed_segments(runner, read, num_samples, checkpointer, partial(show, RELABELLING_SHARE, 1 - RELABELLING_SHARE))
-        for second in passes:
-            second.finish()
+        for second_pass in passes:
+            second_pass.finish()
     _keep_final_units(model, passes, sum(num_samples), checkpointer.progress.output)
 
 

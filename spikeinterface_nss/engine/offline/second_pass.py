@@ -249,7 +249,7 @@ class SecondPass(Schedule):
             calm_s = all_s[~np.isin(all_s, disturbed_s)]
             judged_s = calm_s if len(calm_s) > len(all_s) / 2 else all_s
             unit.tally = recounted(unit.tally, judged_s, all_s)
-            give_verdict(learner, unit, of_present=False)
+            give_verdict(learner, unit, limit_by_current_noise=False)
             judge_bursts(learner, unit, judged_s, trains)
 
         self.engine.labeller = Labeller.at_rest(len(self.context.group.channels))

@@ -21,7 +21,7 @@ from ...network.classifier import dynamics_of
 from ...presets.parts import GroupOutput
 from ...storage.result import SPIKE
 from .batch_kernel import PROGRESS, Filtering, Matching, label_ticks, no_filtering, no_matching
-from .schedule import FrozenSchedule, OnlineSchedule
+from .schedule import OnlineSchedule, StreamSchedule
 
 #: This many values of a chunk are made float32 at a time, so that they stay in the cache.
 PART_VALUES = 1 << 17
@@ -33,7 +33,7 @@ _NO_RESIDUAL = np.zeros((0, 0), np.float32)
 class BatchRunner:
     """Has the engines of these ``schedules`` until ``release``. It gives what they would, one by one."""
 
-    def __init__(self, schedules: Sequence[FrozenSchedule], num_channels: int, origin: int) -> None:
+    def __init__(self, schedules: Sequence[StreamSchedule], num_channels: int, origin: int) -> None:
         conditioner = schedules[0].engine.conditioner
         self.design = schedules[0].design
         self.num_channels = num_channels
@@ -142,7 +142,7 @@ class BatchRunner:
 class GroupState:
     """Keeps one group's row of the kernel's arguments in step with its engine."""
 
-    def __init__(self, schedule: FrozenSchedule, index: int, runner: BatchRunner) -> None:
+    def __init__(self, schedule: StreamSchedule, index: int, runner: BatchRunner) -> None:
         self.schedule = schedule
         self.engine = schedule.engine
         self.index = index

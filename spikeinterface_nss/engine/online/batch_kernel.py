@@ -48,7 +48,7 @@ class Matching(NamedTuple):
     table: Table
     workspace: Workspace
     state: Array
-    owed: Array
+    pending_tails: Array
     out: Scan
     classifier: MatchClassifier
 
@@ -60,7 +60,7 @@ class Matching(NamedTuple):
             table=bank.table,
             workspace=scanner.workspace,
             state=scanner.state,
-            owed=scanner.owed,
+            pending_tails=scanner.pending_tails,
             out=out,
             classifier=MatchClassifier.of(bank, dynamics) if len(bank.entries) else no_matching().classifier,
         )
@@ -169,7 +169,7 @@ def label_ticks(
             matching.table,
             matching.workspace,
             matching.state,
-            matching.owed,
+            matching.pending_tails,
             out,
         )
         own.num_matches += num_matches

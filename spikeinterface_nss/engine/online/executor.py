@@ -10,7 +10,7 @@ import numpy as np
 from ..._kernels.threads import background
 from ...frontend.blocks import Block
 from ...frontend.conditioner import Signal
-from ...learning.loop import learn, split_block
+from ...learning.loop import learn, match_block_parts
 from ...learning.review.review import review_units
 from ...learning.state import LearnerState
 from ...matching.bank import Bank
@@ -71,7 +71,7 @@ def learn_block(
     review = partial(review_units, learner, settings, is_live=True)
     motion = []
     start = end - len(signal.valid)
-    for part in split_block(learner, signal, settings, match, LEAD_BLOCKS):
+    for part in match_block_parts(learner, signal, settings, match, LEAD_BLOCKS):
         learn(learner, part, settings, review)
         if settings.motion:
             motion += motion_during(learner, start, part.num_ticks)

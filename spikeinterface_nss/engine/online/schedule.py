@@ -26,11 +26,11 @@ STAGGERED_BLOCK_TICK = 4500
 def stream_schedule(engine: Engine, context: GroupContext) -> Schedule:
     if not isinstance(engine, Adaptive):
         return Schedule(engine, context)
-    return OnlineSchedule(engine, context) if context.settings.learn else FrozenSchedule(engine, context)
+    return OnlineSchedule(engine, context) if context.settings.learn else StreamSchedule(engine, context)
 
 
-class FrozenSchedule(Schedule):
-    """Labels, and looks for jumps of the probe.
+class StreamSchedule(Schedule):
+    """Labels, and looks for jumps of the probe. That is all of a stream with ``learn=False``.
 
     The ``BatchRunner`` does the labelling itself, and calls only ``before_labelling`` and ``after_labelling``.
     """
@@ -66,7 +66,7 @@ class FrozenSchedule(Schedule):
         self.engine.label(signal, self.context, output, last)
 
 
-class OnlineSchedule(FrozenSchedule):
+class OnlineSchedule(StreamSchedule):
     """Each full block is also learned from in the background, and its update takes effect when the next is full.
 
     Whether the labeller waits for it there is up to the ``executor``. If it does, results depend on sample indices
@@ -78,6 +78,7 @@ class OnlineSchedule(FrozenSchedule):
         num_channels = len(context.group.channels)
         width = engine.learner.neighbourhoods.channels.shape[1]
         self.executor: LearnerExecutor = ThreadExecutor(engine, context.settings)
+        self.learns = True  # if not, its blocks are dropped
         self.pool = MemoryPool(num_channels, width)
         self.match_arrays = MatchArrays.of(num_channels, width, len(engine.block.signal.valid))
         # The first block's memory is not used again, because a loaded block may be longer than the others.
@@ -147,7 +148,8 @@ class OnlineSchedule(FrozenSchedule):
     def _submit_block(self, end: int) -> None:
         """Hand the block to the learner, and begin the next."""
         engine = self.engine
-        self.executor.submit(TrainingBlock(engine.block, engine.match_buffer, end, self.release_block))
+        if self.learns:
+            self.executor.submit(TrainingBlock(engine.block, engine.match_buffer, end, self.release_block))
         memory = self.pool.take()
         engine.block = memory.block
         engine.match_buffer = None

@@ -32,8 +32,10 @@ HALF_FATIGUE = 3.0
 MEAN_PRIOR_ENERGY = 4.0
 #: This share of the template's energy is added to that.
 MEAN_PRIOR_SHARE = 0.05
+#: Each speed of drift has this many times the variance of the one before.
+DRIFT_STEP = 8.0
 #: The speeds of drift among which a unit chooses.
-DRIFT_VARIANCES = USUAL_DRIFT_VARIANCE * 8.0 ** np.arange(-1, 2)
+DRIFT_VARIANCES = USUAL_DRIFT_VARIANCE * DRIFT_STEP ** np.arange(-1, 2)
 
 # Whether two neurons score better.
 #: What a second neuron costs in log-probability, beyond its mean. The best of many tries gains about this in one.
@@ -77,6 +79,8 @@ HYSTERESIS_GAIN = 10.0
 #: They also stay apart at log odds that are lower by this.
 HYSTERESIS_ODDS = 2.5
 
+#: Spikes are less independent than the score assumes, so this much gain counts as one of log odds.
+GAIN_PER_LOG_ODDS = 4.0
 #: The outer sextiles of a Gaussian lie this many standard deviations apart.
 _SEXTILE_RANGE = 1.935
 
@@ -86,7 +90,7 @@ class SplitResult(NamedTuple):
 
     gain: float  # the score of two neurons, less that of one
     separation: float  # between the two, in units of what one neuron may vary by
-    second: Array  # (spikes,): each one's chance to be the second neuron's
+    p_second: Array  # (spikes,): each one's chance to be the second neuron's
     shares: Array  # (spikes,): the second neuron's share of the spikes around each
     drift_variance: float  # that suits one neuron best
     timing: float = 0.0  # the part of the gain that comes from the refractory period
@@ -109,8 +113,8 @@ class SplitResult(NamedTuple):
 
     def hidden_share(self, min_separation: float) -> float:
         """The share of the spikes that are expected to be a second neuron's."""
-        rarer = min(self.second.mean(), 1 - self.second.mean())
-        return float(rarer * expit(self.gain / 4) * expit(self.odds(min_separation)))
+        rarer = min(self.p_second.mean(), 1 - self.p_second.mean())
+        return float(rarer * expit(self.gain / GAIN_PER_LOG_ODDS) * expit(self.odds(min_separation)))
 
 
 class SplitTest:
@@ -173,44 +177,44 @@ class SplitTest:
         """Search for two neurons: take the best of a few starts, and refine it while that helps."""
         starts = [start.astype(np.float64) for start in self._starts()]
         gains = [fit_mixture(self.points, start, 2, 1)[0] - self.score for start in starts]
-        second = starts[int(np.argmax(gains))]
+        p_second = starts[int(np.argmax(gains))]
         if max(gains) < HOPELESS_SHARE * UNIT_COST:
-            return SplitResult(-np.inf, 0.0, second, second, self.drift_variance)
+            return SplitResult(-np.inf, 0.0, p_second, p_second, self.drift_variance)
 
-        best = self.fit_two(second, rounds=3)
+        best = self.fit_two(p_second, rounds=3)
         for _ in range(2):
             if not best.gain > -UNIT_COST / 2:
                 break
-            refined = self.fit_two(best.second, rounds=3)
+            refined = self.fit_two(best.p_second, rounds=3)
             if not refined.gain > best.gain + 1:
                 break
             best = refined
         return best
 
-    def fit_two(self, second: Array, rounds: int) -> SplitResult:
-        """Fit two neurons, starting from each spike's chance to be the ``second``'s."""
-        second = second.astype(np.float64)
-        score, means, shares = fit_mixture(self.points, second, 2, rounds)
-        rarer = second if second.sum() < len(second) / 2 else 1 - second
+    def fit_two(self, p_second: Array, rounds: int) -> SplitResult:
+        """Fit two neurons, starting from each spike's chance to be the second's."""
+        p_second = p_second.astype(np.float64)
+        score, means, shares = fit_mixture(self.points, p_second, 2, rounds)
+        rarer = p_second if p_second.sum() < len(p_second) / 2 else 1 - p_second
         if rarer.sum() < MIN_SPIKES - 0.5:
-            return SplitResult(-np.inf, 0.0, second, shares, self.drift_variance)
+            return SplitResult(-np.inf, 0.0, p_second, shares, self.drift_variance)
 
         groups = _TwoGroups(
             gaps=means[1, FROM_OTHERS] - means[0, FROM_OTHERS],
             gap_weights=rarer / rarer.sum(),
             residuals=self.points.values - means[:, FROM_OTHERS],
-            weights=np.array([1 - second, second]),
+            weights=np.array([1 - p_second, p_second]),
         )
         dip = 0.0
-        if _share_around_rarer(second, shares) < SIDE_BY_SIDE_SHARE:
+        if _share_around_rarer(p_second, shares) < SIDE_BY_SIDE_SHARE:
             dip = self._dip(groups)
         timing = 0.0
         if self.uses_timing:
             times = self.stored["time_s"]
-            close, expected, _ = count_pairs(times[second < 0.5], times[second >= 0.5])
+            close, expected, _ = count_pairs(times[p_second < 0.5], times[p_second >= 0.5])
             timing = timing_odds(close, expected)
         gain = score - self.score - UNIT_COST + timing
-        return SplitResult(gain, self._separation(groups), second, shares, self.drift_variance, timing, dip)
+        return SplitResult(gain, self._separation(groups), p_second, shares, self.drift_variance, timing, dip)
 
     def _separation(self, groups: "_TwoGroups") -> float:
         """The root mean square of the gap between the two means, in units of what one neuron may vary by."""
@@ -235,7 +239,7 @@ class SplitTest:
         return math.sqrt(squared_gap / max(variance, self.min_variance)) / DIP_SPREADS
 
     def _starts(self) -> list[Array]:
-        """Guesses of which spikes are a second neuron's: across a wide direction, a knot of outliers, a later time."""
+        """Guesses of which spikes are a second neuron's: across a wide direction, a cluster of outliers, a later time."""
         count, width = self.mean.shape
         usual_size_variance = 1 + USUAL_SIZE_SPREAD**2 * self.energy
         residuals = self.points.values - self.mean
@@ -252,11 +256,12 @@ class SplitTest:
         two_widest = np.linalg.eigh(scatter)[1][:, :-3:-1].T
 
         outliers = np.sort(farthest_first[: min(count // 2, MAX_OUTLIERS)])
-        knot = _tightest_knot(residuals[outliers], energies[outliers])
+        outlier_mean = _tightest_cluster(residuals[outliers], energies[outliers])
         prior = self.points.prior
-        tries = [quick_split(trimmed, direction.astype(np.float32), prior) for direction in (*two_widest, knot)]
+        directions = (*two_widest, outlier_mean)
+        tries = [quick_split(trimmed, direction.astype(np.float32), prior) for direction in directions]
         _, best_try = max(tries, key=lambda one: one[0])
-        starts = [best_try, products(knot[None], residuals)[0] > 0.5 * (knot @ knot)]
+        starts = [best_try, products(outlier_mean[None], residuals)[0] > 0.5 * (outlier_mean @ outlier_mean)]
 
         if self.variances[0] > 2 * usual_size_variance:  # then the size has drawn the best try, so try without it
             trimmed[:, 0] = 0
@@ -297,7 +302,7 @@ def mean_paths(deviations: Array, stored: Array, energy: float, result: SplitRes
     """The mean of all features at each spike: for one neuron, and for the first and the second of two."""
     points = points_of(deviations.reshape(len(stored), -1), stored, energy, result.drift_variance, LANES)
     points = points._replace(prior=10 * points.prior)
-    weights = np.ones(len(stored)), 1 - result.second, result.second
+    weights = np.ones(len(stored)), 1 - result.p_second, result.p_second
     return [mean_path(points, each).reshape(deviations.shape) for each in weights]
 
 
@@ -313,15 +318,15 @@ def _take_out_fatigue(values: Array, fatigue: Array) -> float:
     return float(slopes[0] ** 2 * np.square(tiredness).mean())
 
 
-def _share_around_rarer(second: Array, shares: Array) -> float:
+def _share_around_rarer(p_second: Array, shares: Array) -> float:
     """The rarer neuron's share of the spikes, at the times when it fires."""
-    if second.mean() >= 0.5:
-        second = 1 - second
+    if p_second.mean() >= 0.5:
+        p_second = 1 - p_second
         shares = 1 - shares
-    return float(np.sum(second * shares) / (second.sum() + 1e-9))
+    return float(np.sum(p_second * shares) / (p_second.sum() + 1e-9))
 
 
-def _tightest_knot(outliers: Array, energies: Array) -> Array:
+def _tightest_cluster(outliers: Array, energies: Array) -> Array:
     """The mean of the MIN_SPIKES outliers that point most alike."""
     cosines = gram(outliers / np.sqrt(energies[:, None]))
     centre = np.sort(cosines, axis=1)[:, -MIN_SPIKES:].sum(axis=1).argmax()

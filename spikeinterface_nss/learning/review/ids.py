@@ -48,14 +48,14 @@ def end_id(state: LearnerState, unit: Unit, kind: str, into_id: int = -1) -> Non
     if unit.unit_id < 0:
         return
     state.changes.append(UnitChange(kind, int(unit.unit_id), int(into_id)))
-    for second in state.units.where(state.units.column("owner_id") == unit.unit_id):
-        second.owner_id = into_id
-        second.quality = QUALITIES.index("noise")
+    for extra in state.units.where(state.units.column("owner_id") == unit.unit_id):
+        extra.owner_id = into_id
+        extra.quality = QUALITIES.index("noise")
         if into_id >= 0:
-            second.reason = Reason.UNJUDGED
+            extra.reason = Reason.UNJUDGED
         else:
-            second.reason = Reason.ON_TRIAL
-            second.pulsates = False
+            extra.reason = Reason.ON_TRIAL
+            extra.pulsates = False
 
 
 def add_unit(state: LearnerState, neighbourhood: int) -> Unit:

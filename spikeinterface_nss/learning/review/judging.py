@@ -34,7 +34,7 @@ MIN_SNR = 1.9
 MIN_MARGIN = 0.7
 #: The sum of those two. A unit that only just passes both is hash as well.
 MIN_SNR_AND_MARGIN = 3.2
-#: How far a unit's margin is off, having chosen its own spikes, times the root of their count.
+#: A unit chooses its own spikes, which biases its margin by this / √spikes.
 MARGIN_ERROR = 4.0
 #: The rate that it takes to be given an id. Overlaps of two other units are about this rare.
 MIN_RATE_HZ = 0.05
@@ -72,16 +72,16 @@ def judge_unit(state: LearnerState, unit: Unit, settings: Settings, is_last: boo
 
 
 def _why_no_neuron(state: LearnerState, unit: Unit, settings: Settings, is_last: bool) -> Reason | None:
-    if _is_duplicate(state, unit):
+    if _is_part_of_other(state, unit):
         return Reason.PART
     if _is_hash(unit):
         return Reason.HASH
     if _is_noise_burst(state, unit, {}):
         return Reason.RINGING
-    return why_artefact(unit, state.transform, settings, is_last)
+    return assess_artefact(unit, state.transform, settings, is_last)
 
 
-def _is_duplicate(state: LearnerState, unit: Unit) -> bool:
+def _is_part_of_other(state: LearnerState, unit: Unit) -> bool:
     # Its spike times lack the matches that another spike overlaps. Its seed spikes were no matches of its own.
     stored_s = unit.stored["time_s"]
     matched_s = np.union1d(unit.spike_times, stored_s[stored_s > unit.born_s])
@@ -127,8 +127,11 @@ def _is_noise_burst(state: LearnerState, unit: Unit, trains: dict[int, Array]) -
     return fires_only_in_bursts(times_s[unit.reported_id], list(times_s.values()))
 
 
-def why_artefact(unit: Unit, transform: WhiteningTransform, settings: Settings, is_last: bool) -> Reason | None:
-    """A young unit has yet to show that it is no artefact, so what noise could explain counts against it."""
+def assess_artefact(unit: Unit, transform: WhiteningTransform, settings: Settings, is_last: bool) -> Reason | None:
+    """Set the unit's ``artefact_marks``, and return the reason if they make it an artefact.
+
+    A young unit has yet to show that it is no artefact, so what noise could explain counts against it.
+    """
     unwanted_sign = "neg" if unit.peak > 0 else "pos"
     if settings.peak_sign == unwanted_sign:
         return Reason.WRONG_SIGN
@@ -181,10 +184,10 @@ def judge_bursts(state: LearnerState, unit: Unit, times_s: Array, trains: dict[i
         call_noise(state, unit, Reason.RINGING)
 
 
-def give_verdict(state: LearnerState, unit: Unit, of_present: bool = True) -> None:
+def give_verdict(state: LearnerState, unit: Unit, limit_by_current_noise: bool = True) -> None:
     """Set the unit's rates of error and, if it has an id, its quality and reason.
 
-    They come from its tally. A verdict ``of_present`` is also no better than the noise now allows.
+    They come from its tally. With ``limit_by_current_noise``, they are at least what the present noise would cause.
     """
     tally = unit.tally.copy()
     hidden_share = unit.hidden_share
@@ -198,7 +201,7 @@ def give_verdict(state: LearnerState, unit: Unit, of_present: bool = True) -> No
         tally["assessed"] = 1.0
         tally["intruders"] = confused
         tally["lost_to_rivals"] = confused
-    if of_present:
+    if limit_by_current_noise:
         false_share, missed_share = errors_by_noise(unit.row)
         tally["intruders"] = max(tally["intruders"], false_share * tally["assessed"])
         tally["lost_to_noise"] = max(tally["lost_to_noise"], missed_share * tally["assessed"])

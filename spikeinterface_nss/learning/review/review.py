@@ -14,7 +14,7 @@ from .births import try_births
 from .identity import try_reidentify
 from .ids import call_noise, give_id, remove_unit
 from .joining import join_pulsating, rejoin_pulsating, release_if_other_neuron
-from .judging import give_verdict, is_faint, judge_unit, reassess, why_artefact
+from .judging import assess_artefact, give_verdict, is_faint, judge_unit, reassess
 from .merge import try_merge
 from .retire import is_overlap, should_retire
 from .split import learn_variation, try_split
@@ -33,6 +33,8 @@ NOISE_PATIENCE = 3.0
 REVIEW_S = 120.0
 #: Live, a block has time for this many reviews, even on a whole probe. Those that are longest due go first.
 MAX_LIVE_REVIEWS = 130
+#: At the end, a split is tried again if this share of the stored spikes is new. Fewer would give the same answer.
+FINAL_SPLIT_GROWTH = 1 / 3
 
 
 def review_units(state: LearnerState, settings: Settings, is_live: bool = False) -> None:
@@ -46,7 +48,10 @@ def review_units(state: LearnerState, settings: Settings, is_live: bool = False)
 
 
 def review_unit(state: LearnerState, unit: Unit, settings: Settings, is_last: bool = False) -> None:
-    """Merge it, retire it or split it, and then judge it. With ``is_last``, no more spikes will come."""
+    """Merge it, retire it or split it, and then judge it.
+
+    With ``is_last`` it is not split, and it is judged as it stands, since it gets no further review.
+    """
     if unit not in state.units:  # an earlier review has merged it
         return
     if unit.asleep:
@@ -85,7 +90,7 @@ def finish_units(state: LearnerState, settings: Settings) -> None:
     """Settle every unit now, because no more signal will come."""
     state.lineage = []
     for unit in state.units:
-        has_few_new_spikes = unit.num_spikes - unit.reviewed_count < unit.num_stored / 3
+        has_few_new_spikes = unit.num_spikes - unit.reviewed_count < FINAL_SPLIT_GROWTH * unit.num_stored
         review_unit(state, unit, settings, is_last=has_few_new_spikes and unit.unit_id >= 0)
     for unit in state.units:
         is_on_trial = unit.unit_id < 0 and not unit.is_part
@@ -108,14 +113,14 @@ def assess_units(state: LearnerState, settings: Settings) -> None:
         learn_variation(state, unit)
     for unit in state.units:
         reassess(state, unit, keep_tally=True)
-        reason = why_artefact(unit, state.transform, settings, is_last=True)
+        reason = assess_artefact(unit, state.transform, settings, is_last=True)
         if reason is not None:
             call_noise(state, unit, reason)
         elif is_overlap(state, unit):
             call_noise(state, unit, Reason.PART)
         elif unit.unit_id < 0:
             give_id(state, unit)
-        give_verdict(state, unit, of_present=False)
+        give_verdict(state, unit, limit_by_current_noise=False)
     update_priors(state)
 
 

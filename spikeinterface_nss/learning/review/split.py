@@ -6,7 +6,7 @@ from ..._kernels import Array
 from ...matching.shapes import AMPLITUDE_PRECISION
 from ..model import memory
 from ..model.centring import centre_on_peak
-from ..model.split_test import DRIFT_VARIANCES, MIN_SPIKES, SplitResult, SplitTest, mean_paths
+from ..model.split_test import DRIFT_STEP, DRIFT_VARIANCES, MIN_SPIKES, SplitResult, SplitTest, mean_paths
 from ..model.templates import estimate_template
 from ..motion.pulsation import differ_by_a_shift
 from ..state import LearnerState, SplitRecord
@@ -16,10 +16,12 @@ from ..update.rates import cost_of
 from .ids import add_unit, remove_unit
 from .retire import should_retire
 
-#: A half's template counts for this many spikes at most: beyond its components, it is still the whole's.
+#: Outside the stored components, each half keeps the parent's waveform. So its template counts for this many spikes.
 MAX_SPLIT_WEIGHT = 32.0
 #: A unit that loses or gains under this share of its spikes keeps its template and its tally.
 MINOR_SHARE = 0.1
+#: A smaller share of another neuron's spikes changes no verdict.
+NEGLIGIBLE_SHARE = 0.01
 
 
 def try_split(state: LearnerState, unit: Unit) -> None:
@@ -39,7 +41,9 @@ def try_split(state: LearnerState, unit: Unit) -> None:
         else:
             try_split(state, child)
         try_split(state, unit)
-    elif unit.hidden_share > 0.01 and state.is_pulsating and differ_by_a_shift(unit, result.second, state.transform):
+        return
+    may_be_pulsation = state.is_pulsating and unit.hidden_share > NEGLIGIBLE_SHARE
+    if may_be_pulsation and differ_by_a_shift(unit, result.p_second, state.transform):
         unit.hidden_share = 0
 
 
@@ -49,7 +53,8 @@ def learn_variation(state: LearnerState, unit: Unit) -> SplitTest | None:
         return None
     drift_variances = np.array([unit.drift_variance])
     if unit.num_stored > 4 * MIN_SPIKES:  # then it may move to the next speed of drift
-        drift_variances = DRIFT_VARIANCES[np.abs(np.log(DRIFT_VARIANCES / unit.drift_variance)) < 3]
+        steps_away = np.abs(np.log(DRIFT_VARIANCES / unit.drift_variance)) / np.log(DRIFT_STEP)
+        drift_variances = DRIFT_VARIANCES[steps_away < 1.5]
     test = SplitTest(
         memory.deviations_of(unit),
         unit.stored,
@@ -66,15 +71,15 @@ def learn_variation(state: LearnerState, unit: Unit) -> SplitTest | None:
 
 def split_unit(state: LearnerState, unit: Unit, result: SplitResult) -> Unit:
     """The unit keeps its id and the greater part of its spikes. Returns a new unit, which gets the rest."""
-    if result.second.mean() > 0.5:
-        result = result._replace(second=1 - result.second, shares=1 - result.shares)
+    if result.p_second.mean() > 0.5:
+        result = result._replace(p_second=1 - result.p_second, shares=1 - result.shares)
     deviations = memory.deviations_of(unit)
     stored = unit.stored.copy()
     times_s = stored["time_s"]
     whole_template = unit.template.copy()
     whole_path, parent_path, child_path = mean_paths(deviations, stored, unit.energy, result)
-    goes = result.second > memory.even_draws(len(stored))  # drawn, as new spikes are
-    is_major = goes.mean() > MINOR_SHARE
+    to_child = result.p_second > memory.even_draws(len(stored))  # in proportion to the posterior
+    is_major = to_child.mean() > MINOR_SHARE
 
     child = add_unit(state, unit.neighbourhood)
     child.parent_id = unit.unit_id
@@ -90,26 +95,28 @@ def split_unit(state: LearnerState, unit: Unit, result: SplitResult) -> Unit:
     if deviations.shape[1] < len(whole_template):
         max_weight = min(max_weight, MAX_SPLIT_WEIGHT)
     if is_major:
-        _restart(state, unit, whole_template, parent_path[~goes][-1], times_s[~goes], max_weight)
-    _restart(state, child, whole_template, child_path[goes][-1], times_s[goes], max_weight)
+        _restart(state, unit, whole_template, parent_path[~to_child][-1], times_s[~to_child], max_weight)
+    _restart(state, child, whole_template, child_path[to_child][-1], times_s[to_child], max_weight)
 
     # The spikes and the rates.
     rate_hz = unit.rate_hz
     usual_rate_hz = unit.usual_rate_hz
-    for half, is_own, shares in (unit, ~goes, 1 - result.shares), (child, goes, result.shares):
+    for half, is_own, shares in (unit, ~to_child, 1 - result.shares), (child, to_child, result.shares):
         template_change = memory.template_features(half, whole_template - half.template)
         memory.set_deviations(half, deviations[is_own] + template_change, stored[is_own])
         half.rate_hz = rate_hz * shares[-1]
         half.usual_rate_hz = usual_rate_hz * shares[is_own].mean()
         half.hidden_share = 0
-    child.set_spike_times(times_s[goes])
-    unit.set_spike_times(unit.spike_times[~np.isin(unit.spike_times, times_s[goes])])
+    child.set_spike_times(times_s[to_child])
+    unit.set_spike_times(unit.spike_times[~np.isin(unit.spike_times, times_s[to_child])])
     if is_major or not unit.num_times:
-        unit.set_spike_times(times_s[~goes])
+        unit.set_spike_times(times_s[~to_child])
     child.cost = cost_of(child.rate_hz)
 
     rival_slots = np.tile([unit.slot, child.slot], (len(stored), 1))
-    tally_confusion(state.units.rows, state.units.reported_ids(), rival_slots, np.c_[1 - result.second, result.second])
+    tally_confusion(
+        state.units.rows, state.units.reported_ids(), rival_slots, np.c_[1 - result.p_second, result.p_second]
+    )
     state.lineage.append(
         SplitRecord(
             keys=(unit.key, child.key),

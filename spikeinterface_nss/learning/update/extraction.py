@@ -8,7 +8,7 @@ import numpy as np
 from ..._kernels import Array, kernel, rescale
 from ...frontend.conditioner import TICK
 from ...matching.classification import VETO_ENERGY, VETO_SHARE
-from ...matching.loudness import NOISY
+from ...matching.loudness import NOISY_TICK
 from ...matching.pursuit import add_spike
 from ...matching.scanner import KEPT, Evidence, cut
 from ...matching.shapes import BEFORE, LENGTH, PHASES, REACH, interpolate
@@ -133,7 +133,7 @@ def extract_spikes(evidence: Evidence, threshold: float, time_of: TimeOf, kinds:
     spikes["weight"] = updates / np.maximum(misfits, 1)
     spikes["is_spike"] = is_reported & (~is_spikelet | (sizes > SPIKELET_SIZE))
     spikes["is_sure"] = (sizes > SURE_SIZE * matches["mean"]) | (sizes**2 * template_energies > SURE_ENERGY)
-    spikes["is_calm"] = (evidence.ticks[ticks] != NOISY) & (misfits < 1) & ~is_on_artefact
+    spikes["is_calm"] = (evidence.ticks[ticks] != NOISY_TICK) & (misfits < 1) & ~is_on_artefact
     spikes["is_shadowed"] = is_shadowed
     return Extracted(spikes, tails, unassigned)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._kernels import LANES, Array, above, fill, fma, inner, kernel, largest, load, lowest_bit, store
 from ...frontend.conditioner import TICK
-from ...matching.loudness import NOISY
+from ...matching.loudness import NOISY_TICK
 from ...matching.scanner import CLEAN, KEPT, Evidence
 from ...matching.shapes import BEFORE, LENGTH, PHASES, REACH, interpolate
 from ..waveforms import Waveforms
@@ -74,7 +74,7 @@ def are_usable(evidence: Evidence, events: Array) -> Array:
     ticks = (events["sample"] // TICK).clip(0, len(is_clean) - 1)
     is_usable = is_clean[ticks]
 
-    in_bursts = np.flatnonzero(evidence.ticks[ticks] == NOISY)
+    in_bursts = np.flatnonzero(evidence.ticks[ticks] == NOISY_TICK)
     doubted = events[in_bursts]
     columns = doubted["sample"][:, None] + KEPT + np.arange(-PROMINENCE_SAMPLES, PROMINENCE_SAMPLES)
     around = evidence.residual[doubted["channel"][:, None], columns.clip(0, evidence.residual.shape[1] - 1)]
