@@ -38,6 +38,9 @@ def _add_findings(model: Model, index: int, own: GroupOutput, length: int, outpu
         output.verdicts.append((origin + sample, unit_id, model.doubted(unit_id, verdict)))
     for sample, factor in own.gain_steps:
         output.gain_steps.append(((origin + sample) / model.sampling_frequency, factor))
+    for sample, channel, factor in own.changed_channels:
+        seconds = (origin + sample) / model.sampling_frequency
+        output.changed_channels.append((seconds, int(model.groups[index].channels[channel]), factor))
     edge = EDGE_S * model.sampling_frequency
     for start, stop in own.gaps:
         if stop > edge and start < length - edge:

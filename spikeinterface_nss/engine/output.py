@@ -31,13 +31,15 @@ class Output:
     verdicts: list[tuple[int, int, Verdict]] = field(default_factory=list)  # that changed: sample, unit, verdict
     mains_hz: set[int] = field(default_factory=set)  # of the mains, or of a steady tone
     gain_steps: list[tuple[float, float]] = field(default_factory=list)  # seconds, and the factor
+    changed_channels: list[tuple[float, int, float]] = field(default_factory=list)  # seconds, channel and factor
     clipped: list[int] = field(default_factory=list)  # channels
     warnings: list[str] = field(default_factory=list)  # of contacts that were joined, and of the learner
     inputs: list[tuple[int, int, Array]] = field(default_factory=list)  # if tapped: group, network, input
 
     @property
     def has_faults(self) -> bool:
-        return bool(self.bad_channels or self.mains_hz or self.gain_steps or self.clipped or self.warnings)
+        faults = self.bad_channels, self.mains_hz, self.gain_steps, self.changed_channels, self.clipped, self.warnings
+        return any(faults)
 
     def all_spikes(self) -> Array:
         return self.spikes[0] if len(self.spikes) == 1 else np.concatenate([np.zeros(0, SPIKE), *self.spikes])
@@ -48,6 +50,10 @@ def describe_faults(output: Output, names: Sequence[Any] | None = None) -> list[
 
     def name(channel: int) -> str:
         return str(channel if names is None else names[channel])
+
+    def listed(channels: list[int]) -> str:
+        more = ", ..." if len(channels) > NAMED_CHANNELS else ""
+        return ", ".join(map(name, channels[:NAMED_CHANNELS])) + more
 
     messages = list(output.warnings)
     for channel, fault in dict.fromkeys((channel, fault) for channel, fault in output.bad_channels):
@@ -67,13 +73,19 @@ def describe_faults(output: Output, names: Sequence[Any] | None = None) -> list[
                 "through it."
             )
             last_s = seconds
-    if output.clipped:
-        listed = ", ".join(map(name, output.clipped[:NAMED_CHANNELS]))
-        if len(output.clipped) > NAMED_CHANNELS:
-            listed += ", ..."
+    if output.changed_channels:
+        seconds, _, factor = min(output.changed_channels)
+        channels = sorted({channel for _, channel, _ in output.changed_channels})
         messages.append(
-            f"The signal clips at the end of its range on channel {listed}. A neuron whose spikes are cut off there "
-            "may be split into several units. Lower the gain, or raise the amplifier's high-pass filter."
+            f"The noise on channel {listed(channels)} changed, unlike that on the others: first by a factor of "
+            f"{factor:.2g}, at about {seconds:.0f} s. If the gain changed there too, a neuron may have a second id "
+            "from then on."
+        )
+    if output.clipped:
+        messages.append(
+            f"The signal clips at the end of its range on channel {listed(output.clipped)}. A neuron whose spikes are "
+            "cut off there may be split into several units. Lower the gain, or raise the amplifier's high-pass "
+            "filter."
         )
     return messages
 

@@ -68,17 +68,27 @@ class Noise(NamedTuple):
         change = np.abs(np.log((levels + tiny) / (self.levels + tiny)))
         return bool(change.mean() < CHANGE_OF_ALL and change.max() < CHANGE_OF_ONE)
 
+    def changed_channels(self, old: "Noise") -> list[tuple[int, float]]:
+        """The sound channels whose level has changed otherwise than the rest's since ``old``, and by what factor."""
+        channels = np.flatnonzero((self.whitener.scales > 0) & (old.whitener.scales > 0))
+        if len(channels) < 3:  # then there is no majority
+            return []
+        changes = np.log(self.levels[channels] / old.levels[channels])
+        changes -= np.median(changes)
+        stands_out = np.abs(changes) > CHANGE_OF_ONE
+        return list(zip(channels[stands_out].tolist(), np.exp(changes[stands_out]).tolist()))
+
 
 def valid_columns(signal: Signal) -> Array:
     """Columns of ``signal.body`` that have only valid samples within the whitener's reach, outside bursts of noise."""
-    usable = signal.valid & ~_in_bouts(signal)
+    usable = signal.valid & ~_in_bursts(signal)
     if usable.all():
         return np.arange(TICK, len(usable) * TICK)
     ticks = np.flatnonzero(usable[1:] & usable[:-1]) + 1
     return (ticks[:, None] * TICK + np.arange(TICK)).ravel()
 
 
-def _in_bouts(signal: Signal) -> Array:
+def _in_bursts(signal: Signal) -> Array:
     """Which ticks lie in or beside three stretches in a row that are clearly louder than the signal's quiet ones."""
     count = len(signal.valid) // BURST_TICKS
     ticks = np.zeros(len(signal.valid), np.bool_)

@@ -157,8 +157,7 @@ class Adaptive:
         old = self.labeller.bank
         known_faults = old.noise.faults if old else []
         output.bad_channels += [fault for fault in bank.noise.faults if fault not in known_faults]
-        if old and bank.noise.gain != old.noise.gain:
-            output.gain_steps.append((sample, bank.noise.gain / old.noise.gain))
+        output.note_noise_change(sample, old.noise if old else None, bank.noise)
 
     def correct_jump(self, context: GroupContext, sample: int, output: GroupOutput, wait: bool) -> None:
         """When the corrector has no room. Without ``wait``, a search may take effect late."""

@@ -8,6 +8,7 @@ import numpy as np
 from .._kernels import Array
 from ..curation.verdict import Verdict
 from ..frontend.layout import Group
+from ..frontend.noise import Noise
 from ..parameters import Settings
 
 #: A spike as an engine gives it.
@@ -58,7 +59,15 @@ class GroupOutput:
     verdicts: list[tuple[int, int, Verdict]] = field(default_factory=list)  # that changed: sample, unit and verdict
     mains_hz: int = 0  # 50 or 60, if hum was found; or the frequency of a steady tone
     gain_steps: list[tuple[int, float]] = field(default_factory=list)  # a sample, and the factor
+    changed_channels: list[tuple[int, int, float]] = field(default_factory=list)  # sample, channel and factor
     inputs: list[tuple[int, Array]] = field(default_factory=list)  # if tapped: each spike's network, and its input
+
+    def note_noise_change(self, sample: int, old: Noise | None, new: Noise) -> None:
+        if old is None or old is new:
+            return
+        if new.gain != old.gain:
+            self.gain_steps.append((sample, new.gain / old.gain))
+        self.changed_channels += [(sample, channel, factor) for channel, factor in new.changed_channels(old)]
 
 
 @dataclass(frozen=True)

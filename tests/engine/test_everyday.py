@@ -91,3 +91,14 @@ def test_live_a_neuron_on_the_reference_is_one_doubted_unit_for_any_chunks_and_s
     assert np.array_equal(np.concatenate(parts), spikes) and sorter.events == whole.events
     causal = sort(case, causal=True)[1].spikes
     assert np.array_equal(causal["unit_id"][: len(spikes)], spikes["unit_id"])
+
+
+@pytest.mark.parametrize("gain", [0.4, 2.5])
+@pytest.mark.parametrize("causal", [False, True])
+def test_a_step_of_gain_on_one_wire_is_named(tetrode, sort, gain, causal):
+    traces = tetrode.traces.copy()
+    traces[430_000:, 2] *= gain
+    with pytest.warns(UserWarning) as told:
+        sort(tetrode, traces, causal=causal)
+    message, *_ = (str(warning.message) for warning in told if "noise on channel 2 changed" in str(warning.message))
+    assert float(message.split("at about ")[1].split()[0]) == pytest.approx(430_000 / tetrode.fs, abs=4)

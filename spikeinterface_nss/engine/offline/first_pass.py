@@ -10,6 +10,7 @@ from ..._kernels import Array
 from ..._kernels.threads import share
 from ...frontend.blocks import TICK_S, Block
 from ...frontend.conditioner import Signal
+from ...frontend.noise import Noise
 from ...learning.history.recording import History
 from ...learning.history.relabelling import store_matches
 from ...learning.loop import BlockPart, learn, match_block_parts
@@ -110,11 +111,11 @@ class FirstPass(Schedule):
     def _learn_block(self, output: GroupOutput) -> None:
         learner = self.engine.learner
         settings = self.context.settings
-        gain = learner.noise.gain if learner.noise else 1.0
+        old_noise = learner.noise
         for part in match_block_parts(learner, self.block.content(), settings, self._match, LEAD_BLOCKS):
             learn(learner, part, settings, partial(self._review_or_defer, part), self.progress.history)
-            self._record(part, gain)
-            gain = learner.noise.gain if learner.noise else 1.0
+            self._record(part, old_noise)
+            old_noise = learner.noise
         if learner.noise:
             output.bad_channels += learner.noise.faults
         self.block = self._next_block()
@@ -147,7 +148,7 @@ class FirstPass(Schedule):
         progress.are_units_forming = learner.next_id - num_ids >= FORMING_SHARE * num_ids
         progress.is_review_due = False
 
-    def _record(self, part: BlockPart, old_gain: float) -> None:
+    def _record(self, part: BlockPart, old_noise: Noise | None) -> None:
         """Keep what the second pass and the user need of a part that has just been learned."""
         learner = self.engine.learner
         settings = self.context.settings
@@ -160,8 +161,8 @@ class FirstPass(Schedule):
             record.noisy_ticks = record.start + np.flatnonzero(part.evidence.ticks == NOISY_TICK)
             if settings.backend == "host":
                 record.matches = self.spool.put(store_matches(part.evidence))
-        if learner.noise and learner.noise.gain != old_gain:
-            output.gain_steps.append((self.sample_at(record.start), learner.noise.gain / old_gain))
+        if learner.noise:
+            output.note_noise_change(self.sample_at(record.start), old_noise, learner.noise)
         end = max(record.stop - 2 * self.engine.drain_ticks, 0)
         self._note_changes(progress.segment, self.sample_at(record.start), self.sample_at(end))
         if settings.motion:

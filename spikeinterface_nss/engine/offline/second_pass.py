@@ -209,6 +209,7 @@ class SecondPass(Schedule):
         output.events = first_output.events
         output.motion = first_output.motion
         output.gain_steps = first_output.gain_steps
+        output.changed_channels = first_output.changed_channels
         output.gaps = [gap for own in block_outputs for gap in own.gaps] if self.is_chip else first_output.gaps
         self.engine.close(self.context, received, output if self.is_chip else GroupOutput())
         self._keep_train(output.spikes, records)

@@ -239,7 +239,7 @@ class SplitTest:
         return math.sqrt(squared_gap / max(variance, self.min_variance)) / DIP_SPREADS
 
     def _starts(self) -> list[Array]:
-        """Guesses of which spikes are a second neuron's: across a wide direction, a cluster of outliers, a later time."""
+        """Guesses of a second neuron's spikes: across a wide direction, a cluster of outliers, or a later time."""
         count, width = self.mean.shape
         usual_size_variance = 1 + USUAL_SIZE_SPREAD**2 * self.energy
         residuals = self.points.values - self.mean
