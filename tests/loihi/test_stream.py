@@ -119,9 +119,9 @@ def test_an_export_that_learns_labels_what_is_only_too_small(short, stream_expor
     networks = *loihi.load(stream_export[1]), *loihi.load("plastic.npz")
     before, after = (loihi.simulate(network, network.encode_traces(short.traces)).labels for network in networks)
     is_heard = reason == Reason.HASH
-    assert np.sum(after == unit.name) == pytest.approx(is_heard * np.sum(before == 0), rel=0.05)
-    assert code == 0 and (str(unit.name) in text) == is_heard
-    assert unit.name not in loihi.export("model.nss", "frozen.npz", network="stream")[0].unit_ids
+    assert np.sum(after == unit.reported_id) == pytest.approx(is_heard * np.sum(before == 0), rel=0.05)
+    assert code == 0 and (str(unit.reported_id) in text) == is_heard
+    assert unit.reported_id not in loihi.export("model.nss", "frozen.npz", network="stream")[0].unit_ids
 
 
 def test_what_the_network_cannot_be_is_refused(stream_export, tmp_path):
