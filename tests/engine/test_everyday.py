@@ -102,3 +102,10 @@ def test_a_step_of_gain_on_one_wire_is_named(tetrode, sort, gain, causal):
         sort(tetrode, traces, causal=causal)
     message, *_ = (str(warning.message) for warning in told if "noise on channel 2 changed" in str(warning.message))
     assert float(message.split("at about ")[1].split()[0]) == pytest.approx(430_000 / tetrode.fs, abs=4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_neurons_beside_an_artefact_that_never_stops_are_learned(sort):
+    result = sort(case := everyday.CASES["mains_pulses"](11))[1]
+    assert_right(case, result.spikes, result.units)

@@ -16,7 +16,7 @@ def _decimals(count: int, *names: str) -> dict[str, str]:
 
 
 PEERS = _decimals(2, "nss (s)", "tridesclous2 (s)", "speed ratio", "spikesift (s)", "floor (s)")
-PEERS |= _decimals(2, "nss F1", "tridesclous2 F1", "spikesift F1")
+PEERS |= _decimals(2, "tridesclous2 F1", "spikesift F1")
 SCALING = _decimals(0, "signal (s)") | _decimals(1, "wall (s)", "times real time")
 SCALING |= _decimals(2, "CPU ms a channel-second") | _decimals(0, "peak memory (MB)")
 TASKS = ("inference, 32 steps", "inference, 200 steps", "learning, 32 steps", "learning, 200 steps")

@@ -177,16 +177,27 @@ def _are_followed(samples: Array, entries: Array, is_marked: Array, touching: Ar
 
 
 def _are_beside(samples: Array, entries: Array, is_artefact: Array, touching: Array) -> Array:
-    """Which other spikes lie within an artefact's reach; or, if most would, right on one."""
+    """Which other spikes lie within an artefact's reach.
+
+    The reach must leave the units spikes to learn from. So it is only a template's length for an artefact that would
+    cover most of the time, and for all artefacts if most spikes come with them.
+    """
     if not is_artefact.any():
         return is_artefact
-    for reach in ARTEFACT_SAMPLES, LENGTH:
-        before = _are_followed(samples, entries, is_artefact, touching, reach)
-        after = _are_followed(-samples[::-1], entries[::-1], is_artefact[::-1], touching, reach)[::-1]
-        is_beside = (before | after) & ~is_artefact
-        if 2 * is_beside.sum() <= np.count_nonzero(~is_artefact):
-            break
-    return is_beside
+
+    def are_within(is_source: Array, reach: int) -> Array:
+        before = _are_followed(samples, entries, is_source, touching, reach)
+        after = _are_followed(-samples[::-1], entries[::-1], is_source[::-1], touching, reach)[::-1]
+        return (before | after) & ~is_artefact
+
+    is_occasional = is_artefact.copy()
+    for entry in np.unique(entries[is_artefact]):
+        is_own = entries == entry
+        covered_samples = np.minimum(np.diff(samples[is_own]), 2 * ARTEFACT_SAMPLES).sum()
+        is_occasional[is_own] = 2 * covered_samples <= samples[-1] - samples[0]
+    is_on_one = are_within(is_artefact, LENGTH)
+    is_beside = is_on_one | are_within(is_occasional, ARTEFACT_SAMPLES)
+    return is_beside if 2 * is_beside.sum() <= np.count_nonzero(~is_artefact) else is_on_one
 
 
 @kernel
