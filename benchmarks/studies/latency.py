@@ -39,7 +39,7 @@ IDLE = """
 import numpy as np
 from spikeinterface_nss.cli import main
 from spikeinterface_nss.storage.result import SPIKE
-from spikeinterface_nss.stream.runner import Runner
+from spikeinterface_nss.engine.runner import Runner
 def feed(runner, samples, output):
     before, runner.model.received = runner.model.received, runner.model.received + len(samples)
     every = round(runner.model.sampling_frequency / 100)

@@ -29,7 +29,7 @@ with mock.patch("multiprocessing.set_start_method"):
     from lava.proc.io import sink, source
     from lava.utils.weightutils import SignMode
 
-__all__ = ["Neurons", "NetworkProcesses", "build", "run"]
+__all__ = ["Neurons", "Wiring", "build", "run"]
 MESSAGE_BITS = 24
 
 
@@ -88,12 +88,12 @@ class FixedPointNeurons(PyLoihiProcessModel):
         self.u_out.send(self.u)
 
 
-class NetworkProcesses(NamedTuple):
+class Wiring(NamedTuple):
     layer1: Neurons
     layer2: Neurons
 
 
-def build(network: ChipNetwork, port: OutPort) -> NetworkProcesses:
+def build(network: ChipNetwork, port: OutPort) -> Wiring:
     """Connect a network to ``port``, which must hold each row of ``network.encode`` for ``network.steps + 1`` steps."""
     _, size1, size2 = network.sizes
     first = Neurons(network, network.layer1, size1, 1, (network.drive.gain, network.lateral1.gain))
@@ -102,7 +102,7 @@ def build(network: ChipNetwork, port: OutPort) -> NetworkProcesses:
     _connect(first.s_out, network.lateral1, first.lateral_in, network.weight_bits)
     _connect(first.s_out, network.forward, second.a_in, network.weight_bits)
     _connect(second.s_out, network.lateral2, second.lateral_in, network.weight_bits)
-    return NetworkProcesses(first, second)
+    return Wiring(first, second)
 
 
 def run(network: ChipNetwork, inputs: Array) -> tuple[Array, Array, Array]:
