@@ -26,7 +26,7 @@ import sys
 import numpy as np
 from spikeinterface_nss.cli import main
 from spikeinterface_nss.storage.result import SPIKE
-from spikeinterface_nss.stream.runner import Runner
+from spikeinterface_nss.engine.runner import Runner
 units = [int(word.split("=")[0]) for word in sys.argv if "=openephys" in word]
 def feed(runner, samples, output):
     before, runner.model.received = runner.model.received, runner.model.received + len(samples)
