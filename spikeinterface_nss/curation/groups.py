@@ -7,11 +7,11 @@ import numpy as np
 from .._kernels import Array, kernel
 from .reasons import Reason
 
-#: AllSpikes this close come at one instant. Neurons that one stimulus drives jitter by more.
+#: Spikes this close come at one instant. Neurons that one stimulus drives jitter by more.
 INSTANT_S = 1.2e-4
-#: AllSpikes that come a little further apart, up to this, show such jitter, and count against an instant.
+#: Spikes that come a little further apart, up to this, show such jitter, and count against an instant.
 JITTER_S = 3 * INSTANT_S
-#: AllSpikes within this lag show how many chance would put there.
+#: Spikes within this lag show how many chance would put there.
 FLANK_S = 3e-3
 #: A unit with fewer spikes is not judged.
 MIN_SPIKES = 10

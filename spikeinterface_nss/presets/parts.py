@@ -78,7 +78,7 @@ class GroupContext:
     sampling_frequency: float
     group: Group
     tap: bool = False  # keep each spike's input to its network
-    at_hand: bool = False  # the whole recording is, so the sorter may divide a piece among threads
+    at_hand: bool = False  # true offline, where the sorter may divide a piece among threads
     index: int = 0  # of the group, among the sorter's
 
     @property
