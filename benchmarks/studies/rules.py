@@ -47,7 +47,6 @@ RULES = {
     "A birth must differ from every unit": Rule("learning.review.births.KNOWN_DISTANCE", -1e9),
     "Neighbours' strays compete": Rule("learning.review.retire.stray_rate_hz", 0.0),
     "Retire overlaps of two units": Rule("learning.review.retire.is_needed", True),
-    "Retire off-centre templates": Rule("learning.review.retire.MIN_MIDDLE_SHARE", 0.0),
     "Cut a template short before a follower": Rule("learning.review.review.duration_of", LENGTH),
     "Learn tails": Rule("learning.update.block.TAILED_UNIT_ENERGY", np.inf),
     "Recognise a silent unit": Rule("learning.review.identity._earlier_units", []),

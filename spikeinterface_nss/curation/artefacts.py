@@ -52,6 +52,7 @@ class Waveform(NamedTuple):
     scales: Array  # (channels,): by which the signal was turned into those
     locations: Array | None  # (channels, 3) in µm; or None, for a bundle of wires
     noise: float  # the variance of each value that is to be put down to noise
+    is_clear: bool = True  # its spikes can be told from the noise
 
 
 def marks_against(waveform: Waveform, times: Array, freq_min: float) -> tuple[int, Reason]:
@@ -59,8 +60,9 @@ def marks_against(waveform: Waveform, times: Array, freq_min: float) -> tuple[in
     if not waveform.values.any():
         return 0, Reason.NOT_A_SPIKE
     _, sizes, courses = np.linalg.svd(waveform.values.astype(np.float64), full_matrices=False)
+    noise_share = waveform.noise * LENGTH / sizes[0] ** 2
     marks = {
-        Reason.NOT_A_SPIKE: shape_marks(courses[0], waveform.noise * LENGTH / sizes[0] ** 2, freq_min),
+        Reason.NOT_A_SPIKE: shape_marks(courses[0], noise_share, freq_min, waveform.is_clear),
         Reason.NOT_LOCAL: spread_marks(waveform),
         Reason.MACHINE: beat_marks(times),
     }
@@ -100,13 +102,15 @@ def _is_nothing(energy: float, waveform: Waveform) -> bool:
     return bool(energy < SAME_SHARE * np.square(values).sum() + waveform.noise * (values.size - LENGTH))
 
 
-def shape_marks(course: Array, noise_share: float, freq_min: float) -> int:
+def shape_marks(course: Array, noise_share: float, freq_min: float, is_clear: bool) -> int:
     """For a ``course`` in time, of unit norm, that is under the spike band, or is a step or a pulse."""
     power = np.cumsum(np.abs(np.fft.rfft(course, 16 * LENGTH)) ** 2)
     median_hz = np.searchsorted(power, power[-1] / 2) * RATE / (16 * LENGTH)
     step_share = np.square(_steps(freq_min) @ course).max() + noise_share
     pulse_share = np.square(_pulses(freq_min) @ course).max()
     slow = sum(median_hz < limit * min(freq_min / 300, 1.0) for limit in SLOW_HZ)  # a lower band leaves spikes slower
+    if slow and not is_clear:  # what the filter leaves of a field potential has this very shape
+        return ARTEFACT_MARKS
     return int(max(slow, sum(step_share > share for share in STEP_SHARES), pulse_share > PULSE_SHARE))
 
 

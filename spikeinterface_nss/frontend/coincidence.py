@@ -1,5 +1,6 @@
 """Finds far contacts that see the same spikes: not by chance, not by synchrony, and not because of an artefact."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 
 import numpy as np
@@ -14,7 +15,8 @@ from .peaks import MAD_TO_SD
 PEAK = 5.5
 #: This many count as its sign on another.
 ECHO = 3.5
-PARTNERS = 8  # each contact is compared with so many of the nearest that are far from it
+#: Each contact is compared with so many of the nearest that are far from it, and with one that it may leak into.
+PARTNERS = 8
 MAX_PEAKS = 300  # of each contact in one stretch
 #: It arrives there within this many working samples.
 LAG = 12
@@ -55,21 +57,33 @@ def coinciding(stretches: Iterable[Array], locations: Array, only_one: bool = Fa
     """
     distances = np.linalg.norm(locations[:, None] - locations, axis=2)
     far = [order[row[order] > INDEPENDENT_UM] for row, order in zip(distances, np.argsort(distances, kind="stable"))]
-    counts = np.zeros((len(far), PARTNERS, 2, 2 * FLANK + 1))
+    counts: dict[tuple[int, int], Array] = defaultdict(lambda: np.zeros((2, 2 * FLANK + 1)))
     totals = np.zeros(len(far))
     for signal in stretches:
         for channel in np.flatnonzero([len(others) for others in far]):
             peaks = _peaks(signal[channel])
-            partners = far[channel][:PARTNERS]
+            partners = _partners(signal, peaks, far[channel])
             if only_one and _is_hopeless(signal, peaks, partners, distances, far):
                 continue
             peaks = peaks[_are_local(signal, peaks, distances, far)]
             around = signal[partners[:, None, None], peaks[:, None] + np.arange(-FLANK, FLANK + 1)]
             around /= np.maximum(np.median(np.abs(around), axis=2, keepdims=True) / MAD_TO_SD, 1)  # bursts of noise
-            counts[channel, : len(partners)] += np.stack([around > ECHO, around < -ECHO], axis=1).sum(axis=2)
+            echoes = np.stack([around > ECHO, around < -ECHO], axis=1).sum(axis=2)
+            for partner, count in zip(partners, echoes):
+                counts[channel, partner] += count
             totals[channel] += len(peaks)
-    pairs = np.argwhere(_stand_out(counts, totals[:, None, None, None]))
-    return np.array([(channel, far[channel][rank]) for channel, rank in pairs], np.int64).reshape(-1, 2)
+    pairs = np.array(list(counts), np.int64).reshape(-1, 2)
+    if not len(pairs):
+        return pairs
+    return pairs[_stand_out(np.array(list(counts.values())), totals[pairs[:, 0], None, None])]
+
+
+def _partners(signal: Array, peaks: Array, far: Array) -> Array:
+    """A source reaches the nearest contacts. A leak in the wiring reaches any one, at the same sample."""
+    nearest = far[:PARTNERS]
+    others = far[PARTNERS:]
+    echoes = np.count_nonzero(np.abs(signal[others[:, None], peaks]) > ECHO, axis=1)
+    return np.append(nearest, others[echoes.argmax()]) if echoes.any() else nearest
 
 
 def _is_hopeless(signal: Array, peaks: Array, partners: Array, distances: Array, far: list[Array]) -> bool:
@@ -121,12 +135,12 @@ def _are_local(signal: Array, peaks: Array, distances: Array, far: list[Array]) 
 
 
 def _stand_out(counts: Array, totals: Array) -> Array:
-    """(channels, PARTNERS), from ``counts`` (channels, PARTNERS, sign, lag) among so many spikes."""
+    """For each pair, from ``counts`` (pairs, sign, lag) among so many spikes."""
     lags = np.arange(FLANK - LAG, FLANK + LAG + 1)
-    flanks = np.concatenate([counts[..., : FLANK - 2 * LAG], counts[..., FLANK + 2 * LAG :]], axis=3)
-    chance = np.maximum(flanks.mean(axis=3, keepdims=True), MIN_CHANCE * totals)
+    flanks = np.concatenate([counts[..., : FLANK - 2 * LAG], counts[..., FLANK + 2 * LAG :]], axis=2)
+    chance = np.maximum(flanks.mean(axis=2, keepdims=True), MIN_CHANCE * totals)
     found = counts[..., lags]
-    chance = np.maximum(chance, counts[..., lags[:, None] + JITTER].mean(axis=4))
+    chance = np.maximum(chance, counts[..., lags[:, None] + JITTER].mean(axis=3))
     stands = found > np.maximum(SHARPNESS * chance, MIN_SHARE * totals)
     stands[stands] = gammainc(found[stands], chance[stands]) < SURPRISE  # Poisson's upper tail
-    return stands.any(axis=(2, 3))
+    return stands.any(axis=(1, 2))

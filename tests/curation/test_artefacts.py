@@ -44,6 +44,15 @@ def test_a_transient_that_sags_is_an_artefact_and_a_slow_spike_is_not(rise_ms):
     assert marks(spike(WIRES, slower=2.5))[0] < SUSPECT_MARKS
 
 
+def test_a_slow_wave_must_stand_clear_of_the_noise():
+    def count(slower, is_clear):
+        return marks_against(Waveform(spike(WIRES, slower), np.ones(4), None, 0.0, is_clear), RANDOM, 300.0)[0]
+
+    assert count(3.0, is_clear=False) >= ARTEFACT_MARKS
+    assert count(3.0, is_clear=True) < SUSPECT_MARKS
+    assert count(1.0, is_clear=False) == 0
+
+
 def test_a_ripple_is_no_spike():
     assert marks(np.outer(WIRES, np.cos(2 * np.pi * 0.19 * MS)))[0] >= ARTEFACT_MARKS
 

@@ -29,6 +29,15 @@ def test_contacts_whose_spikes_coincide_are_joined(sort, name):
     assert joined == [[0, 5, 6, 11] if name == "axon" else list(range(len(case.positions)))]
 
 
+def test_contacts_that_leak_into_each_other_are_joined_from_opposite_corners(sort):
+    array = Array(0, grid(4, 4, 400), 12).neurons([0, 5, 15], jitter_ms=5)
+    array.traces[:, [0, 15]] = array.traces[:, [0, 15]] @ np.array([[1, 0.5], [0.5, 1]], "f4")
+    with pytest.warns(UserWarning, match="sorted together"):
+        model, result = sort(array.case())
+    assert [group.channels.tolist() for group in model.groups if group.joined] == [[0, 15]]
+    assert result.units["quality"].tolist() == ["good"] * 3
+
+
 @pytest.mark.parametrize("causal", [False, True])
 def test_a_utah_array_stays_apart_through_synchrony_and_interference(sort, causal):
     case = Array(0, grid(4, 4, 400), 6).neurons(range(16)).interference().case()

@@ -15,7 +15,7 @@ from ...curation.bursts import UNCLEAN_ERRORS, fires_only_in_bursts, rings
 from ...curation.reasons import QUALITIES, Reason
 from ...curation.refractory import CENSORED_S
 from ...curation.remains import is_part
-from ...curation.verdict import CONFUSION, error_rates, quality_of
+from ...curation.verdict import CONFUSION, GOOD_ERRORS, error_rates, quality_of
 from ...matching.shapes import BUNDLE_CHANNELS
 from ...parameters import Settings
 from ..model.background import errors_by_noise
@@ -154,7 +154,8 @@ def _waveform_of(unit: Unit, transform: WhiteningTransform, noise_variance: floa
     values = transform.unwhiten(unit.template, unit.neighbourhood)[is_good] * scales[is_good, None]
     is_probe = len(channels) > BUNDLE_CHANNELS and not neighbourhoods.joined
     locations = neighbourhoods.locations[channels[is_good]] if is_probe else None
-    return Waveform(values, scales[is_good], locations, noise_variance)
+    is_unclear = unit.signal_energy < CLEAR_ENERGY and unit.false_positive_rate + unit.miss_rate > GOOD_ERRORS
+    return Waveform(values, scales[is_good], locations, noise_variance, not is_unclear)
 
 
 def _earns_id(unit: Unit, clock_s: float, is_last: bool) -> bool:

@@ -1,9 +1,6 @@
-"""Whether a unit should go: it is a piece of a spike, adds nothing to the score, or is two other spikes at once."""
-
-import numpy as np
+"""Whether a unit should go: it adds nothing to the score, or is two other spikes at once."""
 
 from ...curation.reasons import Reason
-from ...matching.shapes import BEFORE
 from ..model.background import score_at_birth
 from ..model.templates import RELIABLE_SHIFT_SHARE
 from ..neighbours import RIVAL_UM, stray_rate_hz, units_near
@@ -12,10 +9,6 @@ from ..units import Unit
 from .judging import is_faint
 from .overlaps import is_needed
 
-#: The samples around a template's peak.
-MIDDLE = slice(BEFORE - 5, BEFORE + 10)
-#: With under this share of its energy there, it is a piece of a spike, and would tear other units' spikes in two.
-MIN_MIDDLE_SHARE = 0.35
 #: A template of less energy could match nothing.
 MIN_ENERGY = 14.0
 #: A unit that has been judged, and has more spikes than this, is no overlap of two others.
@@ -27,8 +20,7 @@ def should_retire(state: LearnerState, unit: Unit) -> bool:
     is_shifted_far = unit.is_established and unit.shift_error > RELIABLE_SHIFT_SHARE * unit.energy
     if unit.twin_id >= 0 or unit.adopted or is_shifted_far:
         return False
-    middle_energy = float(np.square(unit.template[:, MIDDLE]).sum())
-    if unit.peak == 0 or unit.energy < MIN_ENERGY or middle_energy < MIN_MIDDLE_SHARE * unit.energy:
+    if unit.peak == 0 or unit.energy < MIN_ENERGY:
         return True
 
     unit.stray_hz = stray_rate_hz(state, unit)
