@@ -1,10 +1,7 @@
 """``nss live``."""
 
 import signal
-import time
-from collections import Counter
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from threading import Event
 from typing import TYPE_CHECKING, Annotated, Any
@@ -19,7 +16,6 @@ if TYPE_CHECKING:
     from ..acquisition.loop import Status
     from ..acquisition.source import Chunk
 
-REPEAT_S = 5.0  # a kind of problem is told at most this often, and always counted
 LOG_S = 10.0  # between status lines, where the output is not a terminal
 UNITS_SHOWN = 60
 #: A heading of the help.
@@ -28,19 +24,6 @@ LOOP_PANEL = "Closing the loop"
 DEAD_MS = 10.0
 #: By default, an older spike triggers nothing.
 TRIGGER_AGE_MS = 50.0
-
-
-class _Problems:
-    def __init__(self) -> None:
-        self.counts: Counter[str] = Counter()
-        self.told: dict[str, float] = {}
-        self.printer = ThreadPoolExecutor(1, "nss-terminal")  # a terminal can be slow, or paused
-
-    def __call__(self, kind: str, message: str) -> None:
-        self.counts[kind] += 1
-        if time.monotonic() - self.told.get(kind, -REPEAT_S) >= REPEAT_S:
-            self.told[kind] = time.monotonic()
-            self.printer.submit(note, message)
 
 
 @options.with_settings("causal", "progress_bar")
@@ -119,6 +102,7 @@ def live(
     params = check_params(options.given(settings)) | {"causal": True}
     folder = options.unused(output, "live")
     from ..acquisition.loop import Loop
+    from ..acquisition.problems import Problems
     from ..acquisition.publisher import Publisher
     from ..acquisition.session import Plan, Session
     from ..acquisition.triggers.pulser import Timing
@@ -130,7 +114,7 @@ def live(
     from ..report.view.viewer import Viewer
     from .sources import Rig
 
-    problems = _Problems()
+    problems = Problems(note)
     stop = Event()
     dead_ms = max(DEAD_MS, pulse_ms) if dead_ms is None else dead_ms
     router = TriggerRouter(
@@ -150,7 +134,7 @@ def live(
         return session
 
     with ExitStack() as stack:
-        stack.enter_context(problems.printer)
+        stack.callback(problems.close)
         publisher = stack.enter_context(closing(Publisher(publish, problems)))
         saved = Model.to_start_from(params) if "model" in params else None
         stack.callback(router.close)

@@ -10,6 +10,7 @@ from ...presets.parts import Event
 from ..source import Report
 from ..tables import CsvTable
 from .pulser import Pulser, Spike, Timing
+from .state import ARMED, DOWN, TriggerState
 from .targets import FORMS, Target, target_of
 
 FILE_NAME = "triggers.csv"
@@ -87,6 +88,13 @@ class TriggerRouter:
     def counts(self) -> dict[str, dict[str, int]]:
         """Each target's outcomes so far."""
         return {name: dict(pulser.counts) for name, pulser in self.pulsers.items()}
+
+    def states(self) -> list[TriggerState]:
+        return [
+            TriggerState(unit, pulser.target.name, ARMED if pulser.is_up else DOWN, "")
+            for unit, pulsers in list(self.routes.items())
+            for pulser in pulsers
+        ]
 
     def units_of(self, target: str) -> list[int]:
         return [unit for unit, pulsers in list(self.routes.items()) if self.pulsers[target] in pulsers]
