@@ -58,6 +58,7 @@ MATCH = np.dtype(
         ("misfit", "f4"),  # the energy that it leaves, beyond the noise's
         ("mean", "f4"),  # of the prior under which the amplitude was fitted
         ("amplitude_precision", "f4"),  # of that prior
+        ("loudness", "f4"),  # the noise's variance at that moment, over the fitted one
     ]
 )
 STATE = np.dtype(
@@ -104,6 +105,11 @@ def _most_at_once(channels: int) -> int:
 def likely_matches(channels: int, ticks: int) -> int:
     """Rows that so many ticks are unlikely to fill."""
     return _most_at_once(channels) + 8 + ticks * (16 + channels) // 96
+
+
+def earliest_time(tick: int) -> int:
+    """The earliest working sample at which a spike that is decided at ``tick`` can be reported."""
+    return tick * TICK - BEHIND + BEFORE
 
 
 def match_alone(signal: Signal, bank: Bank, keep_residual: bool = True, threads: int = 1) -> Evidence:
@@ -314,6 +320,7 @@ def _decide(
         match.unit = unit
         match.amplitude = amplitude
         match.misfit = misfit(table, workspace.residual, unit, place, power * level) / level
+        match.loudness = level
         match.mean = workspace.priors[unit].mean
         match.amplitude_precision = workspace.priors[unit].amplitude_precision
         cut(table, workspace.residual, unit, place, amplitude, out.waveforms, count)

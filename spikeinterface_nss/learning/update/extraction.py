@@ -46,6 +46,10 @@ SPIKELET_SIZE = 0.75
 SPIKELET_SAMPLES = 30
 #: An artefact, such as a ripple, may go on for this long beside what is matched of it.
 ARTEFACT_SAMPLES = 180
+#: A unit has impostors if a block brings it this many times its usual count of matches.
+IMPOSTOR_FACTOR = 2.0
+#: It takes this many doubtful ones among them.
+MIN_IMPOSTORS = 4
 #: A unit's tail is cut from this many of its spikes in a block.
 TAIL_SPIKES = 16
 
@@ -130,12 +134,23 @@ def extract_spikes(evidence: Evidence, threshold: float, time_of: TimeOf, kinds:
     ticks = (events["sample"] // TICK).clip(0, len(evidence.ticks) - 1)
     spikes = np.empty(len(matches), SPIKE)
     spikes["time_s"] = time_of(matches["place"] / PHASES + BEFORE)
-    spikes["weight"] = updates / np.maximum(misfits, 1)
+    noise_variances = np.maximum(misfits, 1) * matches["loudness"]
+    spikes["weight"] = (updates & ~_have_impostors(evidence, is_doubtful)[entries]) / noise_variances
     spikes["is_spike"] = is_reported & (~is_spikelet | (sizes > SPIKELET_SIZE))
     spikes["is_sure"] = (sizes > SURE_SIZE * matches["mean"]) | (sizes**2 * template_energies > SURE_ENERGY)
     spikes["is_calm"] = (evidence.ticks[ticks] != NOISY_TICK) & (misfits < 1) & ~is_on_artefact
     spikes["is_shadowed"] = is_shadowed
     return Extracted(spikes, tails, unassigned)
+
+
+def _have_impostors(evidence: Evidence, is_doubtful: Array) -> Array:
+    """For each entry, whether another source passes for it. Their mean would look like a change of its neuron."""
+    entries = evidence.matches["unit"]
+    costs = evidence.bank.entries["cost"]
+    usual_counts = len(evidence.ticks) * TICK * np.exp(-costs)
+    counts = np.bincount(entries, minlength=len(costs))
+    doubtful_counts = np.bincount(entries[is_doubtful], minlength=len(costs))
+    return (counts > IMPOSTOR_FACTOR * usual_counts) & (doubtful_counts >= np.maximum(MIN_IMPOSTORS, usual_counts / 2))
 
 
 def unbiased_sizes(matches: Array, template_energies: Array) -> Array:
