@@ -46,7 +46,8 @@ def _result_of(model: Model, num_samples: list[int], output: Output, messages: l
 
     found = output.all_spikes()
     spikes = np.empty(len(found), RECORD)
-    spikes[list(SPIKE.names or ())] = found
+    stored = list(SPIKE.names or ())
+    spikes[stored] = found[stored]
     spikes["segment_index"], spikes["sample_index"] = locate(found["sample_index"])
 
     units = model.units(ended=True)

@@ -25,14 +25,14 @@ IDLE = """
 import sys
 import numpy as np
 from spikeinterface_nss.cli import main
-from spikeinterface_nss.storage.result import SPIKE
+from spikeinterface_nss.engine.output import LABELLED
 from spikeinterface_nss.engine.runner import Runner
 units = [int(word.split("=")[0]) for word in sys.argv if "=openephys" in word]
 def feed(runner, samples, output):
     before, runner.model.received = runner.model.received, runner.model.received + len(samples)
     every = round(runner.model.sampling_frequency / 61)
     for end in range(before // every + 1, runner.model.received // every + 1):
-        output.spikes.append(np.array([(end * every, units[end % len(units)], 0, 0)], SPIKE))
+        output.spikes.append(np.array([(end * every, units[end % len(units)], 0, 0, 0, 0, 0, 0)], LABELLED))
 Runner.feed = feed
 main()
 """

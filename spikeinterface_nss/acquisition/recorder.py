@@ -2,9 +2,11 @@
 
 import os
 import shutil
+import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 from .._kernels import Array
@@ -15,12 +17,14 @@ from ..storage import result as result_file
 from ..storage.container import PathLike, atomic_write, find_file
 from ..storage.folder import OUTPUT_FOLDER, write_log, write_params
 from ..storage.result import Result
-from .source import Report
+from .source import NOT_SAVED, Report
 
 #: Saving the table of a thousand units delays labels for some milliseconds. So it may take only this share of the time.
 BUSY_SHARE = 0.002
 #: But it is saved at least this often.
 LONGEST_S = 10.0
+#: This much of the disk is held from the start, so that the result can still be saved when the rest is full.
+RESERVE_BYTES = 8 << 20
 
 
 class Recorder:
@@ -32,7 +36,10 @@ class Recorder:
         self.output.mkdir(parents=True)
         self.journal = open(self.output / result_file.JOURNAL_NAME, "xb", buffering=0)  # noqa: SIM115
         self.journal.write(result_file.JOURNAL_HEADER)
-        self.unwritten = b""
+        self.size = len(result_file.JOURNAL_HEADER)
+        self.lost: list[tuple[int, int, int]] = []  # the segment, start and stop of spikes that could not be written
+        self.is_losing = False
+        self.reserve = tempfile.TemporaryFile(dir=self.output, buffering=0)  # noqa: SIM115
         self.due = 0.0
         self.writer = ThreadPoolExecutor(1, "nss-recorder")
         self.jobs: dict[str, Future[None]] = {}
@@ -41,16 +48,37 @@ class Recorder:
             result.save(self.output / result_file.FILE_NAME)
             write_params(folder, model.settings)
             write_log(folder)
+            with suppress(OSError):
+                self.reserve.write(os.urandom(1 << 16) * (RESERVE_BYTES >> 16))
 
         self.later("result", begin)
 
     def add(self, records: Array) -> None:
-        data = self.unwritten + records.tobytes()
+        """All of these, which are of one segment, or none."""
+        data = records.tobytes()
         try:
-            self.unwritten = data[self.journal.write(data) :]
-        except OSError as error:  # what completes the last record is kept, so that later ones stay in step
-            self.unwritten = data[: len(data) % records.itemsize]
-            self.report("disk", f"Spikes could not be written, and are only published: {error.strerror}.")
+            done = 0
+            while done < len(data):  # on a full disk the first write is short, and the second fails
+                done += self.journal.write(data[done:])
+        except OSError as error:
+            self._lose(records)
+            self.report(NOT_SAVED, f"Warning: spikes could not be written, and are only published: {error.strerror}.")
+        else:
+            self.size += len(data)
+            self.is_losing = False
+
+    def _lose(self, records: Array) -> None:
+        with suppress(OSError):
+            self.journal.seek(self.size)
+            self.journal.truncate()
+        segment = int(records["segment_index"][0])
+        start = int(records["sample_index"].min())
+        stop = int(records["sample_index"].max()) + 1
+        if self.is_losing and self.lost[-1][0] == segment:
+            self.lost[-1] = segment, self.lost[-1][1], stop
+        else:
+            self.lost.append((segment, start, stop))
+        self.is_losing = True
 
     def checkpoint(self, result: Callable[[], Result]) -> None:
         """Each second: make sure that the spikes are on the disk, and save the rest if that is due."""
@@ -91,16 +119,17 @@ class Recorder:
 
     def close(self, runner: Runner, result: Callable[[], Result]) -> None:
         self.writer.shutdown()
+        self.reserve.close()
         with self.journal:
-            os.fsync(self.journal.fileno())
-        result().save(self.output / result_file.FILE_NAME)
-        runner.save(self.output / model_file.FILE_NAME)
+            self._guarded(lambda: os.fsync(self.journal.fileno()), NOT_SAVED)
+        self._guarded(lambda: result().save(self.output / result_file.FILE_NAME), NOT_SAVED)
+        self._guarded(lambda: runner.save(self.output / model_file.FILE_NAME), NOT_SAVED)
 
     def _is_free(self, name: str) -> bool:
         return name not in self.jobs or self.jobs[name].done()
 
-    def _guarded(self, write: Callable[[], None]) -> None:
+    def _guarded(self, write: Callable[[], None], kind: str = "disk") -> None:
         try:
             write()
         except OSError as error:
-            self.report("disk", f"A file could not be saved, and the previous one stands: {error.strerror}.")
+            self.report(kind, f"Warning: a file could not be saved, and the previous one stands: {error.strerror}.")

@@ -3,8 +3,8 @@
 import math
 import time
 
-#: A rig may run slow, or pause without a gap in its numbers. So while samples flow, this share of the time is forgiven.
-FORGIVEN = 0.25
+#: A rig's crystal and the computer's each err by under 100 parts in a million. So a rig may lag by this share.
+MAX_DRIFT = 3e-4
 
 
 class RigClock:
@@ -13,11 +13,10 @@ class RigClock:
         self.origin = math.inf  # when the rig had its sample 0
         self.heard = 0.0
 
-    def hear(self, end: int, count: int) -> None:
-        """So many more samples have come, and the rig is known to have reached ``end``."""
+    def hear(self, end: int) -> None:
+        """The rig is known to have reached the sample ``end``."""
         now = time.monotonic()
-        forgiven = FORGIVEN * min(now - self.heard, count / self.rate)
-        self.origin = min(self.origin + forgiven, now - end / self.rate)
+        self.origin = min(self.origin + MAX_DRIFT * (now - self.heard), now - end / self.rate)
         self.heard = now
 
     def sample(self) -> float:

@@ -8,6 +8,8 @@ from .._kernels import Array
 
 #: Tells the user of a problem: its kind, which is counted, and a sentence.
 Report = Callable[[str, str], None]
+#: The kind of problem after which the folder lacks something for good.
+NOT_SAVED = "not saved"
 
 
 class Edge(NamedTuple):

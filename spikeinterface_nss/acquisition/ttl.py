@@ -16,10 +16,10 @@ LONG_S = 10.0  # for a stimulus; the line may have been wired the other way up
 Line = tuple[str, int]  # device and number
 
 
-def parse_line(text: str) -> Line:
+def parse_line(text: str, option: str = "--blank-ttl") -> Line:
     found = re.fullmatch(r"(?:(nidq|obx\d{1,2}):)?(\d{1,3})", text.strip(), re.ASCII)
     if not found:
-        raise ValueError(f"--blank-ttl {text} is not a line: give its number, or for SpikeGLX's NI card nidq:NUMBER.")
+        raise ValueError(f"{option} {text} is not a line: give its number, or for SpikeGLX's NI card nidq:NUMBER.")
     return found[1] or "", int(found[2])
 
 
@@ -44,12 +44,21 @@ class Words:
 
 
 class Lines:
-    def __init__(self, blanking: Iterable[Line], folder: Path, report: Report) -> None:
+    def __init__(self, blanking: Iterable[Line], gate: Line | None, folder: Path, report: Report) -> None:
         self.blanking = set(blanking)
         self.high: set[Line] = set()  # those of them that are high
+        self.gate = gate
+        self.gate_rose = (0, 0) if gate is None else None  # the segment and the sample; None while it is low
         self.report = report
         self.blank_s = 0.0
         self.table = CsvTable(folder / FILE_NAME, COLUMNS, report)
+
+    def is_gate_open(self) -> bool:
+        return self.gate_rose is not None
+
+    def was_gate_open(self, segment: int, sample: int) -> bool:
+        """Whether it has been open from that sample until the newest."""
+        return self.gate is None or (self.gate_rose is not None and self.gate_rose <= (segment, sample))
 
     def take(self, block: Chunk, segment: int) -> Array:
         """Keep the block's edges, and return its samples, which are not numbers while a blanking line is high."""
@@ -64,6 +73,8 @@ class Lines:
             self.table.add((segment, *edge) for edge in block.edges)
         blank = np.full(len(block.samples), bool(self.high))
         for sample, device, line, state in block.edges:
+            if (device, line) == self.gate:
+                self.gate_rose = (self.gate_rose or (segment, sample)) if state else None
             if (device, line) in self.blanking:
                 if state:
                     self.high.add((device, line))

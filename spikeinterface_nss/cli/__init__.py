@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from .._version import __version__
-from . import adopt, inspect, live, results, sort
+from . import adopt, inspect, live, results, sort, trigger
 from .terminal import note, say
 
 EXAMPLES = """Examples:
@@ -26,7 +26,17 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for _command in (sort.demo, inspect.inspect, sort.sort, results.report, adopt.adopt, live.live, results.export):
+_COMMANDS = (
+    sort.demo,
+    inspect.inspect,
+    sort.sort,
+    results.report,
+    adopt.adopt,
+    live.live,
+    trigger.trigger,
+    results.export,
+)
+for _command in _COMMANDS:
     _summary, _, _examples = (_command.__doc__ or "").partition("Examples:")
     app.command(help=_summary, epilog="\n\n".join(["Examples:", *map(str.strip, _examples.strip().splitlines())]))(
         _command

@@ -1,6 +1,6 @@
 """``nss live``."""
 
-import signal
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from threading import Event
@@ -11,6 +11,7 @@ from typer import Argument, Option
 from ..parameters import Settings, check_params
 from . import options
 from .terminal import console, note, plain, say
+from .trigger import describe_pulses
 
 if TYPE_CHECKING:
     from ..acquisition.loop import Status
@@ -74,6 +75,26 @@ def live(
         list[str] | None,
         Option(metavar="LINE", help="Leave out the signal while this TTL line is high.", rich_help_panel=LOOP_PANEL),
     ] = None,
+    max_rate_hz: Annotated[
+        float | None,
+        Option(
+            help="The most pulses that a target gets in any second. Default: five times its units' rate in the model, "
+            "twice their busiest second, or 20, whichever is most.",
+            rich_help_panel=LOOP_PANEL,
+        ),
+    ] = None,
+    gate_ttl: Annotated[
+        str | None,
+        Option(metavar="LINE", help="Send pulses only while this TTL line is high.", rich_help_panel=LOOP_PANEL),
+    ] = None,
+    control: Annotated[
+        str | None,
+        Option(
+            metavar="ADDRESS",
+            help="Let `nss trigger` arm, disarm, add and remove triggers, at an address such as tcp://127.0.0.1:5561.",
+            rich_help_panel=LOOP_PANEL,
+        ),
+    ] = None,
     save_every: Annotated[float, Option(min=1, help="Seconds between saves of the model.")] = 60.0,
     block_ms: Annotated[float, Option(min=0.1, help="Replay: the length of a block.")] = 1.0,
     speed: Annotated[float, Option(min=0.01, help="Replay: the pace, as a multiple of real time.")] = 1.0,
@@ -101,10 +122,13 @@ def live(
     """
     params = check_params(options.given(settings)) | {"causal": True}
     folder = options.unused(output, "live")
+    from ..acquisition import signals
     from ..acquisition.loop import Loop
     from ..acquisition.problems import Problems
     from ..acquisition.publisher import Publisher
     from ..acquisition.session import Plan, Session
+    from ..acquisition.source import NOT_SAVED
+    from ..acquisition.triggers.control import ControlServer
     from ..acquisition.triggers.pulser import Timing
     from ..acquisition.triggers.router import TriggerRouter
     from ..diagnostics.explanations import explain_silence
@@ -117,17 +141,25 @@ def live(
     problems = Problems(note)
     stop = Event()
     dead_ms = max(DEAD_MS, pulse_ms) if dead_ms is None else dead_ms
-    router = TriggerRouter(
-        trigger or [], Timing(pulse_ms / 1e3, dead_ms / 1e3, (max_delay_ms or TRIGGER_AGE_MS) / 1e3), problems
-    )
+    timing = Timing(pulse_ms / 1e3, dead_ms / 1e3, (max_delay_ms or TRIGGER_AGE_MS) / 1e3, max_rate_hz)
+    if trigger or control:
+        timing.check()
+    router = TriggerRouter(trigger or [], timing, problems)
     if trigger and "model" not in params:
         raise ValueError("--trigger needs --model, because a new run has no units yet. Sort a few minutes first.")
-    rig = Rig(source, blank_ttl or [])
+    rig = Rig(source, blank_ttl or [], gate_ttl)
     if probe is not None:
         read_probe(probe)
 
+    model: Model | None = None
+
+    def qualities() -> dict[int, str]:
+        return dict(model.units()[["unit_id", "quality"]].tolist()) if model else {}
+
     def begin(block: "Chunk") -> Session:
+        nonlocal model
         session = Session(block, *rig.layout(block, probe, 4 if tetrodes else group_size), plan)
+        model = session.model
         say(f"Sorting {session.model.num_channels} channels at {block.rate:g} Hz into {folder}")
         if viewer:
             viewer.watch(session)
@@ -135,11 +167,14 @@ def live(
 
     with ExitStack() as stack:
         stack.callback(problems.close)
+        stack.enter_context(warnings.catch_warnings())
+        warnings.showwarning = lambda message, *_, **__: problems(f"Warning: {message}", f"Warning: {message}")
         publisher = stack.enter_context(closing(Publisher(publish, problems)))
         saved = Model.to_start_from(params) if "model" in params else None
+        model = saved
         stack.callback(router.close)
-        if saved:
-            router.arm(dict(saved.units()[["unit_id", "quality"]].tolist()))
+        server = stack.enter_context(closing(ControlServer(control, router, qualities))) if control else None
+        router.connect(qualities())
         learner = get_ready(saved.settings if saved else Settings.from_params(params), dense=True, realtime=True)
         if learner:
             stack.callback(learner.close)
@@ -147,12 +182,14 @@ def live(
                 learner.take_on_now(saved)
         viewer = stack.enter_context(closing(Viewer(folder))) if view else None
         max_age_s = (max_delay_ms or float("inf")) / 1e3
-        plan = Plan(params, saved, folder, publisher, router, problems, learner, max_age_s, rig.blanking, rig.is_paced)
+        plan = Plan(
+            params, saved, folder, publisher, router, problems, learner, max_age_s, rig.blanking, rig.gate, rig.is_paced
+        )
         feed = stack.enter_context(closing(rig.open(problems, block_ms, speed, stream, rate, channels, dtype, format)))
-        for number in (getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)):
-            if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # as nohup leaves SIGHUP
-                stack.callback(signal.signal, number, signal.signal(number, lambda *_: stop.set()))
+        stack.enter_context(signals.handled(router, stop))
         say(f"Publishing on {publisher.address}; waiting for {source}. Ctrl-C ends the run.")
+        if server:
+            say(f"Control it with: nss trigger {server.address} status")
         if viewer:
             say(f"Watch it at {viewer.address}")
         shows = [_display(stack, router.counts), *([viewer.show] if viewer else [])]
@@ -161,7 +198,7 @@ def live(
         raise ValueError(f"No samples came from {source}.")
     troubles = "".join(f" {kind}: {count}." for kind, count in problems.counts.items() if not kind.endswith("."))
     say(f"{session.counts.total()} spikes of {len(session.counts)} units; {session.dropped} samples dropped.{troubles}")
-    for line in _pulses(router.counts()):
+    for line in describe_pulses(router.counts()):
         say(line)
     silent = [unit for unit in session.model.present_ids() if not session.counts[unit]]
     if session.counts and silent:
@@ -169,14 +206,8 @@ def live(
     if not session.counts:
         note(f"Warning: No units were found. {explain_silence(session.model, session.model.received / session.rate)}")
     say(f"Sorting and model: {folder}")
-
-
-def _pulses(counts: dict[str, dict[str, int]]) -> list[str]:
-    lines = []
-    for target, outcomes in counts.items():
-        others = "".join(f", {count} {outcome}" for outcome, count in outcomes.items() if outcome != "sent")
-        lines.append(f"Triggers to {target}: {outcomes.get('sent', 0)} sent{others}.")
-    return lines
+    if problems.counts[NOT_SAVED]:
+        raise OSError(f"Not all of the run could be saved in {folder}. Spikes that were lost are gaps in the result.")
 
 
 def _display(stack: ExitStack, pulses: Callable[[], dict[str, dict[str, int]]]) -> Any:
@@ -194,7 +225,9 @@ def _display(stack: ExitStack, pulses: Callable[[], dict[str, dict[str, int]]]) 
             f"{unit}:\N{NO-BREAK SPACE}{rate:.0f}" for unit, rate in list(status.rates.items())[:UNITS_SHOWN]
         )
         if console.is_terminal:
-            screen.update(Text("\n".join([line, *map(plain, _pulses(pulses())), f"Hz by unit: {rates}"])), refresh=True)
+            screen.update(
+                Text("\n".join([line, *map(plain, describe_pulses(pulses())), f"Hz by unit: {rates}"])), refresh=True
+            )
         elif status.seconds - logged >= LOG_S:
             logged = status.seconds
             say(f"{line}. Hz by unit: {rates}".replace("\N{NO-BREAK SPACE}", " "))

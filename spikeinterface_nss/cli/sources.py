@@ -8,7 +8,7 @@ from ..acquisition.lsl import LslSource, library
 from ..acquisition.source import Chunk, Report, Source, address_of
 from ..acquisition.spikeglx.connection import PORT
 from ..acquisition.spikeglx.source import SpikeGlxSource
-from ..acquisition.ttl import parse_line
+from ..acquisition.ttl import Line, parse_line
 from ..frontend.intake import UNDECLARED, Sampling
 from ..readers.formats.spikeglx import read_catalogue, served
 from ..readers.probes import bare_stream, lay_out
@@ -22,11 +22,12 @@ LINES = {"falcon": 16, "zmq": 256}
 
 
 class Rig:
-    def __init__(self, text: str, blanking: list[str]) -> None:
+    def __init__(self, text: str, blanking: list[str], gate: str | None) -> None:
         """Checks what can be checked before anything is opened."""
         self.text = text
         self.scheme, _, self.rest = text.partition(":")
         self.blanking = [*map(parse_line, blanking)]
+        self.gate = None if gate is None else parse_line(gate, "--gate-ttl")
         self.is_paced = self.scheme in (*PORTS, "lsl")
         self.known: Stream | None = None
         self.ids: list[Any] = []  # of the blocks' columns, unless they are all of the stream's channels
@@ -34,10 +35,14 @@ class Rig:
             self.address = address_of(self.rest, PORTS[self.scheme])
         elif self.scheme == "lsl":
             library(self.rest)
-        if blanking and self.scheme not in PORTS:
-            raise ValueError("--blank-ttl needs a source with TTL lines: spikeglx, falcon or zmq.")
-        if self.scheme in LINES and any(device or not 0 < line <= LINES[self.scheme] for device, line in self.blanking):
-            raise ValueError(f"With {self.scheme}, --blank-ttl takes a line from 1 to {LINES[self.scheme]}.")
+        self._check_lines("--blank-ttl", self.blanking)
+        self._check_lines("--gate-ttl", [self.gate] if self.gate else [])
+
+    def _check_lines(self, option: str, lines: list[Line]) -> None:
+        if lines and self.scheme not in PORTS:
+            raise ValueError(f"{option} needs a source with TTL lines: spikeglx, falcon or zmq.")
+        if self.scheme in LINES and any(device or not 0 < line <= LINES[self.scheme] for device, line in lines):
+            raise ValueError(f"With {self.scheme}, {option} takes a line from 1 to {LINES[self.scheme]}.")
 
     def open(self, report: Report, block_ms: float, speed: float, stream: str | None, *reading: Any) -> Source:
         self.source: Source
@@ -46,7 +51,8 @@ class Rig:
             self.source = kind(*self.address, report)
         elif self.scheme == "spikeglx":
             read_catalogue()
-            self.source = SpikeGlxSource(*self.address, stream, self.blanking, report)
+            awaited = self.blanking + ([self.gate] if self.gate else [])
+            self.source = SpikeGlxSource(*self.address, stream, awaited, report)
             self.source.prepare = self._describe
         elif self.scheme == "lsl":
             self.source = LslSource(self.rest, report)

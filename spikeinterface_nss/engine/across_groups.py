@@ -12,7 +12,7 @@ from ..frontend.layout import INDEPENDENT_UM, Group
 from ..presets.parts import Event
 from ..storage.result import SPIKE
 from .model import Model
-from .output import Output
+from .output import LABELLED, Output
 
 #: A stream's units are checked this often.
 EVERY_S = 3.0
@@ -22,6 +22,7 @@ WINDOW_S = 30.0
 MAX_SPIKES = 1 << 14
 #: A group of this many wires tells a neuron's field from a leak into one of them.
 BUNDLE_WIRES = 3
+_STORED_PART = LABELLED[list(SPIKE.names or ())]
 
 
 def is_needed(model: Model) -> bool:
@@ -69,7 +70,7 @@ class StreamCheck:
         """Note the spikes beyond the first ``num_known`` arrays, and take out those of units that are not shown."""
         if self.model.settings.learn:
             for spikes in output.spikes[num_known:]:
-                self._add(spikes)
+                self._add(spikes.view(_STORED_PART))
         if not self.hidden:
             return
         spikes = np.concatenate(output.spikes[num_known:])
@@ -103,7 +104,7 @@ class StreamCheck:
     def _add(self, spikes: Array) -> None:
         count = len(self.model.recent_spikes)
         if count + len(spikes) > len(self.buffer):
-            self._keep(np.concatenate([self.model.recent_spikes, spikes]))
+            self._keep(np.concatenate([self.model.recent_spikes, spikes.astype(SPIKE)]))
         else:
             self.buffer[count : count + len(spikes)] = spikes
             self.model.recent_spikes = self.buffer[: count + len(spikes)]

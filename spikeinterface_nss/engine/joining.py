@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ..matching.classification import FIT
 from ..presets.parts import Event, GroupOutput
-from ..storage.result import SPIKE
 from .model import Model
-from .output import Output
+from .output import LABELLED, Output
 
 #: The filters need this long at each end of a stream, which is not worth calling a gap.
 EDGE_S = 5e-3
@@ -58,11 +58,13 @@ def _add_spikes(model: Model, groups: list[tuple[int, GroupOutput]], length: int
     ids = np.concatenate([model.ids_of(own.spikes["unit"] * len(model.groups) + index) for index, own in groups])
     order = np.argsort(found["time"], kind="stable")
     found = found[order]
-    spikes = np.empty(len(found), SPIKE)
+    spikes = np.empty(len(found), LABELLED)
     spikes["sample_index"] = model.origin + np.clip(np.rint(found["time"]), 0, length - 1)
     spikes["unit_id"] = ids[order]
     spikes["amplitude"] = found["amplitude"]
     spikes["network_spikes"] = found["cost"]
+    for name, _ in FIT:
+        spikes[name] = found[name]
     output.spikes.append(spikes)
 
     inputs = [(index, *item) for index, own in groups for item in own.inputs]

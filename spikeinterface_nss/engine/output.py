@@ -10,9 +10,12 @@ import numpy as np
 from .._kernels import Array
 from ..curation.verdict import Verdict
 from ..frontend.mains import NOMINAL_HZ
+from ..matching.classification import FIT
 from ..presets.parts import Event
 from ..storage.result import SPIKE
 
+#: A spike as it is stored, and how well it fits its unit.
+LABELLED = np.dtype(SPIKE.descr + FIT)
 #: Groups that find steps of gain within this many seconds have found the same one.
 SAME_STEP_S = 5.0
 #: Channels that a warning names.
@@ -23,9 +26,11 @@ NAMED_CHANNELS = 12
 class Output:
     """In terms of the recording's samples and channels, and the sorting's unit ids."""
 
-    spikes: list[Array] = field(default_factory=list)
+    spikes: list[Array] = field(default_factory=list)  # LABELLED
     events: list[Event] = field(default_factory=list)
     gaps: list[tuple[int, int, int]] = field(default_factory=list)  # group, start, stop
+    #: Like ``gaps``, but as soon as they are known, so that a long one comes in pieces.
+    left_out: list[tuple[int, int, int]] = field(default_factory=list)
     bad_channels: list[tuple[int, str]] = field(default_factory=list)
     motion: list[tuple[int, int, Array]] = field(default_factory=list)  # sample, group, displacement at its knots
     verdicts: list[tuple[int, int, Verdict]] = field(default_factory=list)  # that changed: sample, unit, verdict
@@ -42,7 +47,7 @@ class Output:
         return any(faults)
 
     def all_spikes(self) -> Array:
-        return self.spikes[0] if len(self.spikes) == 1 else np.concatenate([np.zeros(0, SPIKE), *self.spikes])
+        return self.spikes[0] if len(self.spikes) == 1 else np.concatenate([np.zeros(0, LABELLED), *self.spikes])
 
 
 def describe_faults(output: Output, names: Sequence[Any] | None = None) -> list[str]:

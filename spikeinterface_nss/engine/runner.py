@@ -16,7 +16,7 @@ from ..storage.container import PathLike
 from . import across_groups
 from .clipping_monitor import ClippingMonitor
 from .grouping import Survey
-from .joining import join_outputs
+from .joining import EDGE_S, join_outputs
 from .model import Model
 from .online.batch import BatchRunner
 from .online.schedule import StreamSchedule
@@ -143,6 +143,12 @@ class Runner:
         model.offsets = None
         model.intake.recent = None
 
+    def complete_until(self) -> int:
+        """Of a stream: no spike before this sample is still to come."""
+        if self._batch is not None:
+            return self._batch.complete_until
+        return self.model.origin + min(own.sample_at(own.engine.decided_ticks) for own in self.schedules)
+
     def save(self, path: PathLike) -> None:
         """Write the whole state, once the learner has caught up."""
         self._release_batch(Output())  # which gets nothing but gaps
@@ -187,7 +193,9 @@ class Runner:
             self._label_in_batch(samples, output)
         else:
             threads = self.threads if samples.size >= MIN_THREADED_VALUES else 1
+            num_gaps = len(output.gaps)
             self._label_filtered(self._filter(samples, threads), threads, output)
+            output.left_out += output.gaps[num_gaps:]
         self._check_across_groups(output, num_known, self.model.received)
 
     def _label_in_batch(self, samples: Array, output: Output) -> None:
@@ -199,6 +207,10 @@ class Runner:
             for spikes in found:
                 spikes["unit_id"] = model.ids_of(spikes["unit_id"])
         output.spikes += found
+        if self._batch.gap_pieces:
+            edge = model.origin + EDGE_S * model.sampling_frequency
+            output.left_out += [piece for piece in self._batch.gap_pieces if piece[1] > model.origin or piece[2] > edge]
+            self._batch.gap_pieces.clear()
         if self._batch.outputs:
             join_outputs(model, self._batch.outputs, model.received, output)
             self._batch.outputs.clear()

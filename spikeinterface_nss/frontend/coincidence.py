@@ -70,7 +70,7 @@ def coinciding(stretches: Iterable[Array], locations: Array, only_one: bool = Fa
             around /= np.maximum(np.median(np.abs(around), axis=2, keepdims=True) / MAD_TO_SD, 1)  # bursts of noise
             echoes = np.stack([around > ECHO, around < -ECHO], axis=1).sum(axis=2)
             for partner, count in zip(partners, echoes):
-                counts[channel, partner] += count
+                counts[int(channel), int(partner)] += count
             totals[channel] += len(peaks)
     pairs = np.array(list(counts), np.int64).reshape(-1, 2)
     if not len(pairs):

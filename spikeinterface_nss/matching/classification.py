@@ -24,13 +24,20 @@ VETO_SHARE = 0.5
 BATCH_SPIKES = 256
 #: This many take under 0.3 ms, so the GIL is kept.
 BRIEF_SPIKES = 64
+#: How like its unit's usual spikes a spike is. All are 0 where a network alone has found the spike.
+FIT = [
+    ("misfit", "f4"),  # the energy that it leaves beyond what its unit's spikes usually do, in standard deviations
+    ("size", "f4"),  # over the size that was expected of it
+    ("size_spread", "f4"),  # the standard deviation of that, among its unit's spikes
+    ("loudness", "f4"),  # as in a MATCH
+]
 LABEL = np.dtype(
     [
         ("time", "f8"),  # of the trough, in working samples
         ("unit", "i8"),
         ("amplitude", "f4"),  # in noise levels
         ("cost", "i4"),  # the network's own spikes
-        ("misfit", "f4"),  # the energy that it leaves beyond what its unit's spikes usually do, in standard deviations
+        *FIT,
         ("entry", "i8"),  # the winner's row in the bank, or -1 if the match is not to be reported
     ],
     align=True,
@@ -83,6 +90,9 @@ def classify_match(classifier: MatchClassifier, matches: Array, waveforms: Array
     label.amplitude = size * classifier.entries[match.unit].snr
     usual = classifier.entries[match.unit].variation + TEMPLATE_ERROR * match.amplitude**2 * energy
     label.misfit = (match.misfit - usual) / (math.sqrt(2 * LANES * min(waveforms.shape[1], CORE_CHANNELS)) + usual)
+    label.size = size / min(max(size, match.mean), 1.0)  # in a burst, it need not shrink as much as is usual
+    label.size_spread = math.sqrt(1 / match.amplitude_precision + 1 / energy) / match.mean
+    label.loudness = match.loudness
     label.unit = classifier.entries[entry].unit_id
     fits = VETO_ENERGY + VETO_SHARE * match.amplitude**2 * energy
     is_spike = match.misfit < fits and size > classifier.entries[match.unit].least_size * match.mean**2

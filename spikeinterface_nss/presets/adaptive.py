@@ -113,6 +113,21 @@ class Adaptive:
             verdicts=verdicts_of(learner),
         )
 
+    @property
+    def decided_ticks(self) -> int:
+        """No spike is still to come from so many of a stream's first ticks."""
+        return self.labeller.ticks - self.drain_ticks
+
+    def peak_of(self, unit: int) -> tuple[float, float] | None:
+        """A unit's peak and its channel's noise level, on a scale that a step of gain does not change."""
+        bank = self.labeller.bank
+        rows = np.flatnonzero(self._entries()["unit_id"] == unit)
+        if bank is None or not len(rows):
+            return None
+        entry = bank.entries[rows[bank.entries["snr"][rows].argmax()]]
+        level = float(bank.noise.levels[entry["peak_channel"]] / bank.noise.gain)
+        return float(entry["snr"]) * level, level
+
     def design(self, context: GroupContext) -> Design:
         return design_of(context)._replace(stagger=context.stagger)
 

@@ -97,6 +97,11 @@ class Paper:
         self.earlier_s += float(times[-1])
         return response.winners
 
+    @property
+    def decided_ticks(self) -> int:
+        """No spike is still to come from so many of a stream's first ticks."""
+        return self.detector.searched // TICK - 1
+
     def unit_numbers(self) -> Array:
         return np.array([unit.unit for unit in self.units(False)], np.int64)
 

@@ -9,6 +9,7 @@ from .._kernels import Array
 from ..curation.verdict import Verdict
 from ..frontend.layout import Group
 from ..frontend.noise import Noise
+from ..matching.classification import FIT
 from ..parameters import Settings
 
 #: A spike as an engine gives it.
@@ -18,7 +19,7 @@ FOUND = np.dtype(
         ("unit", "i8"),
         ("amplitude", "f4"),  # in noise levels
         ("cost", "i4"),  # the network's own spikes
-        ("misfit", "f4"),  # as in a LABEL, or 0 where the network alone has found the spike
+        *FIT,
     ]
 )
 #: A group's periodic work, such as a change of bank, takes 0.3 ms. This many groups do theirs at the same tick.

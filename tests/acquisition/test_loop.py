@@ -249,7 +249,7 @@ def test_what_cannot_work_is_refused_before_the_run(events, calibration, nss, mo
 
 def router_of(target, told, pulse_s=0.001):
     router = TriggerRouter([f"4={target}"], pulser.Timing(pulse_s, pulse_s, 0.5), lambda _, text: told.append(text))
-    router.arm({4: "good"})
+    router.connect({4: "good"})
     return closing(router)
 
 
@@ -354,17 +354,21 @@ def test_the_model_that_a_run_starts_from_is_on_disk_at_once(counts, calibration
     assert nss("live", "data.bin", *options)[0] == 0 and calibration[1] in Model.load("run").units()["unit_id"]
 
 
-def test_the_present_is_known_through_a_stall_and_forgives_a_slow_rig(monkeypatch):
+def test_the_present_is_known_through_a_stall_and_forgives_only_a_clocks_drift(monkeypatch):
     now = [0.0]
     monkeypatch.setattr(rig_clock.time, "monotonic", lambda: now[0])
     clock = rig_clock.RigClock(1000.0)
     for end in range(10, 2010, 10):
-        now[0] += 0.011
-        clock.hear(end, 10)
+        now[0] += 0.01 * (1 + 1e-4)
+        clock.hear(end)
     assert clock.sample() == pytest.approx(2000)
     now[0] += 0.3
-    clock.hear(2010, 10)
+    clock.hear(2010)
     assert clock.sample() == pytest.approx(2300, abs=3)
+    for end in range(2020, 4020, 10):  # a link that delivers 99% of the rate
+        now[0] += 0.0101
+        clock.hear(end)
+    assert clock.sample() == pytest.approx(4320, abs=1)
 
 
 def outlet_of(pylsl, name, channels=4, rate=RATE):

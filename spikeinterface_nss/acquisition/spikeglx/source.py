@@ -84,7 +84,8 @@ class SpikeGlxSource(ThreadedSource):
         for device, line in self.blanking:
             count = 16 * len(devices[device].words) if device in devices else 0
             if count <= line:
-                raise ValueError(f"--blank-ttl names line {line} of {device or devices[''].name}, which has {count}.")
+                name = device or devices[""].name
+                raise ValueError(f"--blank-ttl or --gate-ttl names line {line} of {name}, which has {count}.")
 
     def _fetch(self, link: CommandConnection, stream: streams.StreamInfo) -> Iterator[Chunk]:
         count = len(stream.electrodes)

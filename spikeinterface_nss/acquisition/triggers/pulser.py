@@ -6,9 +6,12 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable
-from typing import NamedTuple
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 from ..source import Report
+from ..tables import CsvTable
+from . import outcomes
 from .targets import Target
 
 #: A target has this long to answer at the start.
@@ -19,43 +22,46 @@ ANSWER_S = 0.5
 RETRY_S = 0.2
 #: One that is up is checked this often.
 ALIVE_S = 2.0
-#: What became of a spike, as the log has it.
-SENT = "sent"
-UNANSWERED = "unanswered"
-STALE = "too old"
-DEAD = "dead time"
-DOWN = "target down"
-ENDED = "run ended"
 
 
 class Timing(NamedTuple):
     pulse_s: float
     dead_s: float  # from the start of one pulse to that of the next
     max_age_s: float
+    max_rate_hz: float | None = None  # of each target; by default it follows from its units' habits
+
+    def check(self) -> None:
+        if not (math.isfinite(self.dead_s + self.max_age_s) and self.pulse_s <= self.dead_s):
+            raise ValueError("The times of a trigger must be finite, and --dead-ms at least as long as --pulse-ms.")
+        if self.max_rate_hz is not None and not self.max_rate_hz > 0:
+            raise ValueError(f"--max-rate-hz must be over 0, and not {self.max_rate_hz}.")
 
 
 class Spike(NamedTuple):
     unit: int
     segment: int
     sample: int
-    signal_s: float  # on the rig's clock
+    signal_s: float  # from the start of the run
     clock_s: float  # the same moment, by time.monotonic
 
 
 class Pulser:
-    def __init__(self, target: Target, timing: Timing, report: Report) -> None:
-        """Sets the line low, or raises OSError."""
+    def __init__(self, target: Target, timing: Timing, report: Report, is_armed: Callable[[int], bool]) -> None:
+        """Sets the line low, or raises OSError. ``is_armed`` is asked of a unit at the last moment."""
         self.target = target
         self.timing = timing
         self.report = report
+        self.is_armed = is_armed
         self.counts = Counter[str]()
-        self.log: Callable[[Spike, float, str], None] = lambda *_: None  # with its age in seconds, and the outcome
-        self.spikes = queue.SimpleQueue[Spike | None]()
-        self.ending = threading.Event()
-        self.last = (-1, 0.0)
+        self.table: CsvTable | None = None
+        self.spikes = queue.SimpleQueue[tuple[Spike, str | None] | None]()
+        self.interruptions = queue.SimpleQueue[None]()  # unlike an Event, it is safe in a signal's handler
+        self.in_pulse = threading.Lock()
+        self.is_halted = False  # no pulse may begin
+        self.is_up = True
+        self.can_log = True
         self.rose_at = -math.inf
         self.checked_at = time.monotonic()
-        self.is_up = True
         try:
             self._lower(FIRST_ANSWER_S, anew=True)
         except OSError as error:
@@ -64,57 +70,111 @@ class Pulser:
         self.thread = threading.Thread(target=self._run, name="nss-trigger", daemon=True)
         self.thread.start()
 
+    def take(self, spike: Spike, refusal: str | None) -> None:
+        """With a ``refusal``, the spike is only logged."""
+        self.spikes.put((spike, refusal))
+
+    def cut_short(self) -> None:
+        """End the pulse that is under way, if there is one."""
+        self.interruptions.put(None)
+
+    def halt(self) -> None:
+        self.is_halted = True
+        self.cut_short()
+
+    def wait_until_low(self) -> None:
+        """After ``halt``."""
+        if self.in_pulse.acquire(timeout=2 * ANSWER_S):
+            self.in_pulse.release()
+
     def end(self) -> None:
         """The line goes low, and the thread ends."""
-        self.ending.set()
+        self.halt()
         self.spikes.put(None)
 
     def _run(self) -> None:
         try:
-            while (spike := self._next()) is not None:
-                outcome, age_s = self._pulse(spike)
-                self.counts[outcome] += 1
-                self.log(spike, age_s, outcome)
+            while (item := self._next()) is not None:
+                self.counts[self._handle(*item)] += 1
         finally:
             self.is_up = self.is_up and self._attempt(lambda: self._lower(ANSWER_S), quiet=True)
             if not (self.is_up or self._attempt(lambda: self._lower(ANSWER_S, anew=True), quiet=True)):
-                self._tell(f"Warning: {self.target.name} did not confirm that its line is low. Check the stimulator.")
+                message = f"Warning: {self.target.name} did not confirm that its line is low. Check the stimulator."
+                self.report(message, message)
             self.target.close()
 
-    def _next(self) -> Spike | None:
+    def _next(self) -> tuple[Spike, str | None] | None:
         while True:
             due_s = self.checked_at + (ALIVE_S if self.is_up else RETRY_S) - time.monotonic()
-            try:
-                return self.spikes.get(timeout=max(due_s, 0.0))
-            except queue.Empty:
-                if self.is_up:
-                    self.is_up = self._attempt(lambda: self.target.keep_alive(ANSWER_S))
-                elif self._attempt(lambda: self._lower(ANSWER_S, anew=True), quiet=True):
-                    self.is_up = True
-                    self.report("target back", f"{self.target.name} answers again, and its line is low.")
+            if due_s > 0:
+                with suppress(queue.Empty):
+                    return self.spikes.get(timeout=due_s)
+            if self.is_up:
+                self.is_up = self._attempt(lambda: self.target.keep_alive(ANSWER_S))
+            elif not self.spikes.empty():  # an attempt takes long, and the end of the run may be among them
+                return self.spikes.get()
+            elif self._attempt(lambda: self._lower(ANSWER_S, anew=True), quiet=True):
+                self.is_up = True
+                self.report("target back", f"{self.target.name} answers again, and its line is low.")
 
-    def _pulse(self, spike: Spike) -> tuple[str, float]:
-        pulse_s, dead_s, max_age_s = self.timing
-        is_dead = spike.segment == self.last[0] and abs(spike.signal_s - self.last[1]) < dead_s
-        # Labels that come in a burst must not bring pulses closer together than their spikes were.
-        wait_s = self.rose_at + dead_s - time.monotonic()
-        if not is_dead and wait_s > 0:
-            self.ending.wait(min(wait_s, spike.clock_s + max_age_s - time.monotonic()))
-        now = time.monotonic()
-        age_s = now - spike.clock_s
-        if self.ending.is_set() or not self.is_up or is_dead:
-            return ENDED if self.ending.is_set() else DEAD if is_dead else DOWN, age_s
-        if age_s > max_age_s or now < self.rose_at + dead_s:
-            self.report("stale trigger", f"A trigger was withheld, because its spike was {1e3 * age_s:.0f} ms old.")
-            return STALE, age_s
-        self.is_up = self._attempt(lambda: self.target.send(spike.unit))
+    def _handle(self, spike: Spike, refusal: str | None) -> str:
+        """Returns the outcome. A pulse is logged before it is sent, so that none is ever sent without its row."""
+        while not self.interruptions.empty():
+            self.interruptions.get()
+        if refusal is None and self._refusal(spike) is None:
+            # Labels that come in a burst must not bring pulses closer together than their spikes were.
+            self._sleep_until(min(self.rose_at + self.timing.dead_s, spike.clock_s + self.timing.max_age_s))
+        refusal = refusal or self._refusal(spike)
+        if refusal is None and time.monotonic() < self.rose_at + self.timing.dead_s:
+            refusal = outcomes.STALE
+        row = self._row(spike, refusal or outcomes.SENT)
+        offset = self.table.add([row]) if self.table else 0
+        self.can_log = offset is not None
+        if offset is None:
+            self.report("not logged", "Warning: pulses are withheld, because they cannot be logged.")
+            return refusal or outcomes.NOT_LOGGED
+        if refusal:
+            return refusal
+
+        with self.in_pulse:
+            outcome = self._refusal(spike) or self._pulse(spike.unit)  # writing may have taken long
+        if outcome != outcomes.SENT and self.table:
+            self.table.amend(offset, (*row[:-1], outcome))
+        return outcome
+
+    def _row(self, spike: Spike, outcome: str) -> tuple[Any, ...]:
+        age_ms = round(1e3 * (time.monotonic() - spike.clock_s), 3)
+        if outcome == outcomes.STALE:
+            self.report(
+                "stale trigger", f"Warning: a pulse was withheld, because its spike was too old: {age_ms:.0f} ms."
+            )
+        return spike.segment, spike.sample, spike.unit, self.target.name, age_ms, outcome
+
+    def _refusal(self, spike: Spike) -> str | None:
+        if self.is_halted:
+            return outcomes.ENDED
+        if not self.is_armed(spike.unit):
+            return outcomes.DISARMED
         if not self.is_up:
-            return DOWN, age_s
-        self.last = (spike.segment, spike.signal_s)
+            return outcomes.DOWN
+        if time.monotonic() - spike.clock_s > self.timing.max_age_s:
+            return outcomes.STALE
+        return None
+
+    def _pulse(self, unit: int) -> str:
+        self.is_up = self._attempt(lambda: self.target.send(unit))
+        if not self.is_up:
+            return outcomes.DOWN
         self.rose_at = time.monotonic()
-        self.ending.wait(pulse_s)
+        self._sleep_until(self.rose_at + self.timing.pulse_s)
         self.is_up = self._attempt(lambda: self._lower(ANSWER_S))
-        return SENT if self.is_up else UNANSWERED, age_s
+        return outcomes.SENT if self.is_up else outcomes.UNANSWERED
+
+    def _sleep_until(self, clock_s: float) -> None:
+        left_s = clock_s - time.monotonic()
+        if left_s > 0:
+            with suppress(queue.Empty):
+                self.interruptions.get(timeout=left_s)
 
     def _lower(self, timeout_s: float, anew: bool = False) -> None:
         if anew:
@@ -127,14 +187,12 @@ class Pulser:
             action()
         except OSError as error:
             if not quiet:
-                self.report("target down", f"{self.target.name} failed: {_why(error)}. Triggers wait until it answers.")
+                message = f"Warning: {self.target.name} failed: {_why(error)}. Triggers wait until it answers."
+                self.report("target down", message)
             return False
         finally:
             self.checked_at = time.monotonic()
         return True
-
-    def _tell(self, message: str) -> None:
-        self.report(message, message)
 
 
 def _why(error: OSError) -> str:

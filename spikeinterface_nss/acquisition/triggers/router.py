@@ -1,24 +1,37 @@
-"""Which unit drives which target, as units merge, split and end."""
+"""Which unit drives which target, and whether it is armed. The sorting thread and the control thread both use it."""
 
 import math
-from collections.abc import Mapping, Sequence
-from functools import partial
+import threading
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-from ...curation.verdict import Verdict
 from ...presets.parts import Event
 from ..source import Report
 from ..tables import CsvTable
+from . import outcomes, state
+from .habits import Habits
+from .log import PULSE_COLUMNS, PULSES_NAME, Change, ChangeLog
+from .pacer import Pacer
 from .pulser import Pulser, Spike, Timing
-from .state import ARMED, DOWN, TriggerState
-from .targets import FORMS, Target, target_of
+from .state import TriggerState
+from .targets import Target, parse_trigger
 
-FILE_NAME = "triggers.csv"
-COLUMNS = "segment_index", "sample_index", "unit_id", "target", "age_ms", "outcome"
 #: An error names this many of the model's units.
 NAMED_UNITS = 30
 #: At the end, each target has this long to lower its line.
 CLOSING_S = 6.0
+BY_USER = "It was disarmed by the user."
+
+
+class Outlet(NamedTuple):
+    pacer: Pacer
+    pulser: Pulser
+
+    @property
+    def name(self) -> str:
+        return self.pulser.target.name
 
 
 class TriggerRouter:
@@ -28,90 +41,233 @@ class TriggerRouter:
         """``texts`` are UNIT=TARGET. Nothing is sent yet."""
         self.timing = timing
         self.report = report
+        self.wanted = [parse_trigger(text, report) for text in texts]
+        self.lock = threading.RLock()
+        self.outlets: dict[str, Outlet] = {}  # by target; one that has lost its triggers stays, with its line low
+        self.routes: dict[int, list[Outlet]] = {}
+        self.disarmed: dict[int, str] = {}  # units, each with the reason
+        self.all_disarmed: str | None = None  # the reason why a new trigger starts disarmed
+        self.is_closed = False
+        self.changes = ChangeLog()
+
+        # A session sets these.
         self.table: CsvTable | None = None
-        self.wanted = list[tuple[int, str]]()
-        self.targets = dict[str, Target]()
-        self.pulsers = dict[str, Pulser]()
-        self.routes = dict[int, list[Pulser]]()
-        if texts and not (all(map(math.isfinite, timing)) and timing.pulse_s <= timing.dead_s):
-            raise ValueError("The times of a trigger must be finite, and --dead-ms at least as long as --pulse-ms.")
-        for text in texts:
-            unit, _, rest = (part.strip() for part in text.partition("="))
-            if not (unit.isascii() and unit.isdecimal() and rest):
-                raise ValueError(f"--trigger {text} is not UNIT=TARGET: a unit's id, and then {FORMS}.")
-            target = target_of(rest, report)
-            self.targets.setdefault(target.name, target)
-            self.wanted.append((int(unit), target.name))
+        self.habits_of: Callable[[int], Habits] = lambda _: Habits(0.0)
+        self.on_arming: Callable[[int], None] = lambda _: None
+        self.is_gate_open: Callable[[], bool] = lambda: True
 
-    def arm(self, qualities: Mapping[int, str]) -> None:
-        """Given the units that will be reported: set each line low, or raise."""
+    # Starting and ending.
+
+    def connect(self, qualities: Mapping[int, str]) -> None:
+        """Given the units that will be reported: set the line of each wanted trigger low, or raise."""
         for unit, _ in self.wanted:
-            if unit not in qualities:
-                known = ", ".join(map(str, list(qualities)[:NAMED_UNITS])) + ", ..." * (len(qualities) > NAMED_UNITS)
-                raise ValueError(f"--trigger names unit {unit}, which the model does not report. It has: {known}.")
-            if qualities[unit] != "good":
-                self._tell(f"Warning: unit {unit} is {qualities[unit]}, so other spikes will trigger too.")
-        for name, target in self.targets.items():
-            self.pulsers[name] = Pulser(target, self.timing, self.report)
-        for unit, name in dict.fromkeys(self.wanted):
-            self.routes.setdefault(unit, []).append(self.pulsers[name])
+            _check_unit(unit, qualities)
+        for unit, target in self.wanted:
+            self.add(unit, target, qualities)
 
-    def log_in(self, folder: Path) -> None:
-        if self.pulsers:
-            self.table = table = CsvTable(folder / FILE_NAME, COLUMNS, self.report)
-            table.add([])
-            for name, pulser in self.pulsers.items():
-                pulser.log = partial(_log, table, name)
+    def log_in(self, folder: Path, place: Callable[[], tuple[int, int]]) -> None:
+        """``place`` gives the present segment and sample."""
+        with self.lock:
+            self.table = CsvTable(folder / PULSES_NAME, PULSE_COLUMNS, self.report)
+            self.changes.begin(folder, place, self.report)
+            self._update_outlets()
 
-    def fire(self, spike: Spike) -> None:
-        for pulser in self.routes[spike.unit]:
-            pulser.spikes.put(spike)
+    def halt(self) -> None:
+        """Set every line low, and send no more pulses until ``resume``. This is safe in a signal's handler."""
+        pulsers = [outlet.pulser for outlet in list(self.outlets.values())]
+        for pulser in pulsers:
+            pulser.halt()
+        for pulser in pulsers:
+            pulser.wait_until_low()
 
-    def follow(self, event: Event) -> None:
-        kind, _, unit, other = event
-        if kind == "merge" and unit in self.routes and other >= 0:
-            self.routes[other] = list(dict.fromkeys(self.routes.get(other, []) + self.routes[unit]))
-            self._tell(f"Unit {unit} was merged into unit {other}, whose spikes now send its triggers.")
-        elif kind == "merge" and other in self.routes:
-            self._tell(f"Unit {unit} was merged into unit {other}, so its spikes now trigger too.")
-        elif kind == "split" and other in self.routes:
-            self._tell(f"Warning: unit {other} was split. It still triggers, and the new unit {unit} does not.")
-        elif kind in ("retirement", "merge") and unit in self.routes:
-            self._tell(f"Warning: unit {unit} was retired, and sends no more triggers.")
-        elif kind == "birth" and unit in self.routes:
-            self._tell(f"Unit {unit} is back, and triggers again.")
-
-    def note_verdict(self, unit: int, verdict: Verdict) -> None:
-        if unit in self.routes:
-            self._tell(f"Unit {unit}, which has a trigger, is now {verdict.quality}. {verdict.reason}")
-
-    def counts(self) -> dict[str, dict[str, int]]:
-        """Each target's outcomes so far."""
-        return {name: dict(pulser.counts) for name, pulser in self.pulsers.items()}
-
-    def states(self) -> list[TriggerState]:
-        return [
-            TriggerState(unit, pulser.target.name, ARMED if pulser.is_up else DOWN, "")
-            for unit, pulsers in list(self.routes.items())
-            for pulser in pulsers
-        ]
-
-    def units_of(self, target: str) -> list[int]:
-        return [unit for unit, pulsers in list(self.routes.items()) if self.pulsers[target] in pulsers]
+    def resume(self) -> None:
+        for outlet in list(self.outlets.values()):
+            outlet.pulser.is_halted = self.is_closed
 
     def close(self) -> None:
         """Set every line low. This may be called again."""
-        self.routes = {}
-        for pulser in self.pulsers.values():
-            pulser.end()
-        for pulser in self.pulsers.values():
-            pulser.thread.join(CLOSING_S)
-        if self.table:
-            self.table.close()
+        with self.lock:
+            self.is_closed = True
+        for outlet in self.outlets.values():
+            outlet.pulser.end()
+        for outlet in self.outlets.values():
+            outlet.pulser.thread.join(CLOSING_S)
+        for table in self.table, self.changes.table:
+            if table:
+                table.close()
+
+    # Changes.
+
+    def add(self, unit: int, target: Target, qualities: Mapping[int, str]) -> None:
+        """This may wait some seconds for the target."""
+        _check_unit(unit, qualities)
+        outlet = self.outlets.get(target.name)
+        if outlet is None:
+            pulser = Pulser(target, self.timing, self.report, lambda own: self._is_armed(own, target.name))
+            outlet = Outlet(Pacer(self.timing.pulse_s, self.timing.dead_s), pulser)
+        with self.lock:
+            self.outlets[target.name] = outlet
+            if self.is_closed:
+                outlet.pulser.end()
+                raise ValueError("The run is ending.")
+            self._route(unit, [outlet], "user", self.all_disarmed)
+        if qualities[unit] != "good":
+            self._tell(f"Warning: unit {unit} is {qualities[unit]}, so other spikes will trigger too.")
+
+    def remove(self, unit: int) -> None:
+        with self.lock:
+            self._log(self._chosen([unit]), "removed", "user")
+            self.routes = {other: outlets for other, outlets in self.routes.items() if other != unit}
+            self.disarmed.pop(unit, None)
+            self._update_outlets()
+
+    def arm(self, units: Iterable[int] | None) -> None:
+        """These units, or all."""
+        with self.lock:
+            chosen = [unit for unit in self._chosen(units) if unit in self.disarmed]
+            for unit in chosen:
+                self.on_arming(unit)
+                del self.disarmed[unit]
+            if units is None:
+                self.all_disarmed = None
+            self._log(chosen, "armed", "user")
+
+    def disarm(self, units: Iterable[int] | None, reason: str = BY_USER) -> list[int]:
+        """These units; or all, and those that are added later. Returns those that were armed."""
+        with self.lock:
+            chosen = [unit for unit in self._chosen(units) if unit not in self.disarmed]
+            self.disarmed |= dict.fromkeys(chosen, reason)
+            if units is None:
+                self.all_disarmed = reason
+            for outlet in self.outlets.values():
+                if not any(self._is_armed(unit, outlet.name) for unit in self.routes):
+                    outlet.pulser.cut_short()
+            self._log(chosen, "disarmed", "user" if reason == BY_USER else "sorter", reason)
+            return chosen
+
+    def follow(self, event: Event) -> None:
+        kind, _, unit, other = event
+        with self.lock:
+            if kind == "merge" and unit in self.routes and other >= 0:
+                outlets = self.routes[unit]
+                self._route(other, outlets, "sorter", self.disarmed.get(unit))
+                self._log([unit], "removed", "sorter", f"It was merged into unit {other}.")
+                self.routes = {own: kept for own, kept in self.routes.items() if own != unit}
+                self._update_outlets()
+                self._tell(f"Unit {unit} was merged into unit {other}, whose spikes now send its triggers.")
+            elif kind == "merge" and other in self.routes:
+                self._tell(f"Unit {unit} was merged into unit {other}, so its spikes now trigger too.")
+            elif kind == "split" and other in self.routes:
+                self._tell(f"Warning: unit {other} was split. It keeps its trigger, and the new unit {unit} has none.")
+            elif kind in ("retirement", "merge") and unit in self.routes:
+                self.disarm([unit], f"Unit {unit} was retired.")
+                self._tell(f"Warning: unit {unit} was retired, so its trigger is disarmed.")
+            elif kind == "birth" and unit in self.routes and unit in self.disarmed:
+                self._tell(f"Unit {unit} is back. Its trigger stays disarmed until it is armed again.")
+
+    # Spikes.
+
+    def fire(self, spike: Spike, fault: str | None = None) -> None:
+        """With a ``fault``, the spike is only logged."""
+        with self.lock:
+            outlets = self.routes.get(spike.unit, [])
+            refusal = outcomes.DISARMED if spike.unit in self.disarmed else fault
+            could_trigger = refusal is None and not all(outlet.pacer.is_dead(spike.signal_s) for outlet in outlets)
+            for outlet in outlets:
+                outlet.pulser.take(spike, refusal or self._refusal(outlet, spike))
+            if could_trigger:
+                for outlet in self.outlets.values():
+                    outlet.pacer.echoes.hear(spike.unit, spike.signal_s)
+
+    # What the user is told.
+
+    def armed_units(self) -> list[int]:
+        return [unit for unit in self.routes if unit not in self.disarmed]
+
+    def counts(self) -> dict[str, dict[str, int]]:
+        """Each target's outcomes so far."""
+        return {name: dict(outlet.pulser.counts) for name, outlet in list(self.outlets.items())}
+
+    def states(self) -> list[TriggerState]:
+        """This takes no lock, so that it answers even if the sorting thread hangs."""
+        return [
+            TriggerState(unit, outlet.name, self._state_of(unit, outlet.pulser), self.disarmed.get(unit, ""))
+            for unit, outlets in self.routes.items()
+            for outlet in outlets
+        ]
+
+    def _state_of(self, unit: int, pulser: Pulser) -> str:
+        if self.is_closed:
+            return state.ENDED if pulser.is_up else state.DOWN
+        if unit in self.disarmed:
+            return state.DISARMED
+        if not pulser.is_up:
+            return state.DOWN
+        if not pulser.can_log:
+            return state.NOT_LOGGED
+        return state.ARMED if self.is_gate_open() else state.GATE_CLOSED
+
+    def _is_armed(self, unit: int, target: str) -> bool:
+        return unit not in self.disarmed and any(outlet.name == target for outlet in self.routes.get(unit, []))
+
+    def _refusal(self, outlet: Outlet, spike: Spike) -> str | None:
+        age_s = time.monotonic() - spike.clock_s
+        if outlet.pacer.is_dead(spike.signal_s):
+            return outcomes.DEAD
+        if not outlet.pulser.is_up:
+            return outcomes.DOWN
+        if age_s > self.timing.max_age_s:
+            return outcomes.STALE
+        refusal = outlet.pacer.refusal(spike.unit, spike.signal_s, age_s)
+        if refusal == outcomes.RATE_CAP and self.timing.max_rate_hz is None:
+            self.report(
+                "rate cap",
+                f"Warning: pulses to {outlet.name} are held to {outlet.pacer.max_rate_hz:.0f} in a second, which is "
+                "far over the usual rate. --max-rate-hz sets another cap.",
+            )
+        return refusal
+
+    def _chosen(self, units: Iterable[int] | None) -> list[int]:
+        chosen = list(self.routes if units is None else units)
+        for unit in chosen:
+            if unit not in self.routes:
+                raise ValueError(f"Unit {unit} has no trigger. These have: {_listed(self.routes) or 'none'}.")
+        return chosen
+
+    def _route(self, unit: int, outlets: list[Outlet], by: str, disarmed_for: str | None) -> None:
+        """``routes`` is replaced and never changed, so that other threads can read it."""
+        old = self.routes.get(unit, [])
+        new = [outlet for outlet in outlets if outlet not in old]
+        self.changes.add([Change(unit, outlet.name, "added", by) for outlet in new])
+        if disarmed_for and unit not in self.disarmed:
+            self.disarmed[unit] = disarmed_for
+            self.changes.add([Change(unit, outlet.name, "disarmed", by, disarmed_for) for outlet in old + new])
+        self.routes = self.routes | {unit: old + new}
+        self._update_outlets()
+
+    def _update_outlets(self) -> None:
+        for outlet in self.outlets.values():
+            caps_hz = [self.habits_of(unit).usual_cap_hz() for unit, own in self.routes.items() if outlet in own]
+            usual_hz = sum(caps_hz) if self.table and caps_hz else math.inf
+            outlet.pacer.max_rate_hz = self.timing.max_rate_hz or usual_hz
+            outlet.pulser.table = self.table
+        if self.outlets and self.table:
+            self.table.add([])
+
+    def _log(self, units: list[int], change: str, by: str, reason: str = "") -> None:
+        self.changes.add([Change(unit, own.name, change, by, reason) for unit in units for own in self.routes[unit]])
 
     def _tell(self, message: str) -> None:
         self.report(message, message)
 
 
-def _log(table: CsvTable, target: str, spike: Spike, age_s: float, outcome: str) -> None:
-    table.add([(spike.segment, spike.sample, spike.unit, target, round(1e3 * age_s, 3), outcome)])
+def _check_unit(unit: int, qualities: Mapping[int, str]) -> None:
+    if unit not in qualities:
+        raise ValueError(
+            f"The trigger names unit {unit}, which the model does not report. It has: {_listed(qualities) or 'none'}."
+        )
+
+
+def _listed(units: Iterable[int]) -> str:
+    ids = list(units)
+    return ", ".join(map(str, ids[:NAMED_UNITS])) + ", ..." * (len(ids) > NAMED_UNITS)

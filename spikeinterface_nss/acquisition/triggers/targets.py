@@ -40,6 +40,13 @@ class Target(Protocol):
     def close(self) -> None: ...
 
 
+def parse_trigger(text: str, report: Report) -> tuple[int, Target]:
+    unit, _, rest = (part.strip() for part in text.partition("="))
+    if not (unit.isascii() and unit.isdecimal() and rest):
+        raise ValueError(f"The trigger {text} is not UNIT=TARGET: a unit's id, and then {FORMS}.")
+    return int(unit), target_of(rest, report)
+
+
 def target_of(text: str, report: Report) -> Target:
     scheme, _, rest = text.partition(":")
     if scheme == "lsl":

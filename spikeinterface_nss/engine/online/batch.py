@@ -16,10 +16,10 @@ from ...frontend.conditioner import LEAD, TICK
 from ...matching.bank import Bank
 from ...matching.classification import LABEL
 from ...matching.match_buffer import MatchBuffer
-from ...matching.scanner import LEFT_OUT, Scan
+from ...matching.scanner import LEFT_OUT, Scan, earliest_time
 from ...network.classifier import dynamics_of
 from ...presets.parts import GroupOutput
-from ...storage.result import SPIKE
+from ..output import LABELLED
 from .batch_kernel import PROGRESS, Filtering, Matching, label_ticks, no_filtering, no_matching
 from .schedule import OnlineSchedule, StreamSchedule
 
@@ -40,6 +40,7 @@ class BatchRunner:
         self.origin = origin
         self.tick = conditioner.produced // TICK
         self.received = conditioner.received
+        self.gap_pieces: list[tuple[int, int, int]] = []  # group, start and stop, until they are taken
         self.outputs: dict[int, GroupOutput] = defaultdict(GroupOutput)  # all but the spikes, until they are taken
 
         # The raw frames that the filters still need.
@@ -58,15 +59,16 @@ class BatchRunner:
 
         # Where it writes.
         self.label = np.zeros(1, LABEL)
-        self.spikes = np.empty(0, SPIKE)
+        self.spikes = np.empty(0, LABELLED)
         self.times = np.empty(0)
+        self.left_out = np.zeros((len(schedules), 2), np.int64)  # ticks: each group's start and stop, or zeros
         self.max_spikes = 0  # that all groups together may add in one call
 
         self.groups = [GroupState(schedule, index, self) for index, schedule in enumerate(schedules)]
         self._let_schedules_act()
 
     def feed(self, samples: Array) -> list[Array]:
-        """Take (samples, channels). Returns arrays of SPIKE, in order of time."""
+        """Take (samples, channels). Returns arrays of LABELLED, in order of time."""
         found = []
         for start in range(0, len(samples), self.part_frames):
             self._add_frames(samples[start : start + self.part_frames])
@@ -78,6 +80,11 @@ class BatchRunner:
                 if self.tick == self.due_tick:
                     self._let_schedules_act()
         return found
+
+    @property
+    def complete_until(self) -> int:
+        """No spike before this sample is still to come."""
+        return self.origin + int(earliest_time(self.tick + 1) * self.design.step)
 
     def release(self) -> None:
         """Leave each engine as its own schedule would have."""
@@ -111,7 +118,7 @@ class BatchRunner:
             if count + self.max_spikes > len(self.spikes):
                 self.spikes = _grown(self.spikes, count, 2 * self.max_spikes)
                 self.times = _grown(self.times, count, 2 * self.max_spikes)
-            count, full_group = label_ticks(
+            count, full_group, has_gap = label_ticks(
                 self.filterings,
                 self.matchings,
                 self.progress,
@@ -126,11 +133,20 @@ class BatchRunner:
                 self.times,
                 count,
                 self.origin,
+                self.left_out,
             )
             self.tick = stop
+            if has_gap:
+                self._note_gaps()
             if full_group < 0:
                 return count
             self.groups[full_group].make_more_room()
+
+    def _note_gaps(self) -> None:
+        groups = np.flatnonzero(self.left_out[:, 1])
+        samples = self.origin + np.rint(self.left_out[groups] * (TICK * self.design.step)).astype(np.int64)
+        self.gap_pieces += map(tuple, np.c_[groups, samples].tolist())
+        self.left_out[groups] = 0
 
     def _let_schedules_act(self) -> None:
         for group in self.groups:

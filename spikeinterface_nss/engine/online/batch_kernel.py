@@ -14,7 +14,7 @@ from ...frontend.whitening import LAGS, Whitener
 from ...matching.bank import ENTRY, Bank
 from ...matching.classification import MatchClassifier, classify_match
 from ...matching.pursuit import Workspace
-from ...matching.scanner import Scan, Scanner, scan
+from ...matching.scanner import LEFT_OUT, Scan, Scanner, scan
 from ...matching.shapes import LENGTH, Neighbourhoods
 from ...matching.table import Table
 from ...network.lca import Dynamics
@@ -121,6 +121,18 @@ def _insert(spikes: Array, times: Array, count: int, label: Any, time: float, nu
     spike.unit_id = label.unit * num_groups + group
     spike.amplitude = label.amplitude
     spike.network_spikes = label.cost
+    spike.misfit = label.misfit
+    spike.size = label.size
+    spike.size_spread = label.size_spread
+    spike.loudness = label.loudness
+
+
+@inner
+def _note_gap(span: Array, tick: int) -> None:
+    if span[1] == 0:
+        span[0] = tick
+    span[0] = min(span[0], tick)
+    span[1] = max(span[1], tick + 1)
 
 
 @prompt_kernel
@@ -139,12 +151,15 @@ def label_ticks(
     times: Array,
     count: int,
     origin: int,
-) -> tuple[int, int]:
+    left_out: Array,
+) -> tuple[int, int, bool]:
     """Filter ticks start..stop of each group, and label all that it has up to there.
 
     ``raw`` holds flat frames from ``first_sample`` on. ``spikes`` has ``count`` rows so far. Returns how many it has
-    now; and a group that needs more room for its matches before it can finish, or -1.
+    now; a group that needs more room for its matches before it can finish, or -1; and whether any tick was left out.
+    Each group's row of ``left_out`` is widened to cover those.
     """
+    has_gap = False
     full_group = -1
     for group in range(len(progress)):
         filtering = arguments_at(filterings, group)
@@ -155,11 +170,16 @@ def label_ticks(
         if stop > start:
             base = own.first_tick * TICK
             _filter(filtering, raw, first_sample, num_channels, work, base, block_start * TICK, block_stop * TICK)
+            for tick in range(block_start, block_stop):
+                if not filtering.signal.valid[tick]:
+                    _note_gap(left_out[group], own.first_tick + tick)
+                    has_gap = True
         if matching.power == 0 or own.matched_ticks >= block_stop:
             continue
 
         matches, waveforms, ticks, residual, energies = matching.out
         out = Scan(matches[own.num_matches :], waveforms[own.num_matches :], ticks, residual, energies)
+        first_matched = own.matched_ticks
         own.matched_ticks, num_matches = scan(
             filtering.signal,
             own.matched_ticks,
@@ -173,6 +193,10 @@ def label_ticks(
             out,
         )
         own.num_matches += num_matches
+        for tick in range(first_matched, own.matched_ticks):
+            if ticks[tick] == LEFT_OUT:
+                _note_gap(left_out[group], own.first_tick + tick)
+                has_gap = True
         if own.matched_ticks < block_stop:
             full_group = group
 
@@ -184,4 +208,4 @@ def label_ticks(
 
     for row in range(count):
         spikes[row].sample_index = origin + max(int(np.rint(times[row])), 0)
-    return count, full_group
+    return count, full_group, has_gap

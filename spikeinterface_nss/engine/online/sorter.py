@@ -10,15 +10,14 @@ from ..._kernels import Array
 from ...presets.parts import Event
 from ...storage.container import PathLike
 from ...storage.names import VERDICTS
-from ...storage.result import SPIKE
 from ..model import MAX_EVENTS, Model
-from ..output import Output, warn_of
+from ..output import LABELLED, Output, warn_of
 from ..runner import Runner
 from .warmup import TETRODE, get_ready
 
 UNIT_FIELDS = ["unit_id", "group", "peak_channel", "snr", "isolation"]
 PUBLIC_SPIKE = np.dtype([("sample_index", "i8"), ("unit_id", "i8"), ("amplitude", "f4")])
-_PUBLIC_PART = SPIKE[["sample_index", "unit_id", "amplitude"]]
+_PUBLIC_PART = LABELLED[["sample_index", "unit_id", "amplitude"]]
 
 
 class OnlineSorter:

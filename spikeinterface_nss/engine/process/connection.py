@@ -20,11 +20,14 @@ NICENESS = 10
 PAUSE_S = 0.003
 #: With the usual 64 kB, a whole probe's block would take a thousand turns of each side.
 PIPE_BYTES = 1 << 20
-#: The interpreter starts afresh, and never imports the user's script, which so needs no ``__main__`` guard. Ctrl-C is
-#: for the sorter's process to act on. On Linux a priority is a thread's, so it is set before a library starts any.
+#: The interpreter starts afresh, and never imports the user's script, which so needs no ``__main__`` guard. Such keys
+#: as Ctrl-C are for the sorter's process to act on. On Linux a priority is a thread's, so it is set before a library
+#: starts any.
 _PROGRAM = f"""
 import json, os, signal, sys
-signal.signal(signal.SIGINT, signal.SIG_IGN)
+for name in "SIGINT", "SIGQUIT", "SIGBREAK":
+    if hasattr(signal, name):
+        signal.signal(getattr(signal, name), signal.SIG_IGN)
 if hasattr(os, "nice"):
     os.nice({NICENESS})
 sys.path[:] = json.loads(sys.argv[2])
