@@ -15,6 +15,7 @@ from contextlib import suppress
 from http.client import HTTPException
 from pathlib import Path
 from threading import Thread
+from urllib.error import HTTPError
 from urllib.request import ProxyHandler, build_opener
 
 import numpy as np
@@ -128,8 +129,10 @@ def _look(address: str) -> None:
     """Ask as often as the page does, until the run ends."""
     with suppress(OSError, HTTPException):
         for turn in itertools.count():
-            build_opener(ProxyHandler({})).open(address + ("pulse" if turn % 5 else "contents")).read()
-            time.sleep(0.4)
+            for path in ("pulse", "raster") if turn % 4 else ("pulse", "raster", "contents"):
+                with suppress(HTTPError):  # the run's folder is not written yet
+                    build_opener(ProxyHandler({})).open(address + path).read()
+            time.sleep(0.5)
 
 
 def viewed(context: Context, layout: str) -> Row:

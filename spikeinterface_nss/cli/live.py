@@ -137,6 +137,7 @@ def live(
         stack.callback(problems.close)
         publisher = stack.enter_context(closing(Publisher(publish, problems)))
         saved = Model.to_start_from(params) if "model" in params else None
+        viewer = stack.enter_context(Viewer(folder, router, problems, max_delay_ms)) if view else None
         stack.callback(router.close)
         if saved:
             router.arm(dict(saved.units()[["unit_id", "quality"]].tolist()))
@@ -145,7 +146,6 @@ def live(
             stack.callback(learner.close)
             if saved:
                 learner.take_on_now(saved)
-        viewer = stack.enter_context(closing(Viewer(folder))) if view else None
         max_age_s = (max_delay_ms or float("inf")) / 1e3
         plan = Plan(params, saved, folder, publisher, router, problems, learner, max_age_s, rig.blanking, rig.is_paced)
         feed = stack.enter_context(closing(rig.open(problems, block_ms, speed, stream, rate, channels, dtype, format)))

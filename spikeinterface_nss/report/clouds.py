@@ -40,7 +40,8 @@ def clouds_of(run: SortedRun) -> list[Cloud | None]:
     if run.model is None:
         return [None] * len(units)
     if run.model.settings.preset != "adaptive":
-        return [_read(run, peak, train) for peak, train in zip(units["peak_channel"], run.trains)]
+        rows = zip(units["peak_channel"], run.trains, run.is_described)
+        return [_read(run, peak, train) if is_described else None for peak, train, is_described in rows]
     known = {}
     for index, (group, engine) in enumerate(zip(run.model.groups, run.model.engines)):
         assert isinstance(engine, Adaptive)

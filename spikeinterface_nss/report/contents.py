@@ -32,6 +32,11 @@ LAST_SPIKES = 21  # the stretch is around the middle one of these in size, becau
 MAX_EVENTS = 30_000
 #: This many networks are shown, at most.
 MAX_NETWORKS = 4
+#: A live run's table has each unit's rate over this many of the last seconds.
+RECENT_S = 10.0
+#: Stands in for the reason of a unit that a live run's table lacks.
+UNDESCRIBED = "It is new, and the run has saved nothing of it but its spikes."
+LABELS = "group", "peak_channel", "quality", "quality_reason"
 FIGURES = "snr", "isolation", "false_positive_rate", "miss_rate", "match_confidence"
 
 
@@ -62,6 +67,8 @@ def contents(run: SortedRun, title: str) -> dict[str, Any]:
         "groups": groups or [("", list(range(len(run.names))))],
         "positions": None if positions is None else positions.round(1).tolist(),
         "hasSignal": run.read is not None,
+        "hasModel": model is not None,
+        "recentS": RECENT_S,
         "isLive": run.is_live,
         "units": _units(run, positions),
         "events": [(time, kind, unit) for time, (kind, unit) in events],
@@ -80,20 +87,27 @@ def _units(run: SortedRun, positions: Array | None) -> list[dict[str, Any]]:
     span = (run.since_s, run.seconds)
     seconds = run.seconds - run.since_s
     rows = []
-    for unit, train, own, cloud, rival in zip(units, run.trains, times, clouds, rivals_of(clouds, len(run.names))):
+    rivals = rivals_of(clouds, len(run.names))
+    for unit, is_described, train, own, cloud, rival in zip(units, run.is_described, run.trains, times, clouds, rivals):
+        unit_id = int(unit["unit_id"])
         peak = int(unit["peak_channel"])
         figures = {name: unit[name] for name in FIGURES} | {"rate": len(own) / seconds}
         figures |= {"violations": trains.violations(own, seconds), "presence": trains.presence_ratio(own, *span)}
-        row = {name: unit[name].item() for name in ("unit_id", "group", "peak_channel", "quality", "quality_reason")}
+        figures["recent"] = trains.recent_rate(own, run.seconds, min(RECENT_S, seconds))
+        row: dict[str, Any] = {"unit_id": unit_id, "ended": run.endings.get(unit_id)}
         row |= {name: figure(value) for name, value in figures.items()} | {
             "spikes": len(own),
             "rates": packed(trains.presence(own, *span)),
             "times": packed(evenly(own, dots), 16),
             "amplitudes": packed(evenly(train["amplitude"], dots)),
             "auto": trains.correlogram(own, own).tolist(),
-            "place": None if positions is None else _place(positions, peak, cloud),
-            "signal": _signal(run, train, run.near(peak), times),
         }
+        if is_described:
+            row |= {name: unit[name].item() for name in LABELS}
+            row["place"] = None if positions is None else _place(positions, peak, cloud)
+            row["signal"] = _signal(run, train, run.near(peak), times)
+        else:
+            row |= dict.fromkeys([*LABELS, "place", "signal"]) | {"quality_reason": UNDESCRIBED}
         if cloud:
             plane = plane_of(cloud, clouds[rival[0]] if rival else None)
             row |= {"channels": cloud.channels.tolist(), "size": figure(np.abs(cloud.mean).max())}

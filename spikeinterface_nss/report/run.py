@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._kernels import Array
+from ..curation.reasons import Reason
 from ..engine.model import Model
 from ..frontend.conditioner import Conditioner
 from ..frontend.excerpts import Reader
@@ -56,6 +57,27 @@ class SortedRun:
         spikes = self.result.spikes
         spikes = spikes[np.lexsort((self.times_of(spikes), spikes["unit_id"]))]
         return np.split(spikes, np.searchsorted(spikes["unit_id"], self.result.units["unit_id"]))[1:]
+
+    @cached_property
+    def is_described(self) -> Array:
+        """For each unit. One that is newer than a live run's table has spikes, and only placeholders beside them."""
+        units = self.result.units
+        return ~(np.isnan(units["snr"]) & (units["quality_reason"] == Reason.UNJUDGED.sentence))
+
+    @cached_property
+    def endings(self) -> dict[int, str]:
+        """By id, what became of the units that ended. An offline sort labels all its spikes with the final units."""
+        found: dict[int, str] = {}
+        if self.model and not self.model.settings.causal and not self.is_live:
+            return found
+        for kind, unit_id, other_id in self.result.events[["kind", "unit_id", "other_id"]].tolist():
+            if kind == "merge" and other_id >= 0:
+                found[unit_id] = f"merged into {other_id}"
+            elif kind in ("merge", "retirement"):
+                found[unit_id] = "retired"
+            else:
+                found.pop(unit_id, None)
+        return found
 
     @cached_property
     def gains_uv(self) -> Array | None:

@@ -32,6 +32,11 @@ def violations(times: Array, seconds: float) -> float:
     return count * seconds / (2 * max(len(times), 1) ** 2 * REFRACTORY_MS / 1e3)
 
 
+def recent_rate(times: Array, stop: float, seconds: float) -> float:
+    """In Hz, over so many ``seconds`` before ``stop``."""
+    return np.count_nonzero(times >= stop - seconds) / seconds
+
+
 def presence_ratio(times: Array, start: float, stop: float) -> float:
     """The share of the minutes in which it fired; or of the tenths of a run of under ten minutes."""
     return float(np.mean(np.histogram(times, max(10, int((stop - start) / 60)), (start, stop))[0] > 0))

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..packing import as_json
 
-SCRIPTS = "plot.js", "table.js", "unit.js", "overview.js", "live.js", "main.js"
+SCRIPTS = "plot.js", "renewal.js", "table.js", "unit.js", "overview.js", "alarm.js", "activity.js", "live.js", "main.js"
 
 
 def page_of(contents: dict[str, Any] | None) -> str:

@@ -7,12 +7,12 @@ function choose(id) {
   if (!run?.units.some(unit => unit.unit_id === id)) return;
   chosenId = id;
   history.replaceState(null, "", `#unit-${id}`);
-  drawChosen();
+  keepingPlace(drawChosen);
   revealRow();
 }
 
 function revealRow() {
-  const row = find(`#row-${chosenId}`), box = find(".scroll");
+  const row = find(`#row-${chosenId}`), box = find("#table");
   if (!row) return;
   const [least, most] = [row.offsetTop + row.offsetHeight + 20 - box.clientHeight, row.offsetTop - row.offsetHeight - 4];
   box.scrollTop = Math.min(most, Math.max(box.scrollTop, least));
@@ -39,7 +39,7 @@ function drawAll() {
 const idInAddress = () => +location.hash.match(/^#unit-(\d+)$/)?.[1];
 find("#words").oninput = find("#quality").onchange = drawChoice;
 find("#network").ontoggle = () => run && drawNetwork(run);
-find(".scroll").onkeydown = event => {
+find("#table").onkeydown = event => {
   const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
   if (!step) return;
   event.preventDefault();
@@ -47,15 +47,12 @@ find(".scroll").onkeydown = event => {
 };
 addEventListener("hashchange", () => choose(idInAddress()));
 let resizing;
-addEventListener("resize", () => (clearTimeout(resizing), resizing = setTimeout(drawAll, 150)));
+addEventListener("resize", () => (clearTimeout(resizing), resizing = setTimeout(() => renew(drawAll), 150)));
 
 chosenId = idInAddress();
 if (run) {
   drawAll();
   revealRow();
 } else {
-  find("#live").hidden = false;
-  find("#state").textContent = "Waiting for the first samples.";
-  keepAsking("pulse", PULSE_MS, pulse => drawPulse(run, pulse, chosenUnit()));
-  keepAsking("contents", CONTENTS_MS, contents => contents.made !== run?.made && (run = contents, drawAll()));
+  followRun();
 }

@@ -8,21 +8,26 @@ function drawHeader(run) {
   const [start, stop] = run.span, [gaps, gapSeconds] = run.gaps, { share, events, over } = run.unexplained;
   const omitted = run.omissions.reduce((count, [, items]) => count + items.length, 0);
   const counts = shadesOf(run.units).flatMap(([, name]) => [badge(name, `${run.units.filter(u => u.quality === name).length} ${name}`), " "]);
+  const duration = `${start ? "the last " : ""}${(stop - start).toFixed(1)} s`;
+  const channels = run.hasModel ? ` of ${run.names.length} channels` : "";
   const sentences = [
-    `${run.units.length} units and ${run.spikes} spikes in ${start ? "the last " : ""}${(stop - start).toFixed(1)} s of ${run.names.length} channels.`,
+    `${run.units.length} units and ${run.spikes} spikes in ${duration}${channels}.`,
     gaps && `${gaps} stretches were left out, ${gapSeconds.toFixed(2)} s over all groups.`,
     share != null && `Of ${events} sampled events over ${over} noise levels, ${(100 * share).toFixed(1)}% are in no unit.`,
   ];
-  document.title = `NSS: ${run.title}`;
+  const warnings = run.isLive ? [] : run.warnings;  // the banner has a live run's
+  if (!run.isLive) document.title = `NSS: ${run.title}`;
   find("#header").replaceChildren(
     element("h1", {}, run.title, element("span", { className: "quiet" }, ` spikeinterface-nss ${run.version}${run.preset ? `, preset ${run.preset}` : ""}`)),
-    element("p", {}, ...counts, sentences.filter(Boolean).join(" "), " ", omitted ? element("a", { href: "#left-out" }, `Left out: ${omitted}.`) : null),
-    ...run.warnings.map(message => element("p", { className: "warning" }, message)),
+    element("p", {}, ...counts, sentences.filter(Boolean).join(" "), " ", omitted ? element("a", { id: "to-left-out", href: "#left-out" }, `Left out: ${omitted}.`) : null),
+    ...warnings.map(message => element("p", { className: "warning" }, message)),
   );
 }
 
 /** On the probe; or, for wires, at each unit's peak channel within its group. */
-function drawMap(run, units, chosen) {
+function drawMap(run, listed, chosen) {
+  if (!run.hasModel) return find("#map").replaceChildren();
+  const units = listed.filter(unit => unit.peak_channel != null);
   const parent = find("#map"), legend = [...shadesOf(run.units), [OWN, "chosen"], [FAINT, "contact"]];
   const contacts = run.positions ?? [], widest = Math.max(...run.groups.map(([, channels]) => channels.length));
   let axes, places;
@@ -52,12 +57,12 @@ function drawMap(run, units, chosen) {
 function alongProbe(run) {
   const rows = new Map(run.groups.flatMap(([, channels], row) => channels.map(channel => [channel, row])));
   const depth = unit => unit.place?.[1] ?? unit.peak_channel;
-  return [...run.units].sort((a, b) => rows.get(a.peak_channel) - rows.get(b.peak_channel) || depth(a) - depth(b));
+  const row = unit => rows.get(unit.peak_channel) ?? run.groups.length;
+  return [...run.units].sort((a, b) => row(a) - row(b) || depth(a) - depth(b));
 }
 
 function drawOverview(run) {
   const charts = element("div", { className: "charts" }), section = find("#overview");
-  section.style.minHeight = `${section.clientHeight}px`;
   section.replaceChildren(element("h2", {}, "Over time"), charts);
   for (const shank of run.drift) drawDrift(charts, run, shank);
   if (run.units.length) drawPresence(charts, run);
@@ -65,7 +70,6 @@ function drawOverview(run) {
     const units = run.units.filter(unit => channels.includes(unit.peak_channel)).sort((a, b) => b.snr - a.snr);
     if (units.length) drawOverlaid(charts, run, label, units.slice(0, MOST_OVERLAID));
   }
-  section.style.minHeight = "";
 }
 
 function drawPresence(parent, run) {
@@ -113,8 +117,9 @@ function drawOmissions(run) {
   section.append(element("h2", {}, "Left out"), element("p", { className: "quiet" }, note));
   for (const [reason, items] of run.omissions) {
     const count = element("span", { className: "quiet" }, ` ${items.length}, up to SNR ${decimals(items[0].snr, 1)}`);
-    const cards = element("div", { className: "cards" }), open = opened.get(reason) ?? items[0].snr >= run.unexplained.over;
-    const details = section.appendChild(element("details", { open }, element("summary", {}, reason, count), cards));
+    const cards = element("div", { id: `cards of ${reason}`, className: "cards scrolls" });
+    const open = opened.get(reason) ?? items[0].snr >= run.unexplained.over;
+    const details = section.appendChild(element("details", { open }, element("summary", { id: `summary of ${reason}` }, reason, count), cards));
     details.dataset.reason = reason;
     (details.ontoggle = () => details.open && !cards.firstChild && items.forEach(item => drawOmission(cards, run, item)))();
   }

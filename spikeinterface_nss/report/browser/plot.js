@@ -6,6 +6,7 @@ const PALETTE = ["#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b
 
 const find = selector => document.querySelector(selector);
 const decimals = (value, digits) => value == null ? "–" : value.toFixed(digits);
+const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 const largest = values => values.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
 const extent = values => values.reduce(([a, b], v) => [Math.min(a, v), Math.max(b, v)], [Infinity, -Infinity]);
 const padded = ([low, high], least) => { const pad = Math.max(0.04 * (high - low), least); return [low - pad, high + pad]; };

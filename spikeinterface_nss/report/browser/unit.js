@@ -5,13 +5,13 @@ function drawUnit(run, unit) {
   if (!unit) return section.replaceChildren();
   const rival = run.units.find(other => other.unit_id === unit.rival);
   const legend = [[OWN, `unit ${unit.unit_id}`], ...rival ? [[RIVAL, `unit ${rival.unit_id}`]] : []];
-  const about = element("span", { className: "quiet" }, ` on channel ${run.names[unit.peak_channel]}. ${unit.quality_reason} `);
+  const where = unit.peak_channel == null ? "" : ` on channel ${run.names[unit.peak_channel]}.`;
+  const about = element("span", { className: "quiet" }, `${where} ${unit.quality_reason} `);
   if (rival) {
-    const link = element("a", { href: `#unit-${rival.unit_id}` }, `unit ${rival.unit_id}`);
+    const link = element("a", { id: "rival-link", href: `#unit-${rival.unit_id}` }, `unit ${rival.unit_id}`);
     about.append("Its rival, the most alike, is ", link, `, with a likeness of ${decimals(unit.likeness, 2)}.`);
   }
-  section.style.minHeight = `${section.clientHeight}px`;  // or the page would scroll while it is empty
-  section.replaceChildren(element("h2", {}, `Unit ${unit.unit_id} `, badge(unit.quality), about), charts);
+  section.replaceChildren(element("h2", {}, `Unit ${unit.unit_id} `, unit.quality && badge(unit.quality), about), charts);
   drawWaveforms(charts, run, unit, rival, legend);
   drawFeatures(charts, unit, legend);
   drawCorrelogram(charts, run, "Autocorrelogram", unit.auto, OWN);
@@ -19,7 +19,6 @@ function drawUnit(run, unit) {
   else absent(charts, "Cross-correlogram", "It has no rival.");
   drawAmplitudes(charts, run, unit);
   drawSignal(charts, run, unit, legend);
-  section.style.minHeight = "";
 }
 
 /** Where each channel's waveform goes, in columns and rows: on a probe as its contacts lie, and else in their order. */

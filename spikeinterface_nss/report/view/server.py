@@ -1,4 +1,4 @@
-"""The viewer's process. It answers this computer's browsers, and ends when the sorter's pipe closes."""
+"""The viewer's process. It answers this computer's browsers, and ends with the run."""
 
 import os
 import socketserver
@@ -12,6 +12,7 @@ from threading import Thread
 from typing import Any
 
 from ...engine.process.priority import give_way
+from .audience import Audience
 
 #: Another site's page can point a name of its own at this computer, and its requests then carry that name.
 HOSTS = "127.0.0.1", "localhost"
@@ -19,7 +20,8 @@ HOSTS = "127.0.0.1", "localhost"
 
 class Server(socketserver.ThreadingTCPServer):
     daemon_threads = True
-    routes: dict[str, tuple[str, Callable[[], str]]]  # each path's type and text
+    request_queue_size = 64  # each page has three requests under way
+    routes: dict[str, tuple[str, Callable[[str], str]]]  # each path's type; and its text, given the query
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -30,18 +32,26 @@ class Handler(BaseHTTPRequestHandler):
         host, _, port = self.headers.get("Host", "").lower().partition(":")
         if host not in HOSTS or not (port or "80").isdecimal():
             return self.send_error(HTTPStatus.FORBIDDEN, "This page is served only as 127.0.0.1 or localhost")
-        route = self.server.routes.get(self.path.partition("?")[0])
+        path, _, query = self.path.partition("?")
+        route = self.server.routes.get(path)
         if route is None:
             return self.send_error(HTTPStatus.NOT_FOUND)
-        body = route[1]().encode()
-        headers = {"Content-Type": f"{route[0]}; charset=utf-8", "Content-Length": str(len(body))}
+        kind, answer = route
+        try:
+            body = answer(query).encode()
+        except (OSError, ValueError):  # the folder is not written yet, or its disk has failed, which the run reports
+            return self.send_error(HTTPStatus.SERVICE_UNAVAILABLE, "The run's folder cannot be read")
+        headers = {"Content-Type": f"{kind}; charset=utf-8", "Content-Length": str(len(body))}
         headers |= {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff", "X-Frame-Options": "DENY"}
+        self.send_response(HTTPStatus.OK)
+        for header in headers.items():
+            self.send_header(*header)
+        self.end_headers()
+        self.wfile.write(body)
+
+    def handle(self) -> None:
         with suppress(OSError):  # the browser has gone
-            self.send_response(HTTPStatus.OK)
-            for header in headers.items():
-                self.send_header(*header)
-            self.end_headers()
-            self.wfile.write(body)
+            super().handle()
 
     def log_message(self, *_: Any) -> None:
         """The terminal is the run's."""
@@ -50,7 +60,6 @@ class Handler(BaseHTTPRequestHandler):
 def main(folder: str) -> None:
     server = Server(("127.0.0.1", 0), Handler)
     print(f"http://127.0.0.1:{server.server_address[1]}/", flush=True)
-    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     if hasattr(os, "nice"):
         os.nice(19)
     give_way()
@@ -60,15 +69,28 @@ def main(folder: str) -> None:
     from .watch import Watch
 
     watch = Watch(Path(folder))
-    page = page_of(None)
+    audience = Audience()
+    markup = page_of(None)
+
+    def pulse(page: str) -> str:
+        audience.note(page)
+        return as_json(watch.pulse())
+
+    def goodbye(page: str) -> str:
+        audience.dismiss(page)
+        return as_json(None)
+
     server.routes = {
-        "/": ("text/html", lambda: page),
-        "/pulse": ("application/json", lambda: as_json(watch.pulse())),
-        "/contents": ("application/json", watch.contents),
+        "/": ("text/html", lambda _: markup),
+        "/pulse": ("application/json", pulse),
+        "/raster": ("application/json", lambda _: as_json(watch.raster())),
+        "/contents": ("application/json", lambda _: watch.contents()),
+        "/goodbye": ("application/json", goodbye),
     }
     Thread(target=server.serve_forever, daemon=True).start()
     with suppress(EOFError):
-        while True:
-            head, body = read_message(sys.stdin.buffer)
-            watch.hear(body["signal"], **head)
+        while not watch.is_over:
+            _, news = read_message(sys.stdin.buffer)
+            watch.hear(**news)
+        audience.wait_until_served()
     os._exit(0)

@@ -1,4 +1,4 @@
-"""What the viewer knows of a run: its folder, which it only reads, and what the sorter tells it each second."""
+"""What the viewer knows of a run: its folder, which it only reads, and what the sorter tells it."""
 
 import time
 from pathlib import Path
@@ -35,44 +35,67 @@ BUSY_SHARE = 0.2
 class Watch:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.lock = Lock()
-        self.figures: dict[str, Any] = {}
+        self.state: dict[str, Any] = {}  # as the sorter last told it
+        self.heard_at = time.monotonic()
         self.pieces: list[tuple[int, int, Array]] = []  # segment, first sample, and samples
         self.model: Model | None = None
+        self.saved = 0  # when that model was written
+        self.lock = Lock()  # for the contents, which are the next three
         self.text = as_json(None)
-        self.saved = 0
         self.stale_at = 0.0
-        self.moved_at = time.monotonic()
+        self.is_final = False
 
-    def hear(self, signal: Array, segment: int, first: int, figures: dict[str, Any]) -> None:
-        if figures["seconds"] != self.figures.get("seconds"):
-            count = int(np.clip(KEPT_VALUES // max(signal.size, 1), 1, KEPT_PIECES))
-            self.pieces = [*self.pieces, (segment, first, signal)][-count:]
-            self.moved_at = time.monotonic()
-        self.figures = figures
+    @property
+    def has_begun(self) -> bool:
+        return bool(self.state.get("progress"))
+
+    @property
+    def is_over(self) -> bool:
+        return bool(self.state.get("ending"))
+
+    def hear(self, state: dict[str, Any], piece: dict[str, Any] | None) -> None:
+        if piece:
+            samples = piece["samples"]
+            count = int(np.clip(KEPT_VALUES // max(samples.size, 1), 1, KEPT_PIECES))
+            self.pieces = [*self.pieces, (piece["segment"], piece["first"], samples)][-count:]
+        self.heard_at = time.monotonic()
+        self.state = state
 
     def pulse(self) -> dict[str, Any] | None:
-        """What changes from second to second."""
-        if not self.figures:
+        """The run's state. It needs no file, so that the alarm does not depend on the disk."""
+        if not self.state:
+            return None
+        return self.state | {"title": self.folder.name, "sinceNews": time.monotonic() - self.heard_at}
+
+    def raster(self) -> dict[str, Any] | None:
+        if not self.has_begun:
             return None
         run = self._run(RASTER_SPIKES, None)
         start = max(run.since_s, run.seconds - RASTER_S)
         times = run.times_of(run.result.spikes)
-        units, owners = np.unique(run.result.spikes["unit_id"][times >= start], return_inverse=True)
-        raster = {"times": packed(times[times >= start], 16), "owners": packed(owners, 16), "units": units.tolist()}
-        return self.figures | raster | {"span": (start, run.seconds), "silence": time.monotonic() - self.moved_at}
+        is_shown = times >= start
+        units, owners = np.unique(run.result.spikes["unit_id"][is_shown], return_inverse=True)
+        return {
+            "span": (start, run.seconds),
+            "units": units.tolist(),
+            "times": packed(times[is_shown], 16),
+            "owners": packed(owners, 16),
+        }
 
     def contents(self) -> str:
         with self.lock:
             made = time.monotonic()
-            if self.figures and made > self.stale_at:
+            is_over = self.is_over
+            is_due = (is_over or made > self.stale_at) and not self.is_final
+            if self.has_begun and is_due:
                 run = self._run(MAX_SPIKES, self._saved_model())
                 pieces = self.pieces
                 if run.model:
                     run.read = lambda *place: _cut(pieces, *place)
                     run.spans = [(segment, first, first + len(samples)) for segment, first, samples in pieces]
-                self.text = as_json(contents(run, self.folder.name) | {"made": made})
+                self.text = as_json(contents(run, self.folder.name) | {"made": made, "isFinal": is_over})
                 self.stale_at = made + max(FRESH_S, (time.monotonic() - made) / BUSY_SHARE)
+                self.is_final = is_over
             return self.text
 
     def _run(self, most: int, model: Model | None) -> SortedRun:
