@@ -1,9 +1,8 @@
-"""Each unit's waveform and a sample of its spikes; its rival; and a plane in which the two can be compared."""
+"""Each unit's waveform and a sample of its spikes; and a plane in which two units can be compared."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_matrix
 
 from .._kernels import Array
 from ..frontend.peaks import MAD_TO_SD
@@ -76,27 +75,6 @@ def _read(run: SortedRun, peak: int, train: Array) -> Cloud | None:
     cut = cut[..., -LENGTH:]
     features = np.divide(cut, levels[:, None], out=np.zeros_like(cut), where=levels[:, None] > 0)
     return Cloud(channels, cut.mean(axis=0), evenly(cut, SINGLES), features)
-
-
-def rivals_of(clouds: list[Cloud | None], num_channels: int) -> list[tuple[int, float] | None]:
-    """For each, the index of the most alike on its channels; and their likeness, which is 1 for equal waveforms."""
-    found: list[tuple[int, float] | None] = [None] * len(clouds)
-    known = [(index, cloud) for index, cloud in enumerate(clouds) if cloud]
-    if not known:
-        return found
-    indices = [index for index, _ in known]
-    columns = np.concatenate([cloud.channels for _, cloud in known])
-    rows = np.repeat(np.arange(len(known)), [cloud.mean.size for _, cloud in known])
-    places = rows, (columns[:, None] * LENGTH + np.arange(LENGTH)).ravel()
-    values = np.concatenate([cloud.mean.ravel() for _, cloud in known]).astype(np.float64)
-    shapes = csr_matrix((values, places), (len(known), num_channels * LENGTH))
-    products = (shapes @ shapes.T).toarray()
-    likeness = 2 * products / (products.diagonal() + products.diagonal()[:, None] + 1e-300)
-    likeness[(products == 0) | np.eye(len(known), dtype=bool)] = -np.inf
-    for index, row in zip(indices, likeness):
-        if np.isfinite(row.max()):
-            found[index] = indices[row.argmax()], max(float(row.max()), 0.0)
-    return found
 
 
 def plane_of(cloud: Cloud, rival: Cloud | None) -> list[Array]:

@@ -59,6 +59,11 @@ class SortedRun:
         return np.split(spikes, np.searchsorted(spikes["unit_id"], self.result.units["unit_id"]))[1:]
 
     @cached_property
+    def times(self) -> list[Array]:
+        """Those of each unit's spikes."""
+        return [self.times_of(train) for train in self.trains]
+
+    @cached_property
     def is_described(self) -> Array:
         """For each unit. One that is newer than a live run's table has spikes, and only placeholders beside them."""
         units = self.result.units

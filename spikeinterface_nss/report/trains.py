@@ -15,6 +15,10 @@ REFRACTORY_MS = 1.5
 PRESENCE_BINS = 120
 #: A rare unit's bins are smoothed until they hold about this many spikes.
 SPIKES_IN_BIN = 20
+#: A silence is this many times longer than the unit's mean interval. One in 3,000 intervals is so by chance.
+SILENT_INTERVALS = 8
+#: The least and the most that this comes to, as shares of the run.
+SILENT_SHARES = (0.002, 0.1)
 
 
 def correlogram(times: Array, others: Array) -> Array:
@@ -42,9 +46,22 @@ def presence_ratio(times: Array, start: float, stop: float) -> float:
     return float(np.mean(np.histogram(times, max(10, int((stop - start) / 60)), (start, stop))[0] > 0))
 
 
+def silences(times: Array, start: float, stop: float) -> Array:
+    """(silences, 2): from the spike before each to the spike after it."""
+    edges = np.r_[start, times.clip(start, stop), stop]
+    shortest_s = (stop - start) * np.clip(SILENT_INTERVALS / max(len(times), 1), *SILENT_SHARES)
+    is_long = np.diff(edges) > shortest_s
+    return np.c_[edges[:-1][is_long], edges[1:][is_long]]
+
+
 def presence(times: Array, start: float, stop: float) -> Array:
-    """(PRESENCE_BINS,): its rate, as a share of its usual one."""
-    counts = np.histogram(times, PRESENCE_BINS, (start, stop))[0].astype(np.float64)
+    """(PRESENCE_BINS,): its rate outside its silences, as a share of its usual one."""
+    counts, edges = np.histogram(times, PRESENCE_BINS, (start, stop))
+    begins, ends = silences(times, start, stop).T
+    silent_s = np.diff((edges[:, None].clip(begins, ends) - begins).sum(axis=1))
+    bin_s = (stop - start) / PRESENCE_BINS
     width = int(np.clip(SPIKES_IN_BIN * PRESENCE_BINS / max(len(times), 1), 1, PRESENCE_BINS // 8))
-    counts = uniform_filter1d(counts, width)
-    return np.clip(counts / np.quantile(counts[counts > 1e-6], 0.6), 0, 1) if counts.any() else counts
+    active_s = np.maximum(uniform_filter1d(bin_s - silent_s, width), bin_s / 100)
+    counts = uniform_filter1d(counts.astype(np.float64), width)
+    rates = counts / active_s
+    return np.clip(rates / np.quantile(rates[counts > 1e-6], 0.6), 0, 1) if counts.any() else rates

@@ -66,3 +66,11 @@ def test_the_scatter_parts_only_clouds_that_are_apart():
         clouds = [Cloud(np.arange(4), None, None, rng.normal(mean / 8, 1, (100, 4, 16))) for mean in (0, distance)]
         ours, theirs = plane_of(*clouds)
         assert theirs[:, 0].mean() - ours[:, 0].mean() == pytest.approx(distance, abs=0.6)
+
+
+@pytest.mark.parametrize("rate_hz", [0.3, 20])
+def test_a_silence_has_its_true_length_and_does_not_dim_its_surroundings(rate_hz):
+    times = np.arange(0.5 / rate_hz, 300, 1 / rate_hz)
+    times = times[(times < 100) | (times > 134)]
+    assert trains.silences(times, 0, 300).tolist() == [[times[times < 100][-1], times[times > 134][0]]]
+    assert trains.presence(times, 0, 300)[[38, 55]].min() > 0.8

@@ -103,6 +103,18 @@ def test_a_probe_has_a_map_and_shows_the_tissue_move(tmp_path):
     assert rise > 50 and {"Probe; y (µm); x (µm)", "Drift map; depth (µm); time (s)"} <= set(charts)
 
 
+def test_a_report_without_its_recording_says_so_and_keeps_the_richer_one(counts, nss):
+    sorted_folder(counts[:60_000], "run")
+    assert nss("report", "run") == (0, "Report: run/report.html\n")
+    richer = Path("run/report.html").read_bytes()
+    Path("run/recording").rename("moved")
+    for is_first in True, False:
+        code, said = nss("report", "run")
+        assert code == 0 and "has moved" in said and ("kept as run/report_with_signal.html" in said) == is_first
+        assert Path("run/report_with_signal.html").read_bytes() == richer
+    assert "has moved" in Path("run/report.html").read_text("utf-8")
+
+
 def test_no_units(nss):
     with pytest.warns(UserWarning, match="No units"):
         sorted_folder(np.zeros((9000, 4), "int16"), "run")

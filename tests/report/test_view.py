@@ -73,7 +73,7 @@ def test_the_page_tells_of_a_dead_target_of_ctrl_z_and_of_the_last_counts(short,
     command = [sys.executable, "-u", "-m", "spikeinterface_nss.cli", "live", "data.bin", "--view", "-o", "run"]
     command += ["--rate", "20000", "--channels", "4", "--model", "model.nss", "--publish", "tcp://127.0.0.1:*"]
     with closing(servers.NetworkEvents()) as target:
-        command += ["--trigger", f"{unit}={target.address}/1"]
+        command += ["--trigger", f"{unit}={target.address}/1", "--no-learn"]
         with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as run:
             try:
                 tab.open(next(line.split()[-1] for line in run.stdout if "Watch" in line))

@@ -5,7 +5,10 @@ from typing import Any
 
 from ..packing import as_json
 
-SCRIPTS = "plot.js", "renewal.js", "table.js", "unit.js", "overview.js", "alarm.js", "activity.js", "live.js", "main.js"
+SCRIPTS = (
+    *("plot.js", "renewal.js", "address.js", "filter.js", "table.js", "map.js", "unit.js", "overview.js"),
+    *("omissions.js", "alarm.js", "activity.js", "live.js", "main.js"),
+)
 
 
 def page_of(contents: dict[str, Any] | None) -> str:

@@ -12,7 +12,7 @@ function drawActivity(run, { pulse, raster }, chosen) {
 }
 
 function drawRaster(parent, run, raster, states, chosen) {
-  const known = run ? alongProbe(run).map(unit => unit.unit_id) : [];
+  const known = run ? alongProbe(run, run.units).map(unit => unit.unit_id) : [];
   const ids = [...new Set([...known, ...raster.units])];
   const rows = new Map(ids.map((id, row) => [id, row]));
   const triggering = new Set(states.map(state => state.unit_id));

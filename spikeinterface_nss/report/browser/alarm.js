@@ -70,16 +70,19 @@ function triggerNotice({ unit_id, target, state, reason, isFault }) {
   return notice(isFault ? "alarm" : "calm", `unit ${unit_id} ${state}`, text);
 }
 
-function warningNotice({ message, occurrences, age_s }) {
+/** ``before`` says what its age counts back from. */
+function warningNotice({ message, occurrences, age_s }, before) {
   const age = age_s < 120 ? `${age_s.toFixed(0)} s` : `${(age_s / 60).toFixed(0)} min`;
-  const when = occurrences > 1 ? `${occurrences} times, last ${age} ago` : `${age} ago`;
+  const when = occurrences > 1 ? `${occurrences} times, last ${age} ${before}` : `${age} ${before}`;
   return { ...notice(age_s < RECENT_WARNING_S ? "caution" : "calm", message, message), when };
 }
 
 function noticesOf(live) {
   const run = [runNotice(live), ...delayNotices(live)];
   const triggers = triggerStates(live).map(triggerNotice);
-  const warnings = (live.pulse?.problems ?? []).map(warningNotice);
+  let before = isCurrent(live) ? "ago" : "before the last news";
+  if (live.pulse?.ending) before = "before the end";
+  const warnings = (live.pulse?.problems ?? []).map(problem => warningNotice(problem, before));
   const all = [...run, ...triggers, ...warnings];
   const level = LEVELS.find(name => all.some(item => item.level === name));
   return { run, triggers, warnings, level };

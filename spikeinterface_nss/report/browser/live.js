@@ -41,7 +41,7 @@ async function followPulse() {
     live.pulse = answer ?? live.pulse;
     live.isTableStale = Boolean(answer?.ending);
     raiseAlarm();
-    if (JSON.stringify(triggerStates(live)) !== statesBefore) renew(drawChoice);
+    if (JSON.stringify(triggerStates(live)) !== statesBefore) renew(drawListed);
     if (answer?.ending || !document.hidden) renew(redrawActivity);
     if (answer?.ending) return;
     await pause(PULSE_MS);

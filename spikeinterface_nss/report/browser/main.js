@@ -1,55 +1,122 @@
-// What is shown, and when it is drawn again. The address holds the chosen unit, so that a link can name one.
+// What is chosen and listed, and when it is drawn again.
 
-let run = JSON.parse(find("#contents").textContent), listed = [], chosenId = null;
-const chosenUnit = () => run?.units.find(unit => unit.unit_id === chosenId);
+const RESIZE_MS = 150;
 
+let run = JSON.parse(find("#contents").textContent);
+let choice = choiceInAddress();
+let filter = null;
+let listed = [];  // the units that pass the filter, in the table's order
+
+const unitNamed = (units, id) => units.find(unit => String(unit.unit_id) === id);
+const chosenUnit = () => unitNamed(listed, choice.unit);
+
+/** The table takes the focus, so that the arrow keys go on from this unit. */
 function choose(id) {
-  if (!run?.units.some(unit => unit.unit_id === id)) return;
-  chosenId = id;
-  history.replaceState(null, "", `#unit-${id}`);
+  showUnit(id);
+  writeAddress(choice, true);
+  find("#table").focus({ preventScroll: true });
+}
+
+function showUnit(id) {
+  if (choice.unit !== String(id)) choice = { ...choice, unit: String(id), partner: null };
   keepingPlace(drawChosen);
   revealRow();
 }
 
+function choosePartner(id) {
+  choice.partner = id === String(chosenUnit().rival) ? null : id;
+  writeAddress(choice, true);
+  keepingPlace(drawChosen);
+}
+
+function setFilter(text, quality, isStep = false) {
+  choice = { ...choice, filter: text, quality };
+  writeAddress(choice, isStep);
+  keepingPlace(drawListed);
+}
+
+function clearFilter() {
+  setFilter("", "", true);
+  fillFilterFields();
+  revealRow();
+}
+
+function fillFilterFields() {
+  find("#words").value = choice.filter;
+  find("#quality").value = choice.quality;
+}
+
+function followAddress() {
+  choice = choiceInAddress();
+  fillFilterFields();
+  keepingPlace(drawListed);
+  revealRow();
+}
+
+function stepThroughTable(event) {
+  const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
+  if (!step) return;
+  event.preventDefault();
+  const next = chosenUnit() ? listed[listed.indexOf(chosenUnit()) + step] : listed[0];
+  if (next) showUnit(next.unit_id);
+  if (!event.repeat) writeAddress(choice);  // browsers refuse as many addresses as a held key would make
+}
+
 function revealRow() {
-  const row = find(`#row-${chosenId}`), box = find("#table");
+  const row = find("#units [aria-selected=true]");
   if (!row) return;
-  const [least, most] = [row.offsetTop + row.offsetHeight + 20 - box.clientHeight, row.offsetTop - row.offsetHeight - 4];
+  const box = find("#table");
+  const least = row.offsetTop + row.offsetHeight + 4 - box.clientHeight;
+  const most = row.offsetTop - find("#units thead").offsetHeight - 4;
   box.scrollTop = Math.min(most, Math.max(box.scrollTop, least));
 }
 
 function drawChosen() {
-  for (const row of find("#units tbody").rows) row.ariaSelected = row.id === `row-${chosenId}`;
-  drawMap(run, listed, chosenUnit());
-  drawUnit(run, chosenUnit());
+  if (!run) return;
+  const unit = chosenUnit();
+  for (const row of find("#units tbody").rows) row.ariaSelected = row.id === `row-${unit?.unit_id}`;
+  drawMap(run, listed, unit);
+  drawUnit(run, unit, choice);
+  markPresence(unit);
 }
 
-function drawChoice() {
+/** All that the filter applies to. */
+function drawListed() {
   if (!run) return;
-  listed = drawTable(run);
-  if (!chosenUnit()) chosenId = (listed.find(unit => unit.quality === "good") ?? listed[0])?.unit_id;
+  const columns = columnsOf(run);
+  filter = filterOf(choice.filter, choice.quality, columns, run.units);
+  listed = inOrder(run.units.filter(filter.passes), columns);
+  if (choice.unit == null && listed.length) {
+    choice.unit = String((listed.find(unit => unit.quality === "good") ?? listed[0]).unit_id);
+    writeAddress(choice);
+  }
+  drawTable(run, columns, listed, filter.complaints);
+  drawPresence(run, listed);
   drawChosen();
+  drawGroupAmplitudes(run, listed);
+  drawOmissions(run, filter.passes);
 }
 
 function drawAll() {
   if (!run) return;
-  for (const draw of [drawHeader, drawChoice, drawOverview, drawOmissions, drawNetwork]) draw(run);
+  for (const draw of [drawHeader, drawListed, drawDriftMaps, drawNetwork]) draw(run);
 }
 
-const idInAddress = () => +location.hash.match(/^#unit-(\d+)$/)?.[1];
-find("#words").oninput = find("#quality").onchange = drawChoice;
+const takeFilterFields = () => setFilter(find("#words").value, find("#quality").value);
+find("#words").oninput = takeFilterFields;
+find("#quality").onchange = takeFilterFields;
+find("#partner").onchange = event => choosePartner(event.target.value);
 find("#network").ontoggle = () => run && drawNetwork(run);
-find("#table").onkeydown = event => {
-  const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
-  if (!step) return;
-  event.preventDefault();
-  choose(listed[listed.indexOf(chosenUnit()) + step]?.unit_id);
-};
-addEventListener("hashchange", () => choose(idInAddress()));
+find("#table").onkeydown = stepThroughTable;
+find("#table").onkeyup = () => writeAddress(choice);
+addEventListener("hashchange", followAddress);
 let resizing;
-addEventListener("resize", () => (clearTimeout(resizing), resizing = setTimeout(() => renew(drawAll), 150)));
+addEventListener("resize", () => {
+  clearTimeout(resizing);
+  resizing = setTimeout(() => renew(drawAll), RESIZE_MS);
+});
 
-chosenId = idInAddress();
+fillFilterFields();
 if (run) {
   drawAll();
   revealRow();

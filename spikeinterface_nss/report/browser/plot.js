@@ -3,10 +3,12 @@
 const OWN = "#0b5cad", RIVAL = "#d9480f", GREY = "#8c959f", INK = "#1c2128", FAINT = "#e2e5e9";
 const SHADES = { good: "#1a7f37", mua: "#d98a00", noise: "#6e7781" };
 const PALETTE = ["#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#7f7f7f", "#bcbd22", "#17becf"];
+const TOUCHING_PX = 4;  // dots that are closer than this hide each other
 
 const find = selector => document.querySelector(selector);
 const decimals = (value, digits) => value == null ? "–" : value.toFixed(digits);
 const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
+const shownOf = (shown, all) => shown < all ? `${shown} of ${all} pass the filter` : "";
 const largest = values => values.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
 const extent = values => values.reduce(([a, b], v) => [Math.min(a, v), Math.max(b, v)], [Infinity, -Infinity]);
 const padded = ([low, high], least) => { const pad = Math.max(0.04 * (high - low), least); return [low - pad, high + pad]; };
@@ -19,9 +21,13 @@ function element(tag, properties, ...children) {
 
 /** Nested arrays of numbers, from what packing.py made. */
 function unpack({ shape, low, step, bits, codes }) {
-  const bytes = atob(codes), width = bits / 8;
-  let at = -width;
-  const next = () => (at += width, low + step * (bytes.charCodeAt(at) + (width > 1 ? 256 * bytes.charCodeAt(at + 1) : 0)));
+  const bytes = atob(codes);
+  let at = 0;
+  const next = () => {
+    let code = 0;
+    for (let shift = 0; shift < bits; shift += 8) code += bytes.charCodeAt(at++) * 2 ** shift;
+    return low + step * code;
+  };
   const build = depth => Array.from({ length: shape[depth] }, depth + 1 < shape.length ? () => build(depth + 1) : next);
   return build(0);
 }
@@ -138,12 +144,42 @@ class Plot {
     this.pen.drawImage(sheet, this.left, this.top, this.right - this.left, this.bottom - this.top);
   }
 
-  /** A click chooses the unit of the nearest of ``points``, which are [x, y, id]. */
-  chooses(points) {
-    this.canvas.style.cursor = "pointer";
-    this.canvas.onclick = ({ offsetX, offsetY }) => {
-      const distance = ([x, y]) => Math.hypot(x == null ? 0 : this.x(x) - offsetX, this.y(y) - offsetY);
-      if (points.length) choose(points.reduce((best, point) => distance(point) < distance(best) ? point : best)[2]);
+  /** ``describe(left, top)`` gives the words that are shown beside the pointer, for a place in pixels. */
+  explains(describe) {
+    const tip = find("#tip");
+    this.canvas.onpointerleave = () => tip.hidden = true;
+    this.canvas.onpointermove = ({ offsetX, offsetY, clientX, clientY }) => {
+      tip.textContent = describe(offsetX, offsetY);
+      tip.hidden = !tip.textContent;
+      tip.style.left = `${Math.min(clientX + 12, document.documentElement.clientWidth - tip.offsetWidth)}px`;
+      tip.style.top = `${clientY + 16}px`;
     };
   }
+
+  /** The ids at the nearest of ``points``, the one that is drawn on top first. */
+  idsAt(points, left, top) {
+    const distance = ([x, y], left, top) => Math.hypot(x == null ? 0 : this.x(x) - left, this.y(y) - top);
+    const nearest = points.reduce((best, point) => distance(point, left, top) <= distance(best, left, top) ? point : best);
+    const [x, y, id] = nearest;
+    if (x == null) return [id];
+    const touching = points.filter(point => point !== nearest && distance(point, this.x(x), this.y(y)) < TOUCHING_PX);
+    return [id, ...touching.map(([, , id]) => id).reverse()];
+  }
+
+  /** A click chooses the nearest of ``points``, which are [x, y, id]; and each further click the next at that place.
+   * A point without an x is a whole row. */
+  chooses(points) {
+    if (!points.length) return;
+    this.canvas.style.cursor = "pointer";
+    this.canvas.onclick = ({ offsetX, offsetY }) => {
+      const ids = this.idsAt(points, offsetX, offsetY);
+      choose(ids[(ids.indexOf(chosenUnit()?.unit_id) + 1) % ids.length]);
+    };
+    this.explains((left, top) => {
+      const ids = this.idsAt(points, left, top);
+      return ids.length > 1 ? `units ${ids.join(", ")}: click again for the next` : `unit ${ids[0]}`;
+    });
+  }
 }
+
+for (const kind of ["scroll", "pointerover"]) addEventListener(kind, () => find("#tip").hidden = true);

@@ -1,7 +1,14 @@
-// The table of units, with its filter and its order.
+// The table of units, and its order.
 
-const column = (title, value, digits, hint) => ({ title, value, digits, hint, key: title.toLowerCase().split(" ")[0] });
 const order = { key: "unit", sign: 1 };
+
+/** A column of numbers has ``digits``. The filter's words are looked for in those that are ``isSearched``. */
+function column(name, value, traits = {}) {
+  const title = traits.unit ? `${name} (${traits.unit})` : name;
+  return { key: name.toLowerCase(), title, value, isSearched: traits.digits == null, ...traits };
+}
+
+const shareColumn = (name, value, digits, hint) => column(name, value, { digits, hint, isShare: true });
 
 function statusOf(unit, triggers) {
   const states = triggers.filter(trigger => trigger.unit_id === unit.unit_id).map(trigger => `trigger: ${trigger.state}`);
@@ -9,44 +16,32 @@ function statusOf(unit, triggers) {
 }
 
 function columnsOf(run) {
-  const carried = run.units.some(unit => unit.match_confidence != null);
   const triggers = triggerStates(live);
   const hasStatus = run.isLive || run.units.some(unit => unit.ended);
+  const isCarried = run.units.some(unit => unit.match_confidence != null);
   const recentHint = `Its rate in the last ${run.recentS} s of signal.`;
+  const depthHint = "The centre of its waveform along the probe.";
+  const violationsHint = "The rate of spikes within 1.5 ms of another, over the unit's own rate.";
   return [
-    column("unit", unit => unit.unit_id),
+    column("unit", unit => unit.unit_id, { digits: 0, isSearched: true }),
     column("quality", unit => unit.quality),
-    ...hasStatus ? [column("status", unit => statusOf(unit, triggers), null, "Its triggers, and whether it has ended.")] : [],
+    hasStatus && column("status", unit => statusOf(unit, triggers), { isProse: true, hint: "Its triggers, and whether it has ended." }),
     column("group", unit => unit.group),
     column("channel", unit => run.names[unit.peak_channel]),
-    column("spikes", unit => unit.spikes),
-    column("rate (Hz)", unit => unit.rate, 1),
-    ...run.isLive ? [column("recent (Hz)", unit => unit.recent, 1, recentHint)] : [],
-    column(`peak (${run.scale})`, unit => unit.size, 0),
-    column("SNR", unit => unit.snr, 1, "The peak, in noise levels."),
-    column("isolation", unit => unit.isolation, 2, "1 if no spike is lost in noise or given to another unit."),
-    column("ISI", unit => unit.violations, 2, "The rate of spikes within 1.5 ms of another, over the unit's own rate."),
-    column("presence", unit => unit.presence, 2, "The share of the run in which it fires."),
-    column("false", unit => unit.false_positive_rate, 3, "The estimated share of its spikes that are not its neuron's."),
-    column("missed", unit => unit.miss_rate, 3, "The estimated share of its neuron's spikes that it lacks."),
-    ...carried ? [column("match", unit => unit.match_confidence, 2, "How sure it is to be the saved model's neuron.")] : [],
-    column("reason", unit => unit.quality_reason),
-  ];
-}
-
-/** Each word is a comparison such as snr>8, or else text that some cell must hold. */
-function filterOf(columns) {
-  const quality = find("#quality").value, words = find("#words").value.toLowerCase().replace(/\s*([<>]=?|=)\s*/g, "$1");
-  const tests = words.split(/\s+/).filter(Boolean).map(word => {
-    const [, key, sign, wanted] = word.match(/^(\w+)([<>]=?|=)(.*)$/) ?? [], compared = columns.find(c => c.key === key);
-    if (!compared) return unit => columns.some(c => c.digits == null && String(c.value(unit) ?? "").toLowerCase().includes(word));
-    return unit => {
-      const value = compared.value(unit), isEqual = String(value).toLowerCase() === wanted || +value === +wanted;
-      const holds = (sign.endsWith("=") && isEqual) || (sign[0] === "<" && +value < +wanted) || (sign[0] === ">" && +value > +wanted);
-      return !wanted || (value != null && holds);
-    };
-  });
-  return unit => (!quality || unit.quality === quality) && tests.every(test => test(unit));
+    run.positions && column("depth", unit => unit.place?.[run.depthAxis], { digits: 0, unit: "µm", hint: depthHint }),
+    column("spikes", unit => unit.spikes, { digits: 0 }),
+    column("rate", unit => unit.rate, { digits: 1, unit: "Hz" }),
+    run.isLive && column("recent", unit => unit.recent, { digits: 1, unit: "Hz", hint: recentHint }),
+    column("peak", unit => unit.size, { digits: 0, unit: run.scale }),
+    column("SNR", unit => unit.snr, { digits: 1, hint: "The peak, in noise levels." }),
+    shareColumn("isolation", unit => unit.isolation, 2, "1 if no spike is lost in noise or given to another unit."),
+    shareColumn("ISI", unit => unit.violations, 2, violationsHint),
+    shareColumn("presence", unit => unit.presence, 2, "The share of the run in which it fires."),
+    shareColumn("false", unit => unit.false_positive_rate, 3, "The estimated share of its spikes that are not its neuron's."),
+    shareColumn("missed", unit => unit.miss_rate, 3, "The estimated share of its neuron's spikes that it lacks."),
+    isCarried && shareColumn("match", unit => unit.match_confidence, 2, "How sure it is to be the saved model's neuron."),
+    column("reason", unit => unit.quality_reason, { isProse: true }),
+  ].filter(Boolean);
 }
 
 const badge = (quality, text = quality) => element("span", { className: quality in SHADES ? quality : "" }, text);
@@ -54,7 +49,7 @@ const badge = (quality, text = quality) => element("span", { className: quality 
 function sortBy(key) {
   order.sign = key === order.key ? -order.sign : 1;
   order.key = key;
-  keepingPlace(drawChoice);
+  keepingPlace(drawListed);
 }
 
 /** Units without a value come last. */
@@ -89,12 +84,9 @@ function rowOf(unit, columns) {
   return row;
 }
 
-/** Returns the units that pass the filter, in the table's order. */
-function drawTable(run) {
-  const columns = columnsOf(run);
-  const units = inOrder(run.units.filter(filterOf(columns)), columns);
+function drawTable(run, columns, units, complaints) {
   updateChildren(find("#units thead"), [element("tr", {}, ...columns.map(headingOf))]);
   find("#units tbody").replaceChildren(...units.map(unit => rowOf(unit, columns)));
   find("#shown").textContent = `${units.length} of ${run.units.length} units`;
-  return units;
+  find("#complaints").textContent = complaints.join(" ");
 }
