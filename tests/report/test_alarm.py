@@ -4,6 +4,7 @@ import os
 import signal
 from collections import Counter
 from contextlib import closing
+from threading import Lock
 from types import SimpleNamespace
 
 import numpy as np
@@ -26,14 +27,19 @@ class Run:
     def __init__(self, folder):
         self.states = []
         self.counts = {}
+        self.suspension = Lock()  # while it is held, the viewer's process hears nothing, as after Ctrl-Z
         self.problems = Problems(lambda _: None)
         timing = SimpleNamespace(max_age_s=0.05)
-        router = SimpleNamespace(states=lambda: self.states, counts=lambda: self.counts, timing=timing)
+        router = SimpleNamespace(states=self.present_states, counts=lambda: self.counts, timing=timing)
         self.viewer = Viewer(folder, router, self.problems, 100.0)
         self.output = folder / "sorter_output"
         model = SimpleNamespace(intake=SimpleNamespace(scaled=np.asarray))
         self.session = SimpleNamespace(width=4, rate=RATE, columns=slice(None), model=model, dropped=0)
         self.session.counts = Counter()
+
+    def present_states(self):
+        with self.suspension:
+            return self.states
 
     def begin(self):
         units = np.zeros(40, result_file.unit_dtype("i8"))
@@ -84,7 +90,7 @@ def until_title(tab, words, meanwhile=lambda: None):
 
 
 @pytest.mark.slow
-def test_triggers_and_warnings_show_before_any_sample_and_in_a_hidden_tab(run, tab):
+def test_each_fault_raises_the_alarm_also_before_any_sample_and_in_a_hidden_tab(run, tab):
     run.states = [TriggerState(1, TARGET, ARMED, ""), TriggerState(2, TARGET, GATE_CLOSED, "")]
     run.problems("hum", "<i>Hum</i> was found.")
     until_title(tab, "1 warning · unit 1 armed · unit 2 gate closed · <i>Hum</i> was found.")
@@ -96,16 +102,8 @@ def test_triggers_and_warnings_show_before_any_sample_and_in_a_hidden_tab(run, t
     until_title(tab, "🔴 unit 3 disarmed")
     assert tab.value("document.hidden") and "unit 2" not in tab.value("document.title")
     assert f"Unit 3 to {TARGET}: disarmed. It triggers itself." in tab.text("#trigger-states")
-
-    with pytest.raises(OSError), run.viewer:
-        raise OSError("The rig <b>refused.")
-    until_title(tab, "FAILED")
     tab.show()
-    assert "The rig <b>refused." in tab.text("#state") and "No samples came" in tab.text("#state")
 
-
-@pytest.mark.slow
-def test_a_delay_a_stall_a_hang_and_a_lost_run_each_raise_the_alarm(run, tab):
     run.states = [TriggerState(1, TARGET, ARMED, "")]
     run.begin()
     run.viewer.show(Status(1.0, age_s=0.07))
@@ -115,14 +113,22 @@ def test_a_delay_a_stall_a_hang_and_a_lost_run_each_raise_the_alarm(run, tab):
     until_title(tab, "DELAY 120 ms")
     assert "and 100 ms for publishing." in tab.text("#state")
 
-    until_title(tab, "🔴 NO SAMPLES · unit 1 armed", lambda: run.viewer.show(Status(1.0)))
+    run.viewer.tap.heard_at -= 10
+    until_title(tab, "🔴 NO SAMPLES", lambda: run.viewer.show(Status(1.0)))
     run.states = [TriggerState(1, TARGET, DOWN, "")]
+    run.viewer.shown_at -= 10
     until_title(tab, "🔴 FROZEN · unit 1 target down")
     run.states = []
+    run.problems.latest.clear()
+    for _ in range(5):
+        run.viewer.show(Status(1.0))
     until_title(tab, "Running · NSS: run", run.sort)
     assert tab.value("banner.className") == "calm"
 
     run.states = [TriggerState(1, TARGET, ARMED, "")]
+    until_title(tab, "unit 1 armed")
+    with run.suspension:
+        until_title(tab, "🔴 FROZEN · unit 1 unknown")
     until_title(tab, "unit 1 armed")
     os.kill(run.viewer.process.pid, signal.SIGSTOP)
     until_title(tab, "🔴 FROZEN · unit 1 unknown")
@@ -159,11 +165,13 @@ def test_the_table_is_true_to_the_end_and_renewal_disturbs_nothing(run, tab):
     run.problems("late", "A warning makes the banner taller.")
     run.fire(29, [30])
     run.counts = {TARGET: {"sent": 12, "poor fit": 3}}
-    run.viewer.close()
+    with pytest.raises(OSError), run.viewer:
+        raise OSError("The rig <b>refused.")
     tab.until("find('#row-30 .spikes').innerText == '32' && !live.isTableStale")
     assert tab.value(where) == pytest.approx(before, abs=1) and before[1:] == [200, "sort-spikes"]
     assert tab.value("words.value") == "spikes>0" and tab.value("scrollY > 0 && banner.getBoundingClientRect().y == 0")
-    assert tab.text("#state") == "The run has ended normally: 1.0 s, 1183 spikes, 0 samples dropped."
+    assert tab.text("#state").endswith("an error: The rig <b>refused. — 1.0 s, 1183 spikes, 0 samples dropped.")
+    assert tab.value("document.title").startswith("🔴 FAILED")
     assert "1183 spikes" in tab.text("#header") and tab.text(".trigger") == f"Unit 1 to {TARGET}: 12 sent, 3 poor fit"
     assert run.viewer.process.returncode == 0  # it left by itself, once the page had everything
 

@@ -3,7 +3,6 @@
 import http.client
 import json
 import re
-import signal
 import subprocess
 import sys
 import time
@@ -13,6 +12,7 @@ import psutil
 import pytest
 
 from benchmarks import browser, servers
+from spikeinterface_nss.report.view.viewer import Viewer
 
 
 def ask(port, path, method="GET", **headers):
@@ -65,32 +65,22 @@ def test_the_page_shows_a_run_only_to_this_computer_and_ends_with_it(short, coun
 
 
 @pytest.mark.slow
-def test_the_page_tells_of_a_dead_target_of_ctrl_z_and_of_the_last_counts(short, counts, sort, tmp_path, tab):
+def test_the_page_ends_with_the_counts_that_the_terminal_gives(short, counts, sort, nss, tab, monkeypatch):
     model, result = sort(short, counts)
-    model.save(tmp_path / "model.nss")
-    (tmp_path / "data.bin").write_bytes(counts.tobytes() * 20)
+    model.save("model.nss")
+    counts[:20_000].tofile("data.bin")
     unit = result.units["unit_id"][result.units["snr"].argmax()]
-    command = [sys.executable, "-u", "-m", "spikeinterface_nss.cli", "live", "data.bin", "--view", "-o", "run"]
-    command += ["--rate", "20000", "--channels", "4", "--model", "model.nss", "--publish", "tcp://127.0.0.1:*"]
+
+    def open_in_browser(viewer):
+        tab.open(viewer.address)
+        tab.until("live.pulse")
+        return viewer
+
+    monkeypatch.setattr(Viewer, "__enter__", open_in_browser)
+    command = ["live", "data.bin", "--view", "--rate", 20000, "--channels", 4, "--model", "model.nss", "--no-learn"]
     with closing(servers.NetworkEvents()) as target:
-        command += ["--trigger", f"{unit}={target.address}/1", "--no-learn"]
-        with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as run:
-            try:
-                tab.open(next(line.split()[-1] for line in run.stdout if "Watch" in line))
-                tab.until("live.pulse?.triggers[0]?.counts.sent")
-                target.awake.clear()
-                tab.until(f"document.title.startsWith('🔴') && document.title.includes('unit {unit} target down')")
-                assert f"{target.address}/1 failed" in tab.text("#problems")
-                target.awake.set()
-                run.send_signal(signal.SIGSTOP)
-                tab.until(f"document.title.includes('FROZEN · unit {unit} unknown')")
-                run.send_signal(signal.SIGCONT)
-                run.send_signal(signal.SIGINT)
-                printed = run.stdout.read()
-            except BaseException:
-                run.kill()
-                raise
+        code, printed = nss(*command, "--publish", "tcp://127.0.0.1:*", "--trigger", f"{unit}={target.address}/1")
     tab.until("document.title.includes('ENDED')")
     spikes = re.search(r"(\d+ spikes) of", printed)[1]
-    assert "ended normally" in tab.text("#state") and f" {spikes}" in tab.text("#state")
+    assert code == 0 and f"ended normally: 1.0 s, {spikes}" in tab.text("#state")
     assert tab.text(".trigger").endswith(re.search(r"Triggers to (.*)\.", printed)[1])

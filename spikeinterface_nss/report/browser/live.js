@@ -21,7 +21,8 @@ const redrawActivity = () => drawActivity(run, live, chosenUnit());
 async function ask(path, signal) {
   try {
     const response = await fetch(`${path}?${PAGE_NAME}`, { signal });
-    return { link: "up", answer: response.ok ? await response.json() : null };
+    if (!response.ok) return { link: "slow", answer: null };
+    return { link: "up", answer: await response.json() };
   } catch {
     return { link: signal?.aborted ? "slow" : "lost", answer: null };
   }

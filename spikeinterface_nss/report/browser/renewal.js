@@ -6,8 +6,15 @@ let pressedAt = null;  // while a button of the mouse is down
 /** A click needs the same element under the pointer from press to release, so ``draw`` waits until then. */
 function renew(draw, patienceMs = Infinity) {
   const isHeld = pressedAt != null && performance.now() - pressedAt < patienceMs;
-  if (isHeld) heldDrawings.add(draw);
-  else keepingPlace(draw);
+  if (isHeld) {
+    heldDrawings.add(draw);
+    return;
+  }
+  try {
+    keepingPlace(draw);
+  } catch (error) {  // a chart that fails must not end the loop that raises the alarm
+    reportError(error);
+  }
 }
 
 function release() {

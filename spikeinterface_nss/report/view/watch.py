@@ -28,7 +28,7 @@ KEPT_VALUES = 1 << 24
 KEPT_PIECES = 20
 #: The contents are made anew after this long.
 FRESH_S = 3.0
-#: But only while that takes under this share of the time.
+#: But only while that takes under this share of a core.
 BUSY_SHARE = 0.2
 
 
@@ -88,13 +88,14 @@ class Watch:
             is_over = self.is_over
             is_due = (is_over or made > self.stale_at) and not self.is_final
             if self.has_begun and is_due:
+                began = time.thread_time()
                 run = self._run(MAX_SPIKES, self._saved_model())
                 pieces = self.pieces
                 if run.model:
                     run.read = lambda *place: _cut(pieces, *place)
                     run.spans = [(segment, first, first + len(samples)) for segment, first, samples in pieces]
                 self.text = as_json(contents(run, self.folder.name) | {"made": made, "isFinal": is_over})
-                self.stale_at = made + max(FRESH_S, (time.monotonic() - made) / BUSY_SHARE)
+                self.stale_at = made + max(FRESH_S, (time.thread_time() - began) / BUSY_SHARE)
                 self.is_final = is_over
             return self.text
 
