@@ -6,7 +6,8 @@ const ROW_PX = 11;  // of a row of Presence that has room for its unit's id
 const MOST_NAMED_ROWS = 150;  // more rows than this share their height
 const LEAST_OPACITY = 0.2;  // of a low rate, so that only a silence is white
 
-const shadesOf = units => Object.entries(SHADES).filter(([name]) => units.some(u => u.quality === name)).map(([name, colour]) => [colour, name]);
+const qualitiesOf = units => Object.keys(SHADES).filter(name => units.some(unit => unit.quality === name));
+const shadesOf = units => qualitiesOf(units).map(name => [SHADES[name], name]);
 const timeAxis = run => ({ range: run.span, label: "time (s)" });
 
 /** The address stays, since it holds the choice. */
@@ -15,11 +16,10 @@ function goToOmissions(event) {
   find("#left-out").scrollIntoView();
 }
 
-function drawHeader(run) {
-  const [start, stop] = run.span, [gaps, gapSeconds] = run.gaps, { share, events, over } = run.unexplained;
-  const omitted = countOmitted(run.omissions);
-  const omittedLink = element("a", { id: "to-left-out", href: "#left-out", onclick: goToOmissions }, `Left out: ${omitted}.`);
-  const counts = shadesOf(run.units).flatMap(([, name]) => [badge(name, `${run.units.filter(u => u.quality === name).length} ${name}`), " "]);
+function summaryOf(run) {
+  const [start, stop] = run.span;
+  const [gaps, gapSeconds] = run.gaps;
+  const { share, events, over } = run.unexplained;
   const duration = `${start ? "the last " : ""}${(stop - start).toFixed(1)} s`;
   const channels = run.hasModel ? ` of ${run.names.length} channels` : "";
   const sentences = [
@@ -27,11 +27,21 @@ function drawHeader(run) {
     gaps && `${gaps} stretches were left out, ${gapSeconds.toFixed(2)} s over all groups.`,
     share != null && `Of ${events} sampled events over ${over} noise levels, ${(100 * share).toFixed(1)}% are in no unit.`,
   ];
+  return sentences.filter(Boolean).join(" ");
+}
+
+function drawHeader(run) {
+  const preset = run.preset ? `, preset ${run.preset}` : "";
+  const version = element("span", { className: "quiet" }, ` spikeinterface-nss ${run.version}${preset}`);
+  const countOf = name => run.units.filter(unit => unit.quality === name).length;
+  const counts = qualitiesOf(run.units).flatMap(name => [badge(name, `${countOf(name)} ${name}`), " "]);
+  const omitted = countOmitted(run.omissions);
+  const omittedLink = element("a", { id: "to-left-out", href: "#left-out", onclick: goToOmissions }, `Left out: ${omitted}.`);
   const warnings = run.isLive ? [] : run.warnings;  // the banner has a live run's
   if (!run.isLive) document.title = `NSS: ${run.title}`;
   find("#header").replaceChildren(
-    element("h1", {}, run.title, element("span", { className: "quiet" }, ` spikeinterface-nss ${run.version}${run.preset ? `, preset ${run.preset}` : ""}`)),
-    element("p", {}, ...counts, sentences.filter(Boolean).join(" "), " ", omitted ? omittedLink : null),
+    element("h1", {}, run.title, version),
+    element("p", {}, ...counts, summaryOf(run), " ", omitted ? omittedLink : null),
     ...warnings.map(message => element("p", { className: "warning" }, message)),
   );
 }
