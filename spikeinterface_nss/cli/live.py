@@ -1,7 +1,6 @@
 """``nss live``."""
 
 import warnings
-from collections.abc import Callable
 from contextlib import ExitStack, closing
 from threading import Event
 from typing import TYPE_CHECKING, Annotated, Any
@@ -16,6 +15,7 @@ from .trigger import describe_pulses
 if TYPE_CHECKING:
     from ..acquisition.loop import Status
     from ..acquisition.source import Chunk
+    from ..acquisition.triggers.router import TriggerRouter
 
 LOG_S = 10.0  # between status lines, where the output is not a terminal
 UNITS_SHOWN = 60
@@ -172,6 +172,7 @@ def live(
         publisher = stack.enter_context(closing(Publisher(publish, problems)))
         saved = Model.to_start_from(params) if "model" in params else None
         model = saved
+        viewer = stack.enter_context(Viewer(folder, router, problems, max_delay_ms)) if view else None
         stack.callback(router.close)
         server = stack.enter_context(closing(ControlServer(control, router, qualities))) if control else None
         router.connect(qualities())
@@ -180,7 +181,6 @@ def live(
             stack.callback(learner.close)
             if saved:
                 learner.take_on_now(saved)
-        viewer = stack.enter_context(closing(Viewer(folder))) if view else None
         max_age_s = (max_delay_ms or float("inf")) / 1e3
         plan = Plan(
             params, saved, folder, publisher, router, problems, learner, max_age_s, rig.blanking, rig.gate, rig.is_paced
@@ -192,8 +192,11 @@ def live(
             say(f"Control it with: nss trigger {server.address} status")
         if viewer:
             say(f"Watch it at {viewer.address}")
-        shows = [_display(stack, router.counts), *([viewer.show] if viewer else [])]
+        shows = [_display(stack, router), *([viewer.show] if viewer else [])]
         session = Loop(feed, begin, problems, shows, stop, duration, idle, save_every).run()
+        if session and not session.counts:
+            cause = explain_silence(session.model, session.model.received / session.rate)
+            problems("No units were found.", f"Warning: No units were found. {cause}")
     if session is None:
         raise ValueError(f"No samples came from {source}.")
     troubles = "".join(f" {kind}: {count}." for kind, count in problems.counts.items() if not kind.endswith("."))
@@ -203,14 +206,12 @@ def live(
     silent = [unit for unit in session.model.present_ids() if not session.counts[unit]]
     if session.counts and silent:
         say(f"Units without a spike in this run: {', '.join(map(str, silent))}.")
-    if not session.counts:
-        note(f"Warning: No units were found. {explain_silence(session.model, session.model.received / session.rate)}")
     say(f"Sorting and model: {folder}")
     if problems.counts[NOT_SAVED]:
         raise OSError(f"Not all of the run could be saved in {folder}. Spikes that were lost are gaps in the result.")
 
 
-def _display(stack: ExitStack, pulses: Callable[[], dict[str, dict[str, int]]]) -> Any:
+def _display(stack: ExitStack, router: "TriggerRouter") -> Any:
     from rich.live import Live
     from rich.text import Text
 
@@ -225,9 +226,10 @@ def _display(stack: ExitStack, pulses: Callable[[], dict[str, dict[str, int]]]) 
             f"{unit}:\N{NO-BREAK SPACE}{rate:.0f}" for unit, rate in list(status.rates.items())[:UNITS_SHOWN]
         )
         if console.is_terminal:
-            screen.update(
-                Text("\n".join([line, *map(plain, describe_pulses(pulses())), f"Hz by unit: {rates}"])), refresh=True
-            )
+            unarmed = [f"Unit {unit}: {state}." for unit, _, state, _ in router.states() if state != "armed"]
+            triggers = map(plain, describe_pulses(router.counts()) + unarmed)
+            screen.update(Text("
+".join([line, *triggers, f"Hz by unit: {rates}"])), refresh=True)
         elif status.seconds - logged >= LOG_S:
             logged = status.seconds
             say(f"{line}. Hz by unit: {rates}".replace("\N{NO-BREAK SPACE}", " "))

@@ -12,6 +12,7 @@ import psutil
 import pytest
 
 from benchmarks import browser, servers
+from spikeinterface_nss.report.view.viewer import Viewer
 
 
 def ask(port, path, method="GET", **headers):
@@ -61,3 +62,25 @@ def test_the_page_shows_a_run_only_to_this_computer_and_ends_with_it(short, coun
             run.wait()
             run.stdout.close()
     until(lambda: not viewer.is_running() or viewer.status() == psutil.STATUS_ZOMBIE)
+
+
+@pytest.mark.slow
+def test_the_page_ends_with_the_counts_that_the_terminal_gives(short, counts, sort, nss, tab, monkeypatch):
+    model, result = sort(short, counts)
+    model.save("model.nss")
+    counts[:20_000].tofile("data.bin")
+    unit = result.units["unit_id"][result.units["snr"].argmax()]
+
+    def open_in_browser(viewer):
+        tab.open(viewer.address)
+        tab.until("live.pulse")
+        return viewer
+
+    monkeypatch.setattr(Viewer, "__enter__", open_in_browser)
+    command = ["live", "data.bin", "--view", "--rate", 20000, "--channels", 4, "--model", "model.nss", "--no-learn"]
+    with closing(servers.NetworkEvents()) as target:
+        code, printed = nss(*command, "--publish", "tcp://127.0.0.1:*", "--trigger", f"{unit}={target.address}/1")
+    tab.until("document.title.includes('ENDED')")
+    spikes = re.search(r"(\d+ spikes) of", printed)[1]
+    assert code == 0 and f"ended normally: 1.0 s, {spikes}" in tab.text("#state")
+    assert tab.text(".trigger").endswith(re.search(r"Triggers to (.*)\.", printed)[1])

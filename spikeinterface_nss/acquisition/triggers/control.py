@@ -120,7 +120,13 @@ def _parsed(body: bytes) -> dict[str, Any]:
         raise ValueError(
             f'A request is a JSON object such as {{"command": "arm"}}, with one of: {", ".join(COMMANDS)}.'
         )
-    kinds: dict[str, list[type]] = {"command": [str], "unit": [int], "target": [str], "expires": [int, float], "version": [int]}
+    kinds: dict[str, list[type]] = {
+        "command": [str],
+        "unit": [int],
+        "target": [str],
+        "expires": [int, float],
+        "version": [int],
+    }
     for name, value in request.items():
         if name not in kinds:  # a misspelt "unit" must not arm every trigger
             raise ValueError(f"A request has no field {name!r}. It may have: {', '.join(kinds)}.")

@@ -9,6 +9,7 @@ import numpy as np
 from ..._kernels import Array
 from ...engine.model import Model
 from ...engine.output import Output
+from ...learning.review.identity import UNSETTLED_S
 from ...presets.adaptive import Adaptive
 from .fit import STEP_S, Fit, UnitWatch
 from .habits import Habits
@@ -145,6 +146,8 @@ class Guard:
         if group in moved_groups or peak is None:
             watch.forget_changes()
             return None
+        if isinstance(engine, Adaptive) and engine.learner.tracker and now_s < max(self.jumped_s, 0) + UNSETTLED_S:
+            watch.peaks.clear()  # a template that was shifted, in this run or from the last, is still being corrected
         watch.note_peak(*peak, now_s)
         return watch.change()
 
