@@ -228,8 +228,7 @@ def _display(stack: ExitStack, router: "TriggerRouter") -> Any:
         if console.is_terminal:
             unarmed = [f"Unit {unit}: {state}." for unit, _, state, _ in router.states() if state != "armed"]
             triggers = map(plain, describe_pulses(router.counts()) + unarmed)
-            screen.update(Text("
-".join([line, *triggers, f"Hz by unit: {rates}"])), refresh=True)
+            screen.update(Text("\n".join([line, *triggers, f"Hz by unit: {rates}"])), refresh=True)
         elif status.seconds - logged >= LOG_S:
             logged = status.seconds
             say(f"{line}. Hz by unit: {rates}".replace("\N{NO-BREAK SPACE}", " "))
