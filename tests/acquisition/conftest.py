@@ -1,10 +1,15 @@
-"""LSL looks for streams by multicast and broadcast, unless it is told otherwise before it is first used."""
+"""A model, a stimulator and LSL, for the tests of a live run."""
 
 import os
 import uuid
+from contextlib import closing
 
+import numpy as np
 import pytest
 
+from benchmarks import servers
+
+#: LSL looks for streams by multicast and broadcast, unless it is told otherwise before it is first used.
 LOOPBACK = """
 [ports]
 IPv6 = disable
@@ -29,3 +34,18 @@ def pylsl(tmp_path_factory):
     path.write_text(LOOPBACK.format(port=port, base=port + 1, session=uuid.uuid4().hex))
     os.environ["LSLAPICFG"] = str(path)
     return pytest.importorskip("pylsl")
+
+
+@pytest.fixture(scope="session")
+def calibration(short, counts, sort, tmp_path_factory):
+    """A model's path, and its busiest good unit."""
+    (model, result), path = sort(short, counts), tmp_path_factory.mktemp("calibration") / "model.nss"
+    model.save(path)
+    good = result.units["unit_id"][result.units["quality"] == "good"]
+    return path, int(good[np.bincount(result.spikes["unit_id"])[good].argmax()])
+
+
+@pytest.fixture
+def events():
+    with closing(servers.NetworkEvents()) as server:
+        yield server

@@ -9,33 +9,21 @@ import time
 from contextlib import closing
 
 import numpy as np
-import pandas as pd
 import pytest
 import zmq
 from hypothesis import given
 from hypothesis import strategies as st
+from loops import ANY_PORT, RATE, router_of, spike, table, wait_for
 
 from benchmarks import rig, servers
 from spikeinterface_nss.acquisition import lsl, openephys, rig_clock
 from spikeinterface_nss.acquisition.spikeglx import connection
 from spikeinterface_nss.acquisition.spikeglx.source import SpikeGlxSource
 from spikeinterface_nss.acquisition.triggers import pulser
-from spikeinterface_nss.acquisition.triggers.router import TriggerRouter
 from spikeinterface_nss.acquisition.ttl import Words
 from spikeinterface_nss.engine.model import Model
 from spikeinterface_nss.presets.parts import Event
 from spikeinterface_nss.storage.result import Result
-
-RATE, ANY_PORT = 20_000, ("--publish", "tcp://127.0.0.1:*")
-
-
-@pytest.fixture(scope="module")
-def calibration(short, counts, sort, tmp_path_factory):
-    """A model's path, and its busiest good unit."""
-    (model, result), path = sort(short, counts), tmp_path_factory.mktemp("calibration") / "model.nss"
-    model.save(path)
-    good = result.units["unit_id"][result.units["quality"] == "good"]
-    return path, int(good[np.bincount(result.spikes["unit_id"])[good].argmax()])
 
 
 @pytest.fixture
@@ -53,12 +41,6 @@ def glx(short, counts):
         yield server
 
 
-@pytest.fixture
-def events():
-    with closing(servers.NetworkEvents()) as server:
-        yield server
-
-
 def source_of(server, told, stream=None, blanking=()):
     return closing(SpikeGlxSource(*server.server_address, stream, blanking, lambda _, text: told.append(text)))
 
@@ -69,17 +51,6 @@ def read_until(source, is_done, most_s=20):
         assert time.monotonic() < deadline
         blocks += filter(None, [source.read(0.05)])
     return blocks
-
-
-def wait_for(is_done, most_s=20):
-    deadline = time.monotonic() + most_s
-    while not is_done():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
-
-
-def table(name):
-    return pd.read_csv(f"run/sorter_output/{name}.csv", keep_default_na=False)
 
 
 def test_spikeglx_to_two_triggers_on_one_neuron(glx, events, calibration, short, nss):
@@ -245,16 +216,6 @@ def test_what_cannot_work_is_refused_before_the_run(events, calibration, nss, mo
     source = events.address.replace("openephys", "falcon")
     code, text = nss("live", source, "--model", calibration[0], *options, "-o", "run", *ANY_PORT)
     assert code == 1 and words in text and not (tmp_path / "here/run").exists()
-
-
-def router_of(target, told, pulse_s=0.001):
-    router = TriggerRouter([f"4={target}"], pulser.Timing(pulse_s, pulse_s, 0.5), lambda _, text: told.append(text))
-    router.connect({4: "good"})
-    return closing(router)
-
-
-def spike(unit, age_s=0.0):
-    return pulser.Spike(unit, 0, 0, time.monotonic(), time.monotonic() - age_s)
 
 
 def test_a_trigger_follows_a_merge_and_tells_of_a_split_and_a_retirement(events):

@@ -10,10 +10,10 @@ import random
 from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import bdtrc
+from scipy.special import betainc
 
 from ..._kernels import Array
 from .habits import Habits
@@ -38,9 +38,9 @@ MIN_CHANCE = 0.02
 CLEARED_CHANCE = 0.5
 #: No new one then begins for this long. That doubles each time.
 REST_S = 5.0
-#: It is an echo if spikes follow this many more of the sent pulses than of the withheld ones, and twice as many.
-PROOF = 6
-#: It is none if this many withheld pulses are followed, and over half as many as sent ones.
+#: It is an echo if sent pulses are followed more often than withheld ones, and that is less likely than this by chance.
+PROOF = 3e-4
+#: It is none if this many withheld pulses are followed, and over half as often as sent ones.
 DISPROOF = 3
 #: It is none if so many trials have shown neither.
 MAX_TRIALS = 60
@@ -49,6 +49,15 @@ MAX_TRIALS = 60
 class Echo(NamedTuple):
     unit: int
     start_s: float  # of its window, after a pulse began
+
+
+class Trials(NamedTuple):
+    total: int
+    followed: int
+
+    @property
+    def share(self) -> float:
+        return self.followed / max(self.total, 1)
 
 
 @dataclass
@@ -110,11 +119,13 @@ class EchoWatch:
         """The earliest window that holds too many of its spikes. In a runaway, later ones hold echoes of echoes."""
         counts = self._count_followed(unit, np.array(self.pulses), self.starts_s)
         num_pulses = len(self.pulses)
-        is_suspect = (counts >= MIN_FOLLOWED) & (bdtrc(counts - 1, num_pulses, self.chance) < SURPRISE)
+        is_suspect = (counts >= MIN_FOLLOWED) & (_binomial_tail(counts, num_pulses, self.chance) < SURPRISE)
         for window in np.flatnonzero(is_suspect).tolist():
             start_s = self.starts_s[window] + self.age_s
-            chance = max(habits_of(unit).share_followed(start_s, start_s + WINDOW_S), self.chance)
-            if bdtrc(counts[window] - 1, num_pulses, chance) < SURPRISE:
+            habits = habits_of(unit)
+            together = habits.burst_spikes()  # so many pulses are one piece of evidence
+            chance = max(habits.share_followed(start_s, start_s + WINDOW_S), self.chance)
+            if _binomial_tail(counts[window] / together, num_pulses / together, chance) < SURPRISE:
                 near = counts[window : window + round(WINDOW_S / STEP_S)]
                 fullest = np.flatnonzero(near == near.max())
                 return Echo(unit, float(self.starts_s[window + fullest[len(fullest) // 2]]))
@@ -129,15 +140,15 @@ class EchoWatch:
     def _conclude(self, experiment: Experiment, now_s: float) -> Echo | None:
         unit, start_s = experiment.echo
 
-        def followed(times_s: list[float]) -> int:
+        def count(times_s: list[float]) -> Trials:
             over = np.array([time_s for time_s in times_s if time_s + start_s + WINDOW_S < now_s])
-            return int(self._count_followed(unit, over, np.array([start_s]))[0])
+            return Trials(len(over), int(self._count_followed(unit, over, np.array([start_s]))[0]))
 
-        sent = followed(experiment.sent)
-        withheld = followed(experiment.withheld)
-        is_proved = sent - withheld >= PROOF and sent >= 2 * withheld
-        is_disproved = withheld >= DISPROOF and 2 * withheld > sent
-        if not (is_proved or is_disproved or len(experiment.sent + experiment.withheld) >= MAX_TRIALS):
+        sent = count(experiment.sent)
+        withheld = count(experiment.withheld)
+        is_proved = _chance_of_difference(sent, withheld) < PROOF
+        is_disproved = withheld.followed >= DISPROOF and 2 * withheld.share > sent.share
+        if not (is_proved or is_disproved or sent.total + withheld.total >= MAX_TRIALS):
             return None
         self.experiment = None
         self.pulses.clear()
@@ -146,3 +157,15 @@ class EchoWatch:
             self.rests_until_s = now_s + self.rest_s
             self.rest_s *= 2
         return experiment.echo if is_proved else None
+
+
+def _binomial_tail(count: Any, total: float, chance: float) -> Any:
+    """The chance of at least ``count`` in ``total``. They need not be whole."""
+    return betainc(np.maximum(count, 1e-9), total - count + 1, chance)
+
+
+def _chance_of_difference(sent: Trials, withheld: Trials) -> float:
+    """Fisher's exact test: that chance alone would put so many of the followed trials among the sent ones."""
+    followed = sent.followed + withheld.followed
+    ways = [math.comb(sent.total, n) * math.comb(withheld.total, followed - n) for n in range(followed + 1)]
+    return sum(ways[sent.followed :]) / sum(ways)

@@ -6,6 +6,7 @@ from statistics import median
 from typing import Any, NamedTuple
 
 from . import outcomes
+from .habits import Habits
 
 #: A spike may leave this much more energy than is usual, in standard deviations. One in 300 of a neuron's own does.
 MAX_MISFIT = 2.5
@@ -19,10 +20,16 @@ CLEAR_OF_BURST = 5.0
 TYPICAL_MISFIT = 0.2
 #: Its size is within this many standard deviations.
 TYPICAL_SIZE = 1.5
-#: If this many of a unit's last labels fit poorly, something else is passing for it. Only typical spikes then trigger.
-IMPOSTORS = 3
+#: If this many of a unit's last labels fit poorly, something else is passing for it.
+IMPOSTORS = 4
 #: They are counted among this many labels.
 IMPOSTORS_AMONG = 20
+#: The impostor soon gets a unit of its own, but is still mistaken where it overlaps. That is feared for this long.
+WARY_S = 20.0
+#: A spike then needs a typical size, and less misfit than this.
+WARY_MISFIT = 0.7
+#: If the labels then also come at this many times the unit's usual rate, most are false, and none triggers.
+CROWDED_FACTOR = 3.0
 
 #: After this many spikes in a row that are all too small, or all too large, the next such one does not trigger.
 DOUBTED_SPIKES = 2
@@ -38,10 +45,8 @@ MAX_STEP = 1.25
 STEP_S = 10.0
 #: It has also changed if none of this many spikes in a row is typical.
 UNLIKE_SPIKES = 24
-#: They must span this long.
+#: They must span this long, and as many of its usual intervals as half their number.
 UNLIKE_S = 3.0
-#: No more spikes than this are kept of that row.
-KEPT_SPIKES = 512
 #: It can no longer be told from the noise if that grows by this factor at once.
 MAX_NOISE_STEP = 2.0
 
@@ -86,12 +91,16 @@ class SizeNote(NamedTuple):
 class UnitWatch:
     """Follows one unit that has a trigger. Times are seconds of signal."""
 
-    def __init__(self, size_leeway: float) -> None:
-        self.size_leeway = size_leeway
+    def __init__(self, habits: Habits) -> None:
+        self.size_leeway = habits.size_leeway()
+        self.interval_s = 1 / max(habits.rate_hz, 0.1)
+        self.wary_until_s = -math.inf
         self.were_poor = deque[bool](maxlen=IMPOSTORS_AMONG)
+        self.times_s = deque[float](maxlen=IMPOSTORS_AMONG)
         self.sizes = deque[SizeNote](maxlen=RESIZED_AMONG)
         self.resized_since_s = math.inf
-        self.unlike = deque[float](maxlen=KEPT_SPIKES)  # times, since the last typical spike
+        self.num_unlike = 0  # spikes since the last typical one
+        self.unlike_s = (0.0, 0.0)  # the times of the first and the last of them
         self.peaks = deque[tuple[float, float, float]]()  # time, the template's peak, and the noise level
 
     def fault_of(self, spike: Fit, time_s: float) -> str | None:
@@ -101,13 +110,13 @@ class UnitWatch:
         if is_in_burst(spike.amplitude, spike.loudness):
             return outcomes.NOISE_BURST
         spike = spike._replace(size_spread=spike.size_spread * self.size_leeway)
-        typical = is_typical(spike.misfit, spike.size, spike.size_spread)
-        has_impostors = sum(self.were_poor) >= IMPOSTORS
         if spike.loudness < BURST_LOUDNESS:
-            self._note(spike, typical, time_s)
+            self._note(spike, time_s)
+        if sum(self.were_poor) >= IMPOSTORS:
+            self.wary_until_s = time_s + WARY_S
+        is_doubted = time_s < self.wary_until_s and self._may_be_impostor(spike)
         sides = [note.side for note in self.sizes][-1 - DOUBTED_SPIKES :]
-        is_doubted = (has_impostors and not typical) or abs(sum(sides)) > DOUBTED_SPIKES
-        return outcomes.POOR_FIT if spike.is_poor or is_doubted else None
+        return outcomes.POOR_FIT if spike.is_poor or is_doubted or abs(sum(sides)) > DOUBTED_SPIKES else None
 
     def note_peak(self, peak: float, noise_level: float, time_s: float) -> None:
         self.peaks.append((time_s, peak, noise_level))
@@ -116,7 +125,7 @@ class UnitWatch:
 
     def forget_changes(self) -> None:
         self.sizes.clear()
-        self.unlike.clear()
+        self.num_unlike = 0
         self.peaks.clear()
 
     def change(self) -> str | None:
@@ -135,19 +144,26 @@ class UnitWatch:
             return f"its spikes have changed abruptly, to {factor:.2f} times their size"
         if old_peak and self._is_step(peak / old_peak):
             return f"its waveform has changed abruptly, to {peak / old_peak:.2f} times its size"
-        if len(self.unlike) >= UNLIKE_SPIKES and self.unlike[-1] - self.unlike[0] > UNLIKE_S:
-            return f"its spikes have changed, and none of the last {len(self.unlike)} has its usual shape"
+        needed_s = max(UNLIKE_S, UNLIKE_SPIKES / 2 * self.interval_s)
+        if self.num_unlike >= UNLIKE_SPIKES and self.unlike_s[1] - self.unlike_s[0] > needed_s:
+            return f"its spikes have changed, and none of the last {self.num_unlike} has its usual shape"
         return None
 
     def _is_step(self, factor: float) -> bool:
         return abs(math.log(max(factor, 1e-9))) > self.size_leeway * math.log(MAX_STEP)
 
-    def _note(self, spike: Fit, typical: bool, time_s: float) -> None:
-        self.were_poor.append(spike.is_poor)
-        if typical:
-            self.unlike.clear()
-        else:
-            self.unlike.append(time_s)
+    def _may_be_impostor(self, spike: Fit) -> bool:
+        if CROWDED_FACTOR * (self.times_s[-1] - self.times_s[0]) < (len(self.times_s) - 1) * self.interval_s:
+            self.sizes.clear()  # they say nothing of the neuron
+            return True
+        return spike.misfit > WARY_MISFIT or abs(spike.size_deviation) > TYPICAL_SIZE
+
+    def _note(self, spike: Fit, time_s: float) -> None:
+        typical = is_typical(spike.misfit, spike.size, spike.size_spread)
+        self.times_s.append(time_s)
+        self.were_poor.append(spike.misfit > MAX_MISFIT)
+        self.unlike_s = self.unlike_s[0] if self.num_unlike else time_s, time_s
+        self.num_unlike = 0 if typical else self.num_unlike + 1
 
         if spike.misfit < MAX_MISFIT:  # otherwise it is something else, whose size says nothing
             is_off = abs(spike.size_deviation) > TYPICAL_SIZE and self._is_step(spike.size)

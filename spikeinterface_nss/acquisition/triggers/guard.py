@@ -32,8 +32,9 @@ class Alarm(NamedTuple):
 
 
 class Guard:
-    def __init__(self, model: Model) -> None:
-        """Before its first sample."""
+    def __init__(self, model: Model, counts: Counter[int]) -> None:
+        """Before its first sample. ``counts`` are to be those of each unit's spikes."""
+        self.counts = counts
         self.model = model
         self.saved_habits = _habits_in(model)
         self.watches: dict[int, UnitWatch] = {}
@@ -57,11 +58,10 @@ class Guard:
     def now_s(self) -> float:
         return self.model.received / self.model.sampling_frequency
 
-    def habits_of(self, unit: int, counts: Counter[int]) -> Habits:
-        """``counts`` are of this run's spikes."""
+    def habits_of(self, unit: int) -> Habits:
         if unit in self.saved_habits:
             return self.saved_habits[unit]
-        return Habits(counts[unit] / max(self.now_s - self.born_s.get(unit, 0.0), 1.0))
+        return Habits(self.counts[unit] / max(self.now_s - self.born_s.get(unit, 0.0), 1.0))
 
     def fault_of(self, spike: Fit) -> str | None:
         """The outcome, if this spike is not to trigger."""
@@ -97,7 +97,7 @@ class Guard:
 
     def _watch(self, unit: int) -> UnitWatch:
         if unit not in self.watches:
-            self.watches[unit] = UnitWatch(self.saved_habits.get(unit, Habits(0.0)).size_leeway())
+            self.watches[unit] = UnitWatch(self.habits_of(unit))
         return self.watches[unit]
 
     def _moved_groups(self, now_s: float) -> list[int]:

@@ -34,6 +34,13 @@ class Habits(NamedTuple):
         by_chance = -np.expm1(-self.rate_hz * BURST_S)
         return BURSTING_LEEWAY if self.share_followed(1e-3, BURST_S) - by_chance > BURSTING_SHARE else 1.0
 
+    def burst_spikes(self) -> float:
+        """How many spikes come together with one, itself included. That is 1 if it fires at random."""
+        if len(self.times_s) < MIN_SPIKES:
+            return 1.0
+        counts = self.times_s.searchsorted(self.times_s + BURST_S) - self.times_s.searchsorted(self.times_s - BURST_S)
+        return max(float(counts.mean()) - 2 * BURST_S * self.rate_hz, 1.0)
+
     def share_followed(self, start_s: float, stop_s: float) -> float:
         """The share of its spikes that have another one this long after them."""
         by_chance = -np.expm1(-self.rate_hz * (stop_s - start_s))

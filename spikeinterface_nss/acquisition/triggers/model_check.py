@@ -33,6 +33,8 @@ RARE_SILENCE = 0.01
 SILENCE_COUNTS_S = 5.0
 #: On a probe that has moved, many units fit poorly until they are learned again. So a vote against has this weight.
 MOVED_WEIGHT = 0.2
+#: Bursts of noise hide a unit's own spikes, and add others. So where they hold this share, no spike counts against it.
+NOISY_SHARE = 0.1
 #: Spikes between two counts beyond this many are passed over.
 MAX_SPIKES = 1 << 14
 
@@ -73,10 +75,12 @@ class ModelCheck:
 
     def _count(self, now_s: float) -> None:
         spikes = self.spikes[: self.num_spikes]
-        spikes = spikes[np.isin(spikes["unit_id"], self.ids) & ~is_in_burst(spikes["amplitude"], spikes["loudness"])]
+        are_drowned = is_in_burst(spikes["amplitude"], spikes["loudness"])
+        is_noisy = are_drowned.sum() > NOISY_SHARE * len(spikes)
+        spikes = spikes[np.isin(spikes["unit_id"], self.ids) & ~are_drowned]
         rows = self.ids.searchsorted(spikes["unit_id"])
-        counts = np.bincount(rows, minlength=len(self.ids))
         are_typical = is_typical(spikes["misfit"], spikes["size"], spikes["size_spread"] * self.leeways[rows])
+        counts = np.bincount(rows, are_typical | (not is_noisy), len(self.ids))
         self.counts.append((self.counted_s, counts, np.bincount(rows, are_typical, len(self.ids))))
         self.num_spikes = 0
         self.counted_s = now_s

@@ -26,14 +26,14 @@ WARNED_AMONG = 32
 class Supervisor:
     def __init__(self, model: Model, router: TriggerRouter, counts: Counter[int], warn: Callable[[str], None]) -> None:
         """``counts`` are of each unit's spikes. ``warn`` tells the user of something that the result is to keep."""
-        self.guard = Guard(model)
+        self.guard = Guard(model, counts)
         self.router = router
         self.warn = warn
         self.report: Report = router.report
         self.echoes_due_s = 0.0
         self.faults = deque[str | None](maxlen=WARNED_AMONG)
         self.has_told_of_no_fit = False
-        router.habits_of = lambda unit: self.guard.habits_of(unit, counts)
+        router.habits_of = self.guard.habits_of
         router.on_arming = self.guard.trust
 
     def fire(self, spike: Spike, fit: Fit, is_gate_open: bool) -> None:

@@ -46,6 +46,8 @@ SPIKELET_SIZE = 0.75
 SPIKELET_SAMPLES = 30
 #: An artefact, such as a ripple, may go on for this long beside what is matched of it.
 ARTEFACT_SAMPLES = 180
+#: In noise of this many times the usual variance, a spike is not learned from at all.
+MAX_LOUDNESS = 8.0
 #: A unit has impostors if a block brings it this many times its usual count of matches.
 IMPOSTOR_FACTOR = 2.0
 #: It takes this many doubtful ones among them.
@@ -135,7 +137,8 @@ def extract_spikes(evidence: Evidence, threshold: float, time_of: TimeOf, kinds:
     spikes = np.empty(len(matches), SPIKE)
     spikes["time_s"] = time_of(matches["place"] / PHASES + BEFORE)
     noise_variances = np.maximum(misfits, 1) * matches["loudness"]
-    spikes["weight"] = (updates & ~_have_impostors(evidence, is_doubtful)[entries]) / noise_variances
+    is_learned = updates & (matches["loudness"] < MAX_LOUDNESS) & ~_have_impostors(evidence, is_doubtful)[entries]
+    spikes["weight"] = is_learned / noise_variances
     spikes["is_spike"] = is_reported & (~is_spikelet | (sizes > SPIKELET_SIZE))
     spikes["is_sure"] = (sizes > SURE_SIZE * matches["mean"]) | (sizes**2 * template_energies > SURE_ENERGY)
     spikes["is_calm"] = (evidence.ticks[ticks] != NOISY_TICK) & (misfits < 1) & ~is_on_artefact

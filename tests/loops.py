@@ -1,0 +1,33 @@
+"""What the tests of a closed loop share."""
+
+import time
+from contextlib import closing
+
+import pandas as pd
+
+from spikeinterface_nss.acquisition.triggers import pulser
+from spikeinterface_nss.acquisition.triggers.router import TriggerRouter
+
+RATE = 20_000
+ANY_PORT = "--publish", "tcp://127.0.0.1:*"
+
+
+def wait_for(is_done, most_s=20):
+    deadline = time.monotonic() + most_s
+    while not is_done():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def table(name):
+    return pd.read_csv(f"run/sorter_output/{name}.csv", keep_default_na=False)
+
+
+def router_of(target, told, pulse_s=0.001):
+    router = TriggerRouter([f"4={target}"], pulser.Timing(pulse_s, pulse_s, 0.5), lambda _, text: told.append(text))
+    router.connect({4: "good"})
+    return closing(router)
+
+
+def spike(unit, age_s=0.0):
+    return pulser.Spike(unit, 0, 0, time.monotonic(), time.monotonic() - age_s)
