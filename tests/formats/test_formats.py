@@ -12,7 +12,8 @@ from formats import pinned
 
 from benchmarks import scenarios
 from spikeinterface_nss import OnlineSorter, loihi, read_motion
-from spikeinterface_nss.acquisition.triggers.router import COLUMNS as TRIGGER_COLUMNS
+from spikeinterface_nss.acquisition.triggers.log import CHANGE_COLUMNS
+from spikeinterface_nss.acquisition.triggers.log import PULSE_COLUMNS as TRIGGER_COLUMNS
 from spikeinterface_nss.acquisition.ttl import COLUMNS as TTL_COLUMNS
 from spikeinterface_nss.storage.model import VERSION
 from spikeinterface_nss.storage.result import Result
@@ -246,3 +247,5 @@ def test_the_tables_of_a_live_run_keep_their_columns():
     ttl, triggers = (pd.read_csv(V3 / "live" / "sorter_output" / name) for name in ("ttl.csv", "triggers.csv"))
     assert list(ttl) == [*TTL_COLUMNS[:5], "version"] and ttl["sample_index"].tolist() == [12_000, 12_600]
     assert list(triggers) == [*TRIGGER_COLUMNS[:6], "version"] and set(triggers["outcome"]) == {"sent", "dead time"}
+    changes = pd.read_csv(V4 / "trigger_changes.csv")
+    assert list(changes) == [*CHANGE_COLUMNS[:7], "version"] and changes["change"][0] == "added"
