@@ -18,7 +18,7 @@ from ..model.templates import update_anchors
 from ..motion.following import measure_motion, move_units
 from ..motion.tracking import MotionTracker
 from ..state import LearnerState, NewEvents
-from ..units import Unit
+from ..units import SETTLED_SPIKES, Unit
 from ..waveforms import Waveforms
 from .confusion import tally_confusion
 from .e_step import Assignments, assign_spikes
@@ -108,7 +108,8 @@ def _entry_kinds(state: LearnerState, matched: Templates, rivals: Rivals, is_con
     may_have_tail = (rows["energy"] > TAILED_UNIT_ENERGY) & (rows["duration"] == LENGTH) & ~is_part & ~rows["asleep"]
     is_due = (rows["num_spikes"] >= rows["tail_due_count"]) | (rows["owner_id"] >= 0)
     wants_tail = is_unmoved & may_have_tail & is_due & is_continuous
-    return EntryKinds(is_part, np.isin(rows["reason"], ARTEFACTS), wants_tail)
+    is_settled = (rows["num_spikes"] > SETTLED_SPIKES) & (rows["unit_id"] >= 0) & ~rows["pulsates"]
+    return EntryKinds(is_part, np.isin(rows["reason"], ARTEFACTS), wants_tail, is_settled)
 
 
 def _m_step(

@@ -78,6 +78,7 @@ class EntryKinds(NamedTuple):
     is_part: Array  # of another spike
     is_artefact: Array  # a spike that lies on one updates nothing
     wants_tail: Array
+    is_settled: Array  # its usual rate and shape are known
 
 
 class Extracted(NamedTuple):
@@ -137,7 +138,8 @@ def extract_spikes(evidence: Evidence, threshold: float, time_of: TimeOf, kinds:
     spikes = np.empty(len(matches), SPIKE)
     spikes["time_s"] = time_of(matches["place"] / PHASES + BEFORE)
     noise_variances = np.maximum(misfits, 1) * matches["loudness"]
-    is_learned = updates & (matches["loudness"] < MAX_LOUDNESS) & ~_have_impostors(evidence, is_doubtful)[entries]
+    has_impostors = kinds.is_settled & _have_impostors(evidence, is_doubtful)
+    is_learned = updates & (matches["loudness"] < MAX_LOUDNESS) & ~has_impostors[entries]
     spikes["weight"] = is_learned / noise_variances
     spikes["is_spike"] = is_reported & (~is_spikelet | (sizes > SPIKELET_SIZE))
     spikes["is_sure"] = (sizes > SURE_SIZE * matches["mean"]) | (sizes**2 * template_energies > SURE_ENERGY)
