@@ -1,13 +1,14 @@
 """Runs the manual's examples, a page at a time in an empty folder: Python blocks, and shell lines that start with nss.
 
 A block after the comment <!-- needs: ... --> needs something that is not here, so it is only compiled. One
-after <!-- in a second terminal --> runs on a thread, beside the blocks that follow.
+after <!-- in a second terminal --> runs on a thread, beside the blocks that follow. Arguments name the pages.
 """
 
 import os
 import re
 import subprocess
 import sys
+import sysconfig
 import tempfile
 from pathlib import Path
 
@@ -21,7 +22,7 @@ recording = generate_ground_truth_recording([12.0], 30_000.0, num_channels=4, nu
 (4 * recording.get_traces()).astype("int16").tofile("data.bin")
 """
 
-for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]:
+for page in [*map(Path, sys.argv[1:])] or [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]:
     steps = []
     for needs, language, text in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
@@ -35,7 +36,7 @@ for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]:
             )
     if steps:
         with tempfile.TemporaryDirectory() as folder:
-            path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+            path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
             command = [sys.executable, "-c", "\n".join([GIVEN, *steps])]
             subprocess.run(command, cwd=folder, env=os.environ | {"PATH": path}, check=True, timeout=600)
         print(f"{page.name}: {len(steps)} examples ran", flush=True)

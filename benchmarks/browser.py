@@ -84,9 +84,9 @@ class Tab:
         return answer["result"].get("value")
 
     def until(self, expression: str) -> Any:
-        deadline = time.monotonic() + self.PATIENCE_S
+        deadline = time.perf_counter() + self.PATIENCE_S
         while not (found := self.value(expression)):
-            if time.monotonic() > deadline:
+            if time.perf_counter() > deadline:
                 raise TimeoutError(f"{expression}, in a page that says: {self.value('document.body.innerText')[:999]}")
             time.sleep(0.05)
         return found

@@ -56,7 +56,7 @@ def run(
         def take(spike: Spike, refusal: str | None) -> None:
             log.spikes.append((spike.sample, spike.unit, refusal or outcomes.SENT))
 
-        return SimpleNamespace(target=target, take=take, is_up=True, cut_short=lambda: None)
+        return SimpleNamespace(target=target, take=take, is_up=True, cut_if_disarmed=lambda: None)
 
     model = Model.start(fs, traces.shape[1], None, None, {"model": model_path, "causal": True})
     router = TriggerRouter([], TIMING, lambda _, message: log.warnings.append(message))
@@ -86,7 +86,7 @@ def _decide(supervisor: Supervisor, output: Output, received: int, fs: float) ->
     supervisor.note_changes(output)
     for fit in (Fit(*row) for row in output.all_spikes().tolist()):
         if fit.unit_id in supervisor.router.routes:
-            clock_s = time.monotonic() - (received - fit.sample_index) / fs
+            clock_s = time.perf_counter() - (received - fit.sample_index) / fs
             spike = Spike(fit.unit_id, 0, fit.sample_index, fit.sample_index / fs, clock_s)
             supervisor.fire(spike, fit, is_gate_open=True)
     supervisor.review(output)

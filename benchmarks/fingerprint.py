@@ -140,10 +140,10 @@ def main(path: Path, routes: list[str]) -> bool:
     known = json.loads(path.read_text("utf-8")) if path.exists() else {}
     changed = []
     for route in routes or ROUTES:
-        start = time.monotonic()
+        start = time.perf_counter()
         found = checksum(route)
         outcome = "recorded" if route not in known else "same" if known[route] == found else "CHANGED"
-        print(f"{outcome:8} {route} ({time.monotonic() - start:.1f} s)", flush=True)
+        print(f"{outcome:8} {route} ({time.perf_counter() - start:.1f} s)", flush=True)
         if known.setdefault(route, found) != found:
             changed.append(route)
     path.write_text(json.dumps(known, indent=1), "utf-8")

@@ -54,13 +54,13 @@ class Store:
     @contextmanager
     def _locked(self) -> Iterator[None]:
         lock = self.path.parent / ".lock"
-        deadline = time.monotonic() + LOCK_TIMEOUT_S
+        deadline = time.perf_counter() + LOCK_TIMEOUT_S
         while True:
             try:
                 lock.mkdir(parents=True)
                 break
             except FileExistsError:
-                if time.monotonic() > deadline:
+                if time.perf_counter() > deadline:
                     raise TimeoutError(f"{lock} is still held; if no study is running, remove it") from None
                 time.sleep(0.01)
         try:

@@ -38,7 +38,7 @@ def sort_recording(
 
 def _result_of(model: Model, num_samples: list[int], output: Output, messages: list[str]) -> Result:
     """Divide into segments the ``output`` of a model that took them one after another."""
-    starts = np.cumsum([0, *num_samples[:-1]])
+    starts = np.cumsum([0, *num_samples[:-1]], dtype=np.int64)
 
     def locate(samples: Any) -> tuple[Any, Any]:
         segments = np.searchsorted(starts, samples, side="right") - 1

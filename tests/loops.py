@@ -13,9 +13,9 @@ ANY_PORT = "--publish", "tcp://127.0.0.1:*"
 
 
 def wait_for(is_done, most_s=20):
-    deadline = time.monotonic() + most_s
+    deadline = time.perf_counter() + most_s
     while not is_done():
-        assert time.monotonic() < deadline
+        assert time.perf_counter() < deadline
         time.sleep(0.01)
 
 
@@ -30,4 +30,4 @@ def router_of(target, told, pulse_s=0.001):
 
 
 def spike(unit, age_s=0.0):
-    return pulser.Spike(unit, 0, 0, time.monotonic(), time.monotonic() - age_s)
+    return pulser.Spike(unit, 0, 0, time.perf_counter(), time.perf_counter() - age_s)

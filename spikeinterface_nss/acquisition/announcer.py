@@ -22,7 +22,7 @@ class UnitAnnouncer:
         self.listened = 0.0
 
     def announce(self) -> None:
-        now = time.monotonic()
+        now = time.perf_counter()
         if not self.owed and now - self.listened > LISTEN_S:
             self.listened = now
             starts = tuple(self.publisher.subscriptions())

@@ -17,7 +17,7 @@ class Backlog:
         self.waiting: deque[tuple[Chunk, int]] = deque()  # each with the position of its end
         self.bytes = self.received = self.taken = 0
         self.last: Chunk | None = None
-        self.emptied = time.monotonic(), 0  # when the socket last had nothing more, and the position then
+        self.emptied = time.perf_counter(), 0  # when the socket last had nothing more, and the position then
 
     def receive(self, timeout_s: float) -> Chunk | None:
         raise NotImplementedError
@@ -29,7 +29,7 @@ class Backlog:
         if self._fill() or self.last is None:
             return self.received - self.taken
         then, position = self.emptied  # what lies with the sender is judged by the clock
-        return max(self.received, position + round((time.monotonic() - then) * self.last.rate)) - self.taken
+        return max(self.received, position + round((time.perf_counter() - then) * self.last.rate)) - self.taken
 
     def skip(self, kept: int) -> None:
         for _ in range(MAX_ROUNDS):
@@ -52,7 +52,7 @@ class Backlog:
     def _pull(self, timeout_s: float) -> bool:
         block = self.receive(timeout_s)
         if block is None:
-            self.emptied = time.monotonic(), self.received
+            self.emptied = time.perf_counter(), self.received
             return False
         lost = max(block.first - self.last.first - len(self.last.samples), 0) if self.last else 0
         self.last = block

@@ -40,9 +40,9 @@ class GrowingFile:
 
     def read(self, timeout_s: float) -> Chunk | None:
         frame = 2 * self.width
-        deadline = time.monotonic() + timeout_s
+        deadline = time.perf_counter() + timeout_s
         while not (count := self._numbered(min(self.unread(), max(1, READ_VALUES // self.width)))):
-            if time.monotonic() >= deadline:
+            if time.perf_counter() >= deadline:
                 if timeout_s and not self.unread() and self.is_finished(self._size()):
                     raise EOFError
                 return None
@@ -80,10 +80,10 @@ class GrowingFile:
                 return len(numbers)
             if np.count_nonzero(np.diff(self.numbers[self.position :][:BREAKS_SPAN_SAMPLES]) != 1) <= MAX_BREAKS:
                 return int(breaks[0]) + 1
-            self.numbers = np.array([self.shift])
+            self.numbers = np.array([self.shift], np.int64)
             return count
-        self.unnumbered_since = min(self.unnumbered_since, time.monotonic())
-        return count * (max(time.monotonic() - self.unnumbered_since, self.unread() / self.rate) > NUMBERS_LAG_S)
+        self.unnumbered_since = min(self.unnumbered_since, time.perf_counter())
+        return count * (max(time.perf_counter() - self.unnumbered_since, self.unread() / self.rate) > NUMBERS_LAG_S)
 
     def close(self) -> None:
         self.file.close()
@@ -108,8 +108,8 @@ class Replay:
             if block is None:
                 raise EOFError
             self.next = block
-            self.due = (self.due or time.monotonic()) + len(block.samples) / self.pace
-        wait = self.due - time.monotonic()
+            self.due = (self.due or time.perf_counter()) + len(block.samples) / self.pace
+        wait = self.due - time.perf_counter()
         if wait > 0:
             time.sleep(min(wait, timeout_s))
         if wait > timeout_s:
@@ -120,7 +120,7 @@ class Replay:
         return block
 
     def unread(self) -> int:
-        due = (time.monotonic() - self.due) * self.pace + (len(self.next.samples) if self.next else 0)
+        due = (time.perf_counter() - self.due) * self.pace + (len(self.next.samples) if self.next else 0)
         return min(max(int(due), 0) // self.size * self.size, self.left) if self.due else 0
 
     def skip(self, kept: int) -> None:

@@ -1,7 +1,6 @@
 """Reads a source until it ends, and does the housekeeping between blocks."""
 
 import gc
-import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -10,6 +9,7 @@ from threading import Event
 
 import numpy as np
 
+from . import timers
 from .session import Session
 from .source import Chunk, Report, Source
 
@@ -18,7 +18,6 @@ CHECKPOINT_S = 1.0
 GATHERED_S = 0.05  # blocks that are already waiting are sorted together, which is how a run catches up
 BEHIND_S = 1.0
 KEPT_SHARE = 0.25  # of the longest delay; a skip keeps the samples that are newer than this
-SWITCH_S = 1e-4  # how long another Python thread may keep the sorting one waiting
 
 
 @dataclass
@@ -47,15 +46,13 @@ class Loop:
         self.status = Status()
         self.seen = (0.0, Counter[int]())
         self.next: Chunk | None = None  # that was read, and does not follow on from those before it
-        self.heard = self.checked = self.saved = time.monotonic()
+        self.heard = self.checked = self.saved = time.perf_counter()
         self.saved_s = 0.0  # of signal
-        interval = sys.getswitchinterval()
-        sys.setswitchinterval(SWITCH_S)
         try:
-            while self._step():
-                pass
+            with timers.prompt():
+                while self._step():
+                    pass
         finally:
-            sys.setswitchinterval(interval)
             gc.unfreeze()
             if self.session:
                 self.session.close()
@@ -72,10 +69,13 @@ class Loop:
         if self.session:
             self.session.announcer.announce()
             self._save(self.session)
-        if self.session and time.monotonic() - self.checked > CHECKPOINT_S:
+        if self.session and time.perf_counter() - self.checked > CHECKPOINT_S:
             self._keep_house(self.session)
         idle = (
-            self.session and self.idle_s is not None and block is None and time.monotonic() - self.heard > self.idle_s
+            self.session
+            and self.idle_s is not None
+            and block is None
+            and time.perf_counter() - self.heard > self.idle_s
         )
         return not (self.stop.is_set() or idle or self.status.seconds >= (self.duration_s or np.inf) - 1e-9)
 
@@ -130,23 +130,23 @@ class Loop:
                 samples=block.samples[: round((self.duration_s - self.status.seconds) * session.rate) or 1]
             )
         session.take(block)
-        self.heard = time.monotonic()
+        self.heard = time.perf_counter()
         self.status.seconds += len(block.samples) / session.rate
 
     def _save(self, session: Session) -> None:
         """A run from no units also saves as soon as it has some; and while more are born, whenever it has doubled."""
-        waited_s = time.monotonic() - self.saved
+        waited_s = time.perf_counter() - self.saved
         seconds = self.status.seconds
         is_growing = session.has_new_units and not session.began_with_units
         is_due = waited_s > self.save_every_s or (is_growing and seconds >= 2 * self.saved_s)
         if is_due and session.recorder.save_model(session.runner):
-            self.saved = time.monotonic()
+            self.saved = time.perf_counter()
             self.saved_s = max(seconds, CHECKPOINT_S)
             session.has_new_units = False
 
     def _keep_house(self, session: Session) -> None:
         """All that takes time is left to the recorder's thread."""
-        self.checked = time.monotonic()
+        self.checked = time.perf_counter()
         then, before = self.seen
         counts = session.counts.copy()
         status = self.status

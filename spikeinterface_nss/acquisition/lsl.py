@@ -1,5 +1,6 @@
 """Lab Streaming Layer, through pylsl."""
 
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -88,7 +89,7 @@ class LslSource(ThreadedSource):
             if len(stamps):
                 yield from self._numbered(samples.copy(), stamps, rate)
             if len(stamps) < most:
-                self.stopped.wait(PACE_S)
+                time.sleep(PACE_S)
 
     def _numbered(self, samples: Array, stamps: Array, rate: float) -> Iterator[Chunk]:
         lost = np.nan_to_num(np.diff(stamps, prepend=self.stamp) * rate - 1, posinf=0, neginf=0)

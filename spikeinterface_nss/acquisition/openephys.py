@@ -112,8 +112,19 @@ def parse_falcon(message: bytes, numbering: _Numbering | None = None, words: Wor
     edges: tuple[Edge, ...] = ()
     offset = table.Offset(6) if words and fields >= max(FALCON_FIELDS) else 0  # of event_codes, which may be longer
     if words and offset:
-        edges = words.edges(table.GetVectorAsNumpy(number_types.Uint16Flags, offset)[:count], first)
+        edges = words.edges(
+            _steadied(table.GetVectorAsNumpy(number_types.Uint16Flags, offset)[:count], words.last), first
+        )
     return Chunk(values.reshape(channels, count).T, first, float(rate), edges)
+
+
+def _steadied(codes: Array, last: int) -> Array:
+    """The plugin leaves the sample before each event as it was in the last block. So one sample is no level."""
+    if not (codes != last).any():
+        return codes
+    before = np.r_[last, codes[:-1]].astype(np.uint16)
+    after = np.r_[codes[1:], codes[-1]]
+    return codes ^ ((codes ^ before) & (codes ^ after))
 
 
 class Message(NamedTuple):
@@ -177,29 +188,29 @@ class InterfaceSource(_Subscriber):
         self.open: list[tuple[int, float, dict[int, Array]]] = []  # first sample, rate, and each channel's values
 
     def receive(self, timeout_s: float) -> Chunk | None:
-        if time.monotonic() > self.next_beat:
+        if time.perf_counter() > self.next_beat:
             self._send_heartbeat()
-        deadline = time.monotonic() + timeout_s
+        deadline = time.perf_counter() + timeout_s
         while (block := self._finished()) is None:
             try:
                 self._take(self.socket.recv_multipart(zmq.NOBLOCK))
             except zmq.Again:
-                if not self.socket.poll(max(0, round(1e3 * (deadline - time.monotonic())))):
+                if not self.socket.poll(max(0, round(1e3 * (deadline - time.perf_counter())))):
                     return None
             except TooOld as error:
                 raise ValueError(str(error)) from None
             except MALFORMED as error:
                 self.report("malformed", f"A malformed ZMQ Interface message was skipped: {error!r}.")
-            if time.monotonic() > deadline + 1:
+            if time.perf_counter() > deadline + 1:
                 return None
         return block
 
     def _send_heartbeat(self) -> None:
         try:
             self.heart.send(self.beat, zmq.NOBLOCK)
-            self.next_beat = time.monotonic() + HEARTBEAT_S
+            self.next_beat = time.perf_counter() + HEARTBEAT_S
         except zmq.Again:
-            self.next_beat = time.monotonic() + HEARTBEAT_S / 20
+            self.next_beat = time.perf_counter() + HEARTBEAT_S / 20
 
     def _take(self, frames: list[bytes]) -> None:
         message = parse_interface(frames)
@@ -254,7 +265,7 @@ class InterfaceSource(_Subscriber):
             if whole and len(counts) == 1:
                 blank = np.full(counts.pop(), np.nan, np.float32)
                 samples = np.array([parts.get(channel, blank) for channel in self.channels]).T
-                return Chunk(samples, first, rate, self._edges_before(first + len(samples)))
+                return Chunk(samples, first, rate, self._edges_before(first + len(samples)), has_levels=False)
         return None
 
     def _edges_before(self, end: int) -> tuple[Edge, ...]:

@@ -27,7 +27,7 @@ class Problems:
         self.printer = ThreadPoolExecutor(1, "nss-terminal")  # a terminal can be slow, or paused
 
     def __call__(self, kind: str, message: str) -> None:
-        now = time.monotonic()
+        now = time.perf_counter()
         self.counts[kind] += 1
         self.latest[kind] = message, now
         if now - self.told_at.get(kind, -REPEAT_S) >= REPEAT_S:
@@ -36,7 +36,7 @@ class Problems:
 
     def so_far(self) -> list[Problem]:
         """One of each kind, the most recent first."""
-        now = time.monotonic()
+        now = time.perf_counter()
         found = [Problem(message, self.counts[kind], now - then) for kind, (message, then) in list(self.latest.items())]
         return sorted(found, key=lambda problem: problem.age_s)
 

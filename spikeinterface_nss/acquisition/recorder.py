@@ -62,7 +62,9 @@ class Recorder:
                 done += self.journal.write(data[done:])
         except OSError as error:
             self._lose(records)
-            self.report(NOT_SAVED, f"Warning: spikes could not be written, and are only published: {error.strerror}.")
+            self.report(
+                NOT_SAVED, f"Warning: spikes could not be written, and are a gap in the result: {error.strerror}."
+            )
         else:
             self.size += len(data)
             self.is_losing = False
@@ -85,10 +87,10 @@ class Recorder:
 
         def write() -> None:
             os.fsync(self.journal.fileno())
-            if time.monotonic() > self.due:
+            if time.perf_counter() > self.due:
                 began = time.thread_time()
                 result().save(self.output / result_file.FILE_NAME)
-                self.due = time.monotonic() + min((time.thread_time() - began) / BUSY_SHARE, LONGEST_S) - 1
+                self.due = time.perf_counter() + min((time.thread_time() - began) / BUSY_SHARE, LONGEST_S) - 1
 
         self.later("result", write)
 

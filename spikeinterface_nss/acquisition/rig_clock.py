@@ -15,9 +15,9 @@ class RigClock:
 
     def hear(self, end: int) -> None:
         """The rig is known to have reached the sample ``end``."""
-        now = time.monotonic()
+        now = time.perf_counter()
         self.origin = min(self.origin + MAX_DRIFT * (now - self.heard), now - end / self.rate)
         self.heard = now
 
     def sample(self) -> float:
-        return (time.monotonic() - self.origin) * self.rate
+        return (time.perf_counter() - self.origin) * self.rate

@@ -59,7 +59,7 @@ class Plan(NamedTuple):
 class Session:
     def __init__(self, first: Chunk, layout: tuple[Any, Any], columns: Any, sampling: Sampling, plan: Plan) -> None:
         """``columns`` are the channels to sort, or None for all."""
-        self.began = time.monotonic()
+        self.began = time.perf_counter()
         self.publisher = plan.publisher
         self.report = plan.report
         self.router = plan.router
@@ -106,7 +106,7 @@ class Session:
             found = f"{block.samples.shape[1]} channels at {block.rate:g} Hz"
             expected = f"{channels} at {self.rate:g} Hz"
             return self.report("malformed", f"A block of {found} was skipped: the run has {expected}.")
-        lead_s = (self.model.received + len(block.samples)) / self.rate - (time.monotonic() - self.began)
+        lead_s = (self.model.received + len(block.samples)) / self.rate - (time.perf_counter() - self.began)
         is_file = lead_s > AHEAD_S and self.max_age_s == np.inf
         patience_s = PATIENCE_S if is_file else 0.0
         if patience_s != self.runner.patience_s:
@@ -157,8 +157,10 @@ class Session:
         self.router.close()
         self.lines.table.close()
         self.runner.wait_up_to(np.inf)
-        self._flush()
-        self.recorder.close(self.runner, self.result)
+        try:
+            self._flush()
+        finally:
+            self.recorder.close(self.runner, self.result)
 
     def _follow_clock(self, clock: RigClock) -> None:
         newest = self.ends[-1] + self.unread()
@@ -234,7 +236,7 @@ class Session:
             return
         segment = len(self.ends) - 1
         newest = self._newest(ahead)
-        now = time.monotonic()
+        now = time.perf_counter()
         for fit in fits:
             sample = fit.sample_index
             number = sample + self.shift

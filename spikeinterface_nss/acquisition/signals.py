@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from threading import Event
 
+from .._windows import before_console_closes
 from .triggers.router import TriggerRouter
 
 #: By default these end a process. Each system has only some of them. A fault such as SIGSEGV cannot be handled.
@@ -31,9 +32,16 @@ def handled(router: TriggerRouter, stop: Event) -> Iterator[None]:
         if not stop.is_set():
             router.resume()
 
+    def close() -> None:
+        end()
+        is_over.wait()  # so that the model is saved
+
+    is_over = Event()
     real_time = range(getattr(signal, "SIGRTMIN", 1), getattr(signal, "SIGRTMAX", 0) + 1)
     handlers = dict.fromkeys([*_numbers(ENDING), *real_time], end) | dict.fromkeys(_numbers(STOPPING), pause)
     with ExitStack() as stack:
+        stack.enter_context(before_console_closes(close))
+        stack.callback(is_over.set)
         for number, handler in handlers.items():
             if number == signal.SIGINT or signal.getsignal(number) == signal.SIG_DFL:
                 stack.callback(signal.signal, number, signal.signal(number, handler))

@@ -36,6 +36,7 @@ class Chunk(NamedTuple):
     rate: float
     edges: tuple[Edge, ...] = ()  # up to its end, and since the last block
     time_s: float | None = None  # of the first sample, where the rig has a clock beside its numbers
+    has_levels: bool = True  # the rig sends its lines' levels, so an edge that fell in a gap is made up for
 
 
 class Source(Protocol):

@@ -30,7 +30,7 @@ class CsvTable:
         text = _text_of([*row, VERSION] for row in rows)
         with self.lock:
             try:
-                self.file = self.file or io.FileIO(self.path, "w+")
+                self.file = self.file or io.FileIO(self.path, "r+" if self.size else "w+")
                 self._write(self.size, text if self.size else self.header + text)
             except OSError as error:
                 self._fail(error, b"", self.size)
@@ -39,8 +39,9 @@ class CsvTable:
 
     def amend(self, offset: int, row: Sequence[Any]) -> None:
         """Replace a recent row. That is seldom needed."""
-        assert self.file
         with self.lock:
+            if self.file is None:
+                return
             start = offset + sum(growth for earlier, growth in self.amended if earlier < offset)
             self.file.seek(start)
             old = self.file.read()
@@ -53,8 +54,11 @@ class CsvTable:
                 self._fail(error, old, start)
 
     def close(self) -> None:
-        if self.file:
-            self.file.close()
+        """A later row opens it again."""
+        with self.lock:
+            if self.file:
+                self.file.close()
+            self.file = None
 
     def _write(self, start: int, text: bytes) -> None:
         assert self.file

@@ -51,6 +51,7 @@ class Lines:
         self.gate_rose = (0, 0) if gate is None else None  # the segment and the sample; None while it is low
         self.report = report
         self.blank_s = 0.0
+        self.end = 0  # of the last block
         self.table = CsvTable(folder / FILE_NAME, COLUMNS, report)
 
     def is_gate_open(self) -> bool:
@@ -62,6 +63,12 @@ class Lines:
 
     def take(self, block: Chunk, segment: int) -> Array:
         """Keep the block's edges, and return its samples, which are not numbers while a blanking line is high."""
+        if self.gate and self.gate_rose and block.first != self.end and not block.has_levels:
+            self.gate_rose = None
+            self.report(
+                "gate", "Warning: the gate may have closed in a gap, so it counts as closed until it rises again."
+            )
+        self.end = block.first + len(block.samples)
         self.blank_s = self.blank_s + len(block.samples) / block.rate if self.high else 0.0
         if self.blank_s > LONG_S:
             self.report(

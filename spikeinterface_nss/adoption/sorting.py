@@ -44,7 +44,7 @@ def model_from_sorting(recording: BaseRecording, sorting: BaseSorting | PathLike
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
     trains = _trains_of(sorting if isinstance(sorting, BaseSorting) else open_sorting(Path(sorting)), recording)
     recording, model = start_model(recording, {})
-    ends = np.cumsum(lengths_of(recording)).tolist()
+    ends = np.cumsum(lengths_of(recording), dtype=np.int64).tolist()
 
     def read(start: int, stop: int) -> Array:
         """With the segments end to end, as Phy has them."""
@@ -74,7 +74,7 @@ def _trains_of(sorting: BaseSorting, recording: BaseRecording) -> Trains:
     if outside.mean() > MAX_OUTSIDE_SHARE:
         raise ValueError(f"The sorting does not fit the recording: {outside.sum()} of its spikes lie beyond the end.")
     spikes = spikes[~outside]
-    samples = spikes["sample_index"] + (np.cumsum(lengths) - lengths)[spikes["segment_index"]]
+    samples = spikes["sample_index"] + (np.cumsum(lengths, dtype=np.int64) - lengths)[spikes["segment_index"]]
     order = np.lexsort((samples, spikes["unit_index"]))
     edges = spikes["unit_index"][order].searchsorted(np.arange(1, len(sorting.unit_ids)))
     return Trains(_whole_ids(sorting.unit_ids), np.split(samples[order], edges), _are_noise(sorting))

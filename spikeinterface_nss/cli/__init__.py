@@ -1,5 +1,6 @@
 """The ``nss`` command. Heavy imports wait until a subcommand runs, so that ``--help`` answers at once."""
 
+import io
 import os
 import sys
 import warnings
@@ -58,6 +59,9 @@ def _before(
 
 def main() -> None:
     """An expected failure is one sentence. Set NSS_TRACEBACK=1 to see where it arose."""
+    for stream in sys.stdout, sys.stderr:  # a Windows pipe or file has a code page that lacks most characters
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="replace")
     warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
     try:
         app(prog_name="nss")

@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import ExitStack, closing
+from pathlib import Path
 from threading import Event
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,6 +15,8 @@ from .trigger import describe_pulses
 
 if TYPE_CHECKING:
     from ..acquisition.loop import Status
+    from ..acquisition.problems import Problems
+    from ..acquisition.session import Session
     from ..acquisition.source import Chunk
     from ..acquisition.triggers.router import TriggerRouter
 
@@ -46,7 +49,7 @@ def live(
         Option(
             metavar="UNIT=TARGET",
             help="Send a pulse when this unit of --model fires. TARGET is openephys://HOST:PORT/LINE, "
-            "spikeglx://HOST:PORT/LINES or lsl:NAME. It may be repeated.",
+            "spikeglx://HOST:PORT/LINES, spikeglx://HOST:PORT/obx0/CHANNEL or lsl:NAME. It may be repeated.",
             rich_help_panel=LOOP_PANEL,
         ),
     ] = None,
@@ -127,11 +130,9 @@ def live(
     from ..acquisition.problems import Problems
     from ..acquisition.publisher import Publisher
     from ..acquisition.session import Plan, Session
-    from ..acquisition.source import NOT_SAVED
     from ..acquisition.triggers.control import ControlServer
     from ..acquisition.triggers.pulser import Timing
     from ..acquisition.triggers.router import TriggerRouter
-    from ..diagnostics.explanations import explain_silence
     from ..engine.model import Model
     from ..engine.online.warmup import get_ready
     from ..readers.probe_files import read_probe
@@ -158,7 +159,8 @@ def live(
 
     def begin(block: "Chunk") -> Session:
         nonlocal model
-        session = Session(block, *rig.layout(block, probe, 4 if tetrodes else group_size), plan)
+        layout, columns, sampling = rig.layout(block, probe, 4 if tetrodes else group_size, plan.saved)
+        session = Session(block, layout, columns, sampling, plan)
         model = session.model
         say(f"Sorting {session.model.num_channels} channels at {block.rate:g} Hz into {folder}")
         if viewer:
@@ -194,21 +196,28 @@ def live(
             say(f"Watch it at {viewer.address}")
         shows = [_display(stack, router), *([viewer.show] if viewer else [])]
         session = Loop(feed, begin, problems, shows, stop, duration, idle, save_every).run()
-        if session and not session.counts:
-            cause = explain_silence(session.model, session.model.received / session.rate)
-            problems("No units were found.", f"Warning: No units were found. {cause}")
-    if session is None:
-        raise ValueError(f"No samples came from {source}.")
+        if session is None:
+            raise ValueError(f"No samples came from {source}.")
+        _sum_up(session, problems, folder)
+
+
+def _sum_up(session: "Session", problems: "Problems", folder: Path) -> None:
+    from ..acquisition.source import NOT_SAVED
+    from ..diagnostics.explanations import explain_silence
+
     troubles = "".join(f" {kind}: {count}." for kind, count in problems.counts.items() if not kind.endswith("."))
     say(f"{session.counts.total()} spikes of {len(session.counts)} units; {session.dropped} samples dropped.{troubles}")
-    for line in describe_pulses(router.counts()):
+    for line in describe_pulses(session.router.counts()):
         say(line)
     silent = [unit for unit in session.model.present_ids() if not session.counts[unit]]
     if session.counts and silent:
         say(f"Units without a spike in this run: {', '.join(map(str, silent))}.")
+    if not session.counts:
+        cause = explain_silence(session.model, session.model.received / session.rate)
+        problems("No units were found.", f"Warning: No units were found. {cause}")
     say(f"Sorting and model: {folder}")
     if problems.counts[NOT_SAVED]:
-        raise OSError(f"Not all of the run could be saved in {folder}. Spikes that were lost are gaps in the result.")
+        raise OSError(f"Not all of the run could be saved in {folder}. The warnings above say what is missing.")
 
 
 def _display(stack: ExitStack, router: "TriggerRouter") -> Any:

@@ -3,13 +3,14 @@
 import errno
 import os
 import re
-import shlex
 import signal
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from .._windows import command_line
 
 
 def latest_folder(stem: str) -> Path:
@@ -44,7 +45,7 @@ def clear_if_unbegun(folder: Path) -> None:
 def resumable(root: Path, *, named: bool, resumed: bool) -> Iterator[None]:
     """Within it, Ctrl-C and a full disk end the run with the command that goes on."""
     words = ["nss", *sys.argv[1:], *([] if named else ["-o", str(root)]), *([] if resumed else ["--resume"])]
-    advice = f"To go on, run: {shlex.join(words)}"
+    advice = f"To go on, run: {command_line(words)}"
 
     def stop(*_: object) -> None:
         """An exception would be lost inside the compiler, or wait for threads. Every file is whole at any moment."""

@@ -8,7 +8,9 @@ from ..acquisition.lsl import LslSource, library
 from ..acquisition.source import Chunk, Report, Source, address_of
 from ..acquisition.spikeglx.connection import PORT
 from ..acquisition.spikeglx.source import SpikeGlxSource
+from ..acquisition.subsets import channels_of
 from ..acquisition.ttl import Line, parse_line
+from ..engine.model import Model
 from ..frontend.intake import UNDECLARED, Sampling
 from ..readers.formats.spikeglx import read_catalogue, served
 from ..readers.probes import bare_stream, lay_out
@@ -70,15 +72,31 @@ class Rig:
         """On 384 channels this takes 50 ms, for which no sample should wait."""
         self.known = served(names, rate, *probe)
 
-    def layout(self, first: Chunk, probe: Path | None, group_size: int | None) -> tuple[Any, Any, Sampling]:
+    def layout(
+        self, first: Chunk, probe: Path | None, group_size: int | None, model: Model | None
+    ) -> tuple[Any, Any, Sampling]:
         """Positions and groups; the columns to sort, or None for all; and how they are sampled."""
         known = self.known
         names = self.source.names
         found = lay_out(known or bare_stream(first.samples.shape[1], names).keep_electrodes(), probe, group_size)
         order = self.ids or list(found.channels)
         recording = found.recording
+        if model and model.num_channels < recording.get_num_channels():
+            recording = self._models_part(recording, order, model)
         columns = [order.index(key) for key in recording.channel_ids.tolist()]
         if found.left_out:
             say(f"Left out: {describe_left_out(found)}")
         sampling = sampling_of(recording) if known else UNDECLARED
         return layout_of(recording), columns if len(columns) < len(order) else None, sampling
+
+    def _models_part(self, recording: Any, order: list[Any], model: Model) -> Any:
+        """The channels that the model is of; or all, if that cannot be told."""
+        ids = recording.channel_ids.tolist()
+        saved = self.source.saved if isinstance(self.source, SpikeGlxSource) else None
+        rows = saved and [ids.index(order[column]) for column in saved if order[column] in ids]
+        channels = channels_of(model, layout_of(recording)[0], rows)
+        if channels is None:
+            return recording
+        kept = recording.channel_ids[channels]
+        say(f"The model is of {len(kept)} of the {len(ids)} channels, from {kept[0]} to {kept[-1]}.")
+        return recording.select_channels(kept)

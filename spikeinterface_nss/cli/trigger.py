@@ -28,6 +28,8 @@ def trigger(
     answer = ask(address, _request_of(command, unit))
     if not answer["ok"]:
         raise ValueError(answer["message"])
+    if answer["message"]:
+        say(answer["message"])
     for own in answer["triggers"]:
         say(f"Unit {own['unit_id']} to {own['target']}: {own['state']}. {own['reason']}".strip())
     if not answer["triggers"]:

@@ -77,7 +77,7 @@ def note_unexplained(model: Model, result: Result, read: Reader, hums: bool = Fa
     """
     settings = model.settings
     rate = model.sampling_frequency
-    starts = np.cumsum([0, *result.num_samples]) / rate
+    starts = np.cumsum([0, *result.num_samples], dtype=np.int64) / rate
     cancellers = [engine.conditioner.mains for engine in model.engines]
     hums |= any(mains and (mains.hum or mains.expected) for mains in cancellers)
     lead_s = HUM_S if hums else 2 * SETTLING / RATE

@@ -17,7 +17,7 @@ Reader = Callable[[int, int, int], Array]
 
 def spread(num_samples: Sequence[int], count: int, length: int) -> list[tuple[int, int, int]]:
     """Segment, start and stop of up to ``count`` stretches that do not overlap, evenly through the recording."""
-    ends = np.cumsum(num_samples)
+    ends = np.cumsum(num_samples, dtype=np.int64)
     count = min(count, max(int(ends[-1]) // length, 1))
     stretches = []
     for place in (np.arange(count) * (ends[-1] // count)).tolist():

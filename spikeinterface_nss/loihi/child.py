@@ -1,19 +1,19 @@
 """The program that ``run_lava`` starts."""
 
 import os
-import signal
 import sys
 import threading
 from pathlib import Path
 
 import numpy as np
 
+from .._windows import kill_with_children
 from .files import load
 
 
 def _end_with_parent() -> None:
     os.read(sys.stdin.fileno(), 1)  # returns when the parent has gone
-    os.killpg(os.getpid(), signal.SIGKILL)
+    kill_with_children(os.getpid())
 
 
 def main(folder: Path) -> None:

@@ -1,18 +1,16 @@
 """Runs Lava in a process group of its own, with a time limit: an error inside Lava hangs it and leaves orphans."""
 
 import importlib.util
-import os
-import signal
 import subprocess
 import sys
 import tempfile
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, overload
 
 import numpy as np
 
 from .._kernels import Array
+from .._windows import kill_with_children
 from ..network.streaming.dynamics import Activity
 from ..network.streaming.plasticity import PlasticWeights
 from ..storage.chip import write_networks
@@ -96,11 +94,10 @@ def _run_child(folder: Path, limit: float) -> None:
         except subprocess.TimeoutExpired:
             raise TimeoutError(f"Lava did not finish in {limit:g} s, and was stopped. {_log(folder)}") from None
         finally:
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(child.pid, signal.SIGKILL)
+            kill_with_children(child.pid)
     if child.returncode:
         raise RuntimeError(f"Lava failed with exit code {child.returncode}. {_log(folder)}")
 
 
 def _log(folder: Path) -> str:
-    return (folder / "log.txt").read_text(errors="replace")[-2000:]
+    return (folder / "log.txt").read_text("utf-8", errors="replace")[-2000:]

@@ -49,7 +49,9 @@ def write_phy(sorting: Any, recording: Any, folder: Path, known: Known | None = 
     spikes = sorting.to_spike_vector().copy()
     segments = range(recording.get_num_segments())
     seconds = rig_seconds(spikes, recording)
-    spikes["sample_index"] += np.cumsum([0, *map(recording.get_num_samples, segments)])[spikes["segment_index"]]
+    spikes["sample_index"] += np.cumsum([0, *map(recording.get_num_samples, segments)], dtype=np.int64)[
+        spikes["segment_index"]
+    ]
     spikes["segment_index"] = 0
     joined = si.NumpySorting(spikes, sorting.sampling_frequency, sorting.unit_ids)
     for name in sorting.get_property_keys():
@@ -100,7 +102,7 @@ def _write_without_signal(sorting: Any, recording: Any, folder: Path, known: Kno
     for name, values in arrays.items():
         np.save(folder / f"{name}.npy", values)
     settings = {"dat_path": "", "n_channels_dat": count, "dtype": "int16", "offset": 0, "sample_rate": float(rate)}
-    (folder / "params.py").write_text("".join(f"{name} = {value!r}\n" for name, value in settings.items()))
+    (folder / "params.py").write_text("".join(f"{name} = {value!a}\n" for name, value in settings.items()), "ascii")
     for name in "group", *columns:
         title = "channel_group" if name == "group" else name
         table = pd.DataFrame({title: sorting.get_property(name)})

@@ -39,7 +39,7 @@ def draw_preview(recording: Any, groups: list[Group], path: Path) -> None:
     length = recording.get_num_samples(segment)
     count = round(SECONDS * recording.sampling_frequency)
     start = max(0, (length - count) // 2)
-    frames = np.arange(start, min(length, start + count))
+    frames = np.arange(start, min(length, start + count), dtype=np.int64)
     samples = band_passed(recording).get_traces(segment, start, start + len(frames), recording.channel_ids[shown])
     level = np.nanmedian(np.abs(samples)) / MAD_TO_SD or 1.0
     times = recording.sample_index_to_time(frames, segment)

@@ -42,7 +42,7 @@ class SortedRun:
     @cached_property
     def shifts(self) -> Array:
         """Added to a segment's sample numbers, these lay the segments end to end."""
-        return np.cumsum(self.lengths) - self.lengths - self.result.first_samples
+        return np.cumsum(self.lengths, dtype=np.int64) - self.lengths - self.result.first_samples
 
     @property
     def seconds(self) -> float:

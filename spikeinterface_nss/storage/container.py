@@ -18,6 +18,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from .. import _windows
 from .serialiser import by_name, decode, encode
 
 MANIFEST = "manifest.json"
@@ -49,7 +50,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, path)
+        _windows.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
 

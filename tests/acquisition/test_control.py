@@ -17,8 +17,11 @@ from loops import ANY_PORT, RATE, router_of, spike, table, wait_for
 
 from benchmarks import rig
 from spikeinterface_nss.acquisition import publisher, recorder, tables
+from spikeinterface_nss.acquisition.source import Chunk, Edge
 from spikeinterface_nss.acquisition.triggers import client
 from spikeinterface_nss.acquisition.triggers.control import ControlServer
+from spikeinterface_nss.acquisition.ttl import Lines
+from spikeinterface_nss.presets.parts import Event
 from spikeinterface_nss.storage.result import Result
 
 
@@ -219,6 +222,30 @@ def test_on_a_full_disk_no_pulse_goes_unlogged_and_lost_spikes_are_a_gap(counts,
     assert (
         (np.diff(samples) >= 0).all() and samples[-1] > 70_000 and not ((samples > 30_100) & (samples < 60_000)).any()
     )
+
+
+def test_a_gap_closes_a_gate_whose_fall_may_have_been_lost(tmp_path):
+    for has_levels in True, False:
+        lines, block = Lines([], ("", 3), tmp_path, print), Chunk(np.zeros((10, 1)), 0, RATE, has_levels=has_levels)
+        lines.take(block._replace(edges=(Edge(5, "", 3, 1),)), 0)
+        lines.take(block._replace(first=10), 0)
+        assert lines.was_gate_open(0, 5) and not lines.was_gate_open(0, 4)
+        lines.take(block._replace(first=500), 0)
+        lines.table.close()
+        assert lines.is_gate_open() == has_levels
+
+
+def test_removing_a_trigger_ends_its_pulse_and_a_change_after_the_end_is_still_logged(events, tmp_path):
+    with router_of(name := f"{events.address}/1", [], pulse_s=100) as router:
+        router.log_in(tmp_path, lambda: (0, 7))
+        router.add(5, router.outlets[name].pulser.target, {5: "good"})
+        router.fire(spike(4))
+        wait_for(lambda: levels(events) == [0, 1])
+        router.remove(4)
+        wait_for(lambda: levels(events) == [0, 1, 0])
+        router.close()
+        router.follow(Event("retirement", 0, 5, -1))
+    assert pd.read_csv(tmp_path / "trigger_changes.csv")["change"].tolist()[-2:] == ["removed", "disarmed"]
 
 
 def test_a_row_is_amended_in_its_place_among_later_ones(tmp_path):

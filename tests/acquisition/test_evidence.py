@@ -64,7 +64,7 @@ def poisson(seed, rate, count=600):
 
 @pytest.mark.parametrize(
     ("rate", "share", "lag_s", "jitter_s"),
-    [(4, 1, 0.015, 0), (0.5, 1, 0.2, 0.005), (4, 0.5, 0.03, 0.005), (4, 1, 0.03, 0.023), (25, 1, 0.02, 0.003)],
+    [(4, 1, 0.015, 0), (0.5, 1, 0.6, 0.005), (4, 0.5, 0.03, 0.005), (4, 1, 0.03, 0.023), (25, 1, 0.02, 0.003)],
 )
 def test_an_echo_is_found_though_it_is_late_unsteady_or_often_missed(rate, share, lag_s, jitter_s):
     pulses, is_found = loop(poisson(1, rate), Habits(rate, poisson(2, rate)), share, lag_s, jitter_s)

@@ -46,9 +46,9 @@ def source_of(server, told, stream=None, blanking=()):
 
 
 def read_until(source, is_done, most_s=20):
-    blocks, deadline = [], time.monotonic() + most_s
+    blocks, deadline = [], time.perf_counter() + most_s
     while not is_done(blocks):
-        assert time.monotonic() < deadline
+        assert time.perf_counter() < deadline
         blocks += filter(None, [source.read(0.05)])
     return blocks
 
@@ -317,7 +317,7 @@ def test_the_model_that_a_run_starts_from_is_on_disk_at_once(counts, calibration
 
 def test_the_present_is_known_through_a_stall_and_forgives_only_a_clocks_drift(monkeypatch):
     now = [0.0]
-    monkeypatch.setattr(rig_clock.time, "monotonic", lambda: now[0])
+    monkeypatch.setattr(rig_clock.time, "perf_counter", lambda: now[0])
     clock = rig_clock.RigClock(1000.0)
     for end in range(10, 2010, 10):
         now[0] += 0.01 * (1 + 1e-4)

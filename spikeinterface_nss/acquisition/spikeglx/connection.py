@@ -15,6 +15,8 @@ MAX_LINE_BYTES = 1 << 12
 #: So is one with more lines.
 MAX_LINES = 1 << 15
 HINT = "In SpikeGLX, turn the server on under Options > Command Server Settings."
+#: The first release whose streams can be read.
+FIRST_RELEASE = 20220101
 _BINARY = re.compile(r"BINARY_DATA (\d{1,6}) (\d{1,9}) uint64\((\d{1,18})\)", re.ASCII)
 
 
@@ -31,6 +33,7 @@ class CommandConnection:
         self.socket = socket.create_connection((host, port), timeout_s)
         self.held = bytearray()
         self.deadline = 0.0
+        self.refuses_empty = False  # releases until 20230326 take a fetch of no samples for an error
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def send(self, command: str) -> None:
@@ -39,7 +42,7 @@ class CommandConnection:
 
     def answer(self, timeout_s: float = ANSWER_S) -> list[str]:
         """The lines before the next OK."""
-        self.deadline = time.monotonic() + timeout_s
+        self.deadline = time.perf_counter() + timeout_s
         lines = list[str]()
         while (line := self._line()) != "OK":
             lines.append(line)
@@ -62,11 +65,26 @@ class CommandConnection:
             raise Malformed(f"{command} was answered with {text[:60]!r}")
         return values
 
+    def release(self, timeout_s: float = ANSWER_S) -> int | None:
+        """SpikeGLX's, which is a date; or None, if it does not say."""
+        self.send("GETVERSION")
+        try:
+            found = re.search(r"20\d{6}", " ".join(self.answer(timeout_s)))
+        except Refused:
+            return None
+        return int(found[0]) if found else None
+
     def fetch(self, stream: str, start: int, most: int, subset: str, width: int) -> tuple[Array, int]:
         """Up to ``most`` frames of ``width`` channels, and the number of the first."""
         self.send(f"FETCH {stream} {start} {most} {subset} 1")
-        self.deadline = time.monotonic() + ANSWER_S
-        line = self._line()
+        self.deadline = time.perf_counter() + ANSWER_S
+        try:
+            line = self._line()
+        except Refused as refusal:
+            if "no data read" not in str(refusal).lower():
+                raise
+            self.refuses_empty = True
+            return np.zeros((0, width), "<i2"), start
         header = _BINARY.fullmatch(line)
         if not header:
             raise Malformed(f"FETCH was answered with {line[:60]!r}")
@@ -101,7 +119,7 @@ class CommandConnection:
         return line
 
     def _receive(self, room: memoryview) -> int:
-        left = self.deadline - time.monotonic()
+        left = self.deadline - time.perf_counter()
         if left <= 0:
             raise TimeoutError("timed out")
         self.socket.settimeout(left)

@@ -33,7 +33,7 @@ class Inputs:
 
     def edges(self, link: CommandConnection, start: int, end: int) -> tuple[Edge, ...]:
         """Those before the probe's sample ``end`` that have not been given yet, in the probe's samples."""
-        now = time.monotonic()
+        now = time.perf_counter()
         scale = self.probe.rate / self.own.rate
         if now - self.mapped_at > MAP_S:
             try:
@@ -51,7 +51,7 @@ class Inputs:
                 self._fetch(link, count, scale)
             elif self.blanks:
                 time.sleep(WAIT_S / 40)
-            if time.monotonic() > now + WAIT_S:
+            if time.perf_counter() > now + WAIT_S:
                 break
         due = tuple(edge for edge in self.waiting if edge.sample_index < end)
         self.waiting = self.waiting[len(due) :]

@@ -8,7 +8,7 @@ from ..source import Chunk, Report
 from ..threaded_source import ThreadedSource
 from ..ttl import Line, Words
 from . import streams
-from .connection import HINT, CommandConnection, Malformed, Refused
+from .connection import FIRST_RELEASE, HINT, CommandConnection, Malformed, Refused
 from .inputs import Inputs
 
 #: Between tries to connect.
@@ -33,6 +33,7 @@ class SpikeGlxSource(ThreadedSource):
         self.report = report
         self.stream: streams.StreamInfo | None = None
         self.probe = streams.Probe([])
+        self.saved: list[int] | None = None  # the electrodes that SpikeGLX writes to its files
         self.words = list[Words]()
         self.inputs = list[Inputs]()
         self.next: int | None = None
@@ -56,6 +57,9 @@ class SpikeGlxSource(ThreadedSource):
             self.stopped.wait(RETRY_S)
 
     def _describe(self, link: CommandConnection) -> streams.StreamInfo:
+        release = link.release()
+        if release and release < FIRST_RELEASE:
+            raise ValueError(f"This is SpikeGLX {release}. Live sorting needs its release {FIRST_RELEASE} or later.")
         running = ["1"]
         with suppress(Refused):
             running = link.ask("ISRUNNING")
@@ -75,6 +79,7 @@ class SpikeGlxSource(ThreadedSource):
             self.names = stream.electrodes
             self.stream = stream
             self.probe = probe
+            self.saved = streams.saved_electrodes(link, stream)
             self.prepare(stream.electrodes, stream.rate, probe)
         if (stream, probe) != (self.stream, self.probe):
             raise ValueError("SpikeGLX began a run with other sites, gains or rate, so the units no longer hold.")
@@ -94,10 +99,13 @@ class SpikeGlxSource(ThreadedSource):
         most = max(min(round(FETCH_S * stream.rate), MAX_FETCH_VALUES // len(columns)), 1)
         heard = -QUIET_S
         while not self.stopped.is_set():
-            began = time.monotonic()
+            began = time.perf_counter()
             if began - heard > QUIET_S or self.next is None:
                 self._find_place(streams.count_of(link, stream))
                 heard = began
+            if link.refuses_empty and streams.count_of(link, stream) == self.next:  # it hangs up after a few errors
+                time.sleep(PACE_S)
+                continue
             try:
                 samples, first = link.fetch(stream.address, self.next or 0, most, subset, len(columns))
             except Refused as refusal:
@@ -112,7 +120,7 @@ class SpikeGlxSource(ThreadedSource):
                 edges = [edge for words, column in zip(self.words, own) for edge in words.edges(column, first)]
                 edges += [edge for inputs in self.inputs for edge in inputs.edges(link, first, self.next)]
                 yield Chunk(samples[:, :count], first, stream.rate, tuple(sorted(edges)))
-            left = began + PACE_S - time.monotonic()
+            left = began + PACE_S - time.perf_counter()
             if (samples is None or len(samples) < most) and left > 0:
                 time.sleep(left)
 

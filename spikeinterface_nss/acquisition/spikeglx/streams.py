@@ -22,7 +22,7 @@ class StreamInfo(NamedTuple):
 class Probe(NamedTuple):
     gains_uv: list[float]
     part_number: str = ""
-    neighbourhoods: list[tuple[int, float, float]] = []  # shank, and µm across and along the probe
+    contacts: list[tuple[int, float, float]] = []  # shank, and µm across and along the probe
 
 
 def names_of(link: CommandConnection) -> list[str]:
@@ -73,12 +73,18 @@ def probe_of(link: CommandConnection, stream: StreamInfo) -> Probe:
     try:
         pitch = float(said["head_shankPitch"])
         shanks = [int(said[f"ch{row}_s"]) for row in channels]
-        neighbourhoods = [
-            (s, pitch * s + float(said[f"ch{c}_x"]), float(said[f"ch{c}_z"])) for c, s in enumerate(shanks)
-        ]
+        contacts = [(s, pitch * s + float(said[f"ch{c}_x"]), float(said[f"ch{c}_z"])) for c, s in enumerate(shanks)]
     except (KeyError, ValueError) as error:
         raise Malformed(f"GETGEOMMAP's answer lacks a position ({error!r:.80})") from None
-    return Probe(gains, said.get("head_partNumber", ""), neighbourhoods)
+    return Probe(gains, said.get("head_partNumber", ""), contacts)
+
+
+def saved_electrodes(link: CommandConnection, stream: StreamInfo) -> list[int] | None:
+    try:
+        channels = " ".join(link.ask(f"GETSTREAMSAVECHANS {stream.address}")).split()
+    except Refused:
+        return None
+    return [int(word) for word in channels if word.isdecimal() and int(word) < len(stream.electrodes)]
 
 
 def count_of(link: CommandConnection, stream: StreamInfo) -> int:

@@ -74,7 +74,7 @@ class ControlServer:
             if request["command"] in ("arm", "add") and time.time() > request.get("expires", float("inf")):
                 raise ValueError("The request came too late, and was not carried out.")
             message = self._carry_out(request["command"], request.get("unit"), request.get("target"))
-        except (ValueError, OSError, ImportError) as error:
+        except Exception as error:  # whatever it is, the next `disarm` must still be heard
             return self._answer(False, str(error))
         if message:
             self.router.report(message, message)
@@ -87,8 +87,8 @@ class ControlServer:
         if command == "status":
             return ""
         if command == "arm":
-            router.arm(units)
-            return f"The user armed {whose}."
+            overruled = "".join(f" Warning: the sorter had disarmed it. {reason}" for reason in router.arm(units))
+            return f"The user armed {whose}.{overruled}"
         if command == "disarm":
             router.disarm(units)
             return f"The user disarmed {whose}."

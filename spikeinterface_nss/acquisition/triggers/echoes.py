@@ -21,9 +21,9 @@ from .habits import Habits
 #: A lag is fixed if it stays within a window of this length. The rig's blocks make it jitter.
 WINDOW_S = 0.01
 #: Windows begin this far apart.
-STEP_S = 0.0025
+STEP_S = 0.004
 #: They reach this far beyond a pulse's end.
-MAX_LAG_S = 0.25
+MAX_LAG_S = 1.0
 #: Spikes are looked for after this many of the last pulses.
 KEPT_PULSES = 32
 #: This many of each unit's last spikes are kept for that.
@@ -31,7 +31,7 @@ KEPT_SPIKES = 512
 #: At least this many pulses must be followed in one window.
 MIN_FOLLOWED = 5
 #: The unit's habits must make that less likely than this.
-SURPRISE = 1e-5
+SURPRISE = 3e-6
 #: They are taken to fill a window at least this often.
 MIN_CHANCE = 0.02
 #: Once an experiment has shown that the unit has changed its habits, they are taken to fill it this often.
@@ -71,7 +71,7 @@ class EchoWatch:
     """Of one target. Times are seconds of signal."""
 
     def __init__(self, pulse_s: float) -> None:
-        self.starts_s = np.arange(0, pulse_s + MAX_LAG_S, max(STEP_S, pulse_s / 100))
+        self.starts_s = np.arange(0, pulse_s + MAX_LAG_S, STEP_S * max(pulse_s / MAX_LAG_S / 4, 1))
         self.pulses = deque[float](maxlen=KEPT_PULSES)
         self.age_s = 0.0  # of the last pulse's spike
         self.spikes = defaultdict[int, deque[float]](lambda: deque(maxlen=KEPT_SPIKES))

@@ -21,7 +21,9 @@ EVERY_S = 0.25
 MOVED_UM = 2.0
 #: A unit that began as good is disarmed when it is not, and this share of its spikes seem to be false.
 MAX_FALSE_SHARE = 0.3
-ADVICE = "Check the wiring, or sort a few minutes of this signal for a new model."
+ADVICE = (
+    "Its ids may now stand for other neurons. Check the wiring, or sort a few minutes of this signal for a new model."
+)
 
 
 class Alarm(NamedTuple):
@@ -67,10 +69,11 @@ class Guard:
         """The outcome, if this spike is not to trigger."""
         return self._watch(spike.unit_id).fault_of(spike, spike.sample_index / self.model.sampling_frequency)
 
-    def trust(self, unit: int) -> None:
-        """The user has armed it. What spoke against it until now does not count."""
-        self.watches.pop(unit, None)
-        self.were_good.discard(unit)
+    def trust(self, units: list[int]) -> None:
+        """The user has armed them. What spoke against them, or against the model, does not count any more."""
+        for unit in units:
+            self.watches.pop(unit, None)
+            self.were_good.discard(unit)
         self.told.clear()
         self.wrong = set()
         if self.check:

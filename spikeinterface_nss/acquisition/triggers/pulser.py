@@ -9,10 +9,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from .. import timers
 from ..source import Report
 from ..tables import CsvTable
 from . import outcomes
-from .targets import Target
+from .targets import NotAcquiring, Target
 
 #: A target has this long to answer at the start.
 FIRST_ANSWER_S = 3.0
@@ -20,6 +21,8 @@ FIRST_ANSWER_S = 3.0
 ANSWER_S = 0.5
 #: One that is down is tried this often.
 RETRY_S = 0.2
+#: One whose rig is not acquiring is tried less often, since Open Ephys keeps each message for its next recording.
+STOPPED_RETRY_S = 0.5
 #: One that is up is checked this often.
 ALIVE_S = 2.0
 
@@ -42,7 +45,7 @@ class Spike(NamedTuple):
     segment: int
     sample: int
     signal_s: float  # from the start of the run
-    clock_s: float  # the same moment, by time.monotonic
+    clock_s: float  # the same moment, by time.perf_counter
 
 
 class Pulser:
@@ -57,16 +60,24 @@ class Pulser:
         self.spikes = queue.SimpleQueue[tuple[Spike, str | None] | None]()
         self.interruptions = queue.SimpleQueue[None]()  # unlike an Event, it is safe in a signal's handler
         self.in_pulse = threading.Lock()
+        self.unit: int | None = None  # of the spike in hand
         self.is_halted = False  # no pulse may begin
         self.is_up = True
+        self.is_stopped = False  # it is down because the rig is not acquiring
+        self.may_be_high = False
         self.can_log = True
         self.rose_at = -math.inf
-        self.checked_at = time.monotonic()
+        self.checked_at = time.perf_counter()
         try:
             self._lower(FIRST_ANSWER_S, anew=True)
+        except NotAcquiring as error:
+            self.is_up = False
+            self.is_stopped = True
+            report("target down", f"{target.name} sends no pulses yet: {_why(error)}.")
         except OSError as error:
             target.close()
             raise OSError(f"The target {target.name} does not answer: {_why(error)}. {target.hint}") from None
+        timers.has_fine_sleep()  # which takes a moment the first time
         self.thread = threading.Thread(target=self._run, name="nss-trigger", daemon=True)
         self.thread.start()
 
@@ -74,13 +85,15 @@ class Pulser:
         """With a ``refusal``, the spike is only logged."""
         self.spikes.put((spike, refusal))
 
-    def cut_short(self) -> None:
-        """End the pulse that is under way, if there is one."""
-        self.interruptions.put(None)
+    def cut_if_disarmed(self) -> None:
+        """End the pulse that is under way, if its unit may no longer trigger."""
+        unit = self.unit
+        if unit is not None and not self.is_armed(unit):
+            self.interruptions.put(None)
 
     def halt(self) -> None:
         self.is_halted = True
-        self.cut_short()
+        self.interruptions.put(None)
 
     def wait_until_low(self) -> None:
         """After ``halt``."""
@@ -98,14 +111,16 @@ class Pulser:
                 self.counts[self._handle(*item)] += 1
         finally:
             self.is_up = self.is_up and self._attempt(lambda: self._lower(ANSWER_S), quiet=True)
-            if not (self.is_up or self._attempt(lambda: self._lower(ANSWER_S, anew=True), quiet=True)):
+            is_low = self.is_up or self._attempt(lambda: self._lower(ANSWER_S, anew=True), quiet=True)
+            if not is_low and (self.may_be_high or not self.is_stopped):
                 message = f"Warning: {self.target.name} did not confirm that its line is low. Check the stimulator."
                 self.report(message, message)
             self.target.close()
 
     def _next(self) -> tuple[Spike, str | None] | None:
         while True:
-            due_s = self.checked_at + (ALIVE_S if self.is_up else RETRY_S) - time.monotonic()
+            retry_s = STOPPED_RETRY_S if self.is_stopped else RETRY_S
+            due_s = self.checked_at + (ALIVE_S if self.is_up else retry_s) - time.perf_counter()
             if due_s > 0:
                 with suppress(queue.Empty):
                     return self.spikes.get(timeout=due_s)
@@ -119,13 +134,16 @@ class Pulser:
 
     def _handle(self, spike: Spike, refusal: str | None) -> str:
         """Returns the outcome. A pulse is logged before it is sent, so that none is ever sent without its row."""
+        self.unit = spike.unit
         while not self.interruptions.empty():
             self.interruptions.get()
         if refusal is None and self._refusal(spike) is None:
             # Labels that come in a burst must not bring pulses closer together than their spikes were.
-            self._sleep_until(min(self.rose_at + self.timing.dead_s, spike.clock_s + self.timing.max_age_s))
+            timers.sleep_until(
+                min(self.rose_at + self.timing.dead_s, spike.clock_s + self.timing.max_age_s), self.interruptions
+            )
         refusal = refusal or self._refusal(spike)
-        if refusal is None and time.monotonic() < self.rose_at + self.timing.dead_s:
+        if refusal is None and time.perf_counter() < self.rose_at + self.timing.dead_s:
             refusal = outcomes.STALE
         row = self._row(spike, refusal or outcomes.SENT)
         offset = self.table.add([row]) if self.table else 0
@@ -137,13 +155,13 @@ class Pulser:
             return refusal
 
         with self.in_pulse:
-            outcome = self._refusal(spike) or self._pulse(spike.unit)  # writing may have taken long
+            outcome = self._refusal(spike) or self._pulse(spike)  # writing may have taken long
         if outcome != outcomes.SENT and self.table:
             self.table.amend(offset, (*row[:-1], outcome))
         return outcome
 
     def _row(self, spike: Spike, outcome: str) -> tuple[Any, ...]:
-        age_ms = round(1e3 * (time.monotonic() - spike.clock_s), 3)
+        age_ms = round(1e3 * (time.perf_counter() - spike.clock_s), 3)
         if outcome == outcomes.STALE:
             self.report(
                 "stale trigger", f"Warning: a pulse was withheld, because its spike was too old: {age_ms:.0f} ms."
@@ -157,41 +175,38 @@ class Pulser:
             return outcomes.DISARMED
         if not self.is_up:
             return outcomes.DOWN
-        if time.monotonic() - spike.clock_s > self.timing.max_age_s:
+        if time.perf_counter() - spike.clock_s > self.timing.max_age_s:
             return outcomes.STALE
         return None
 
-    def _pulse(self, unit: int) -> str:
-        self.is_up = self._attempt(lambda: self.target.send(unit))
+    def _pulse(self, spike: Spike) -> str:
+        self.may_be_high = True
+        self.is_up = self._attempt(lambda: self.target.send(spike.unit, time.perf_counter() - spike.clock_s))
         if not self.is_up:
             return outcomes.DOWN
-        self.rose_at = time.monotonic()
-        self._sleep_until(self.rose_at + self.timing.pulse_s)
+        self.rose_at = time.perf_counter()
+        timers.sleep_until(self.rose_at + self.timing.pulse_s, self.interruptions)
         self.is_up = self._attempt(lambda: self._lower(ANSWER_S))
         return outcomes.SENT if self.is_up else outcomes.UNANSWERED
-
-    def _sleep_until(self, clock_s: float) -> None:
-        left_s = clock_s - time.monotonic()
-        if left_s > 0:
-            with suppress(queue.Empty):
-                self.interruptions.get(timeout=left_s)
 
     def _lower(self, timeout_s: float, anew: bool = False) -> None:
         if anew:
             self.target.connect(timeout_s)
         self.target.send(None)
         self.target.confirm(timeout_s)
+        self.may_be_high = False
 
     def _attempt(self, action: Callable[[], None], quiet: bool = False) -> bool:
         try:
             action()
         except OSError as error:
+            self.is_stopped = isinstance(error, NotAcquiring)
             if not quiet:
-                message = f"Warning: {self.target.name} failed: {_why(error)}. Triggers wait until it answers."
+                message = f"Warning: {self.target.name} failed: {_why(error)}. Triggers wait until it is back."
                 self.report("target down", message)
             return False
         finally:
-            self.checked_at = time.monotonic()
+            self.checked_at = time.perf_counter()
         return True
 
 

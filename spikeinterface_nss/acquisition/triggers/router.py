@@ -47,13 +47,14 @@ class TriggerRouter:
         self.routes: dict[int, list[Outlet]] = {}
         self.disarmed: dict[int, str] = {}  # units, each with the reason
         self.all_disarmed: str | None = None  # the reason why a new trigger starts disarmed
+        self.distrusted: dict[int, str] = {}  # likewise, for units that have no trigger yet
         self.is_closed = False
         self.changes = ChangeLog()
 
         # A session sets these.
         self.table: CsvTable | None = None
         self.habits_of: Callable[[int], Habits] = lambda _: Habits(0.0)
-        self.on_arming: Callable[[int], None] = lambda _: None
+        self.on_arming: Callable[[list[int]], None] = lambda _: None
         self.is_gate_open: Callable[[], bool] = lambda: True
 
     # Starting and ending.
@@ -88,9 +89,10 @@ class TriggerRouter:
         """Set every line low. This may be called again."""
         with self.lock:
             self.is_closed = True
-        for outlet in self.outlets.values():
+            outlets = list(self.outlets.values())
+        for outlet in outlets:
             outlet.pulser.end()
-        for outlet in self.outlets.values():
+        for outlet in outlets:
             outlet.pulser.thread.join(CLOSING_S)
         for table in self.table, self.changes.table:
             if table:
@@ -110,7 +112,7 @@ class TriggerRouter:
             if self.is_closed:
                 outlet.pulser.end()
                 raise ValueError("The run is ending.")
-            self._route(unit, [outlet], "user", self.all_disarmed)
+            self._route(unit, [outlet], "user", self.distrusted.pop(unit, self.all_disarmed))
         if qualities[unit] != "good":
             self._tell(f"Warning: unit {unit} is {qualities[unit]}, so other spikes will trigger too.")
 
@@ -118,19 +120,25 @@ class TriggerRouter:
         with self.lock:
             self._log(self._chosen([unit]), "removed", "user")
             self.routes = {other: outlets for other, outlets in self.routes.items() if other != unit}
-            self.disarmed.pop(unit, None)
+            reason = self.disarmed.pop(unit, BY_USER)
+            if reason != BY_USER:
+                self.distrusted[unit] = reason
+            self._cut_pulses()
             self._update_outlets()
 
-    def arm(self, units: Iterable[int] | None) -> None:
-        """These units, or all."""
+    def arm(self, units: Iterable[int] | None) -> set[str]:
+        """These units, or all. Returns the sorter's reasons that this overrules."""
         with self.lock:
             chosen = [unit for unit in self._chosen(units) if unit in self.disarmed]
-            for unit in chosen:
-                self.on_arming(unit)
-                del self.disarmed[unit]
+            reasons = {self.disarmed.pop(unit) for unit in chosen}
             if units is None:
+                reasons |= {self.all_disarmed or BY_USER, *self.distrusted.values()}
                 self.all_disarmed = None
+                self.distrusted = {}
+            if reasons - {BY_USER}:
+                self.on_arming(chosen)
             self._log(chosen, "armed", "user")
+            return reasons - {BY_USER}
 
     def disarm(self, units: Iterable[int] | None, reason: str = BY_USER) -> list[int]:
         """These units; or all, and those that are added later. Returns those that were armed."""
@@ -138,10 +146,8 @@ class TriggerRouter:
             chosen = [unit for unit in self._chosen(units) if unit not in self.disarmed]
             self.disarmed |= dict.fromkeys(chosen, reason)
             if units is None:
-                self.all_disarmed = reason
-            for outlet in self.outlets.values():
-                if not any(self._is_armed(unit, outlet.name) for unit in self.routes):
-                    outlet.pulser.cut_short()
+                self.all_disarmed = (self.all_disarmed or reason) if reason == BY_USER else reason
+            self._cut_pulses()
             self._log(chosen, "disarmed", "user" if reason == BY_USER else "sorter", reason)
             return chosen
 
@@ -154,7 +160,8 @@ class TriggerRouter:
                 self._log([unit], "removed", "sorter", f"It was merged into unit {other}.")
                 self.routes = {own: kept for own, kept in self.routes.items() if own != unit}
                 self._update_outlets()
-                self._tell(f"Unit {unit} was merged into unit {other}, whose spikes now send its triggers.")
+                effect = "is disarmed" if other in self.disarmed else "now sends its pulses"
+                self._tell(f"Unit {unit} was merged into unit {other}, which {effect}.")
             elif kind == "merge" and other in self.routes:
                 self._tell(f"Unit {unit} was merged into unit {other}, so its spikes now trigger too.")
             elif kind == "split" and other in self.routes:
@@ -211,7 +218,7 @@ class TriggerRouter:
         return unit not in self.disarmed and any(outlet.name == target for outlet in self.routes.get(unit, []))
 
     def _refusal(self, outlet: Outlet, spike: Spike) -> str | None:
-        age_s = time.monotonic() - spike.clock_s
+        age_s = time.perf_counter() - spike.clock_s
         if outlet.pacer.is_dead(spike.signal_s):
             return outcomes.DEAD
         if not outlet.pulser.is_up:
@@ -227,6 +234,10 @@ class TriggerRouter:
             )
         return refusal
 
+    def _cut_pulses(self) -> None:
+        for outlet in self.outlets.values():
+            outlet.pulser.cut_if_disarmed()
+
     def _chosen(self, units: Iterable[int] | None) -> list[int]:
         chosen = list(self.routes if units is None else units)
         for unit in chosen:
@@ -239,9 +250,11 @@ class TriggerRouter:
         old = self.routes.get(unit, [])
         new = [outlet for outlet in outlets if outlet not in old]
         self.changes.add([Change(unit, outlet.name, "added", by) for outlet in new])
-        if disarmed_for and unit not in self.disarmed:
-            self.disarmed[unit] = disarmed_for
-            self.changes.add([Change(unit, outlet.name, "disarmed", by, disarmed_for) for outlet in old + new])
+        reason = self.disarmed.get(unit, disarmed_for)
+        if reason:
+            affected = new if unit in self.disarmed else old + new
+            self.disarmed[unit] = reason
+            self.changes.add([Change(unit, outlet.name, "disarmed", by, reason) for outlet in affected])
         self.routes = self.routes | {unit: old + new}
         self._update_outlets()
 

@@ -11,7 +11,7 @@ from .echoes import WINDOW_S, Echo
 from .fit import Fit
 from .guard import Alarm, Guard
 from .pulser import Spike
-from .router import TriggerRouter
+from .router import Outlet, TriggerRouter
 
 #: Echoes are looked for this often, in seconds of signal.
 ECHOES_EVERY_S = 0.05
@@ -73,21 +73,24 @@ class Supervisor:
         for outlet in self.router.outlets.values():
             echo = outlet.pacer.echoes.review(now_s - LABELLED_BEHIND_S, self.router.habits_of)
             if echo:
-                alarms.append(Alarm([echo.unit], _describe(echo, outlet.name, outlet.pacer.echoes.age_s)))
+                alarms.append(Alarm([echo.unit], _describe(echo, outlet, self.router.routes.get(echo.unit, []))))
         return alarms
 
     def _raise(self, alarm: Alarm) -> None:
         units = None if alarm.units is None else [unit for unit in alarm.units if unit in self.router.routes]
+        self.router.distrusted |= {unit: alarm.reason for unit in alarm.units or [] if unit not in self.router.routes}
         disarmed = self.router.disarm(units, alarm.reason)
         outcome = f" Disarmed: the trigger of unit {', '.join(map(str, disarmed))}." if disarmed else ""
         self.warn(f"Warning: {alarm.reason}{outcome}")
 
 
-def _describe(echo: Echo, target: str, age_s: float) -> str:
+def _describe(echo: Echo, source: Outlet, own: list[Outlet]) -> str:
+    """A dead time helps only if the unit's ``own`` target is the ``source``."""
     lag_ms = 1e3 * (echo.start_s + WINDOW_S / 2)
-    dead_ms = 1e3 * (age_s + echo.start_s + 2 * WINDOW_S)
+    dead_ms = 1e3 * (source.pacer.echoes.age_s + echo.start_s + 2 * WINDOW_S)
+    otherwise = f", or set --dead-ms to {dead_ms:.0f} or more" if own == [source] else ""
     return (
-        f"Spikes of unit {echo.unit} follow our own pulses to {target} by about {lag_ms:.0f} ms, and do not come when "
-        "a pulse is withheld. They are the stimulus's artefact, or evoked by it. Leave the stimulus out with "
-        f"--blank-ttl, or set --dead-ms to {dead_ms:.0f} or more."
+        f"Spikes of unit {echo.unit} follow our own pulses to {source.name} by about {lag_ms:.0f} ms, and do not come "
+        "when a pulse is withheld. They are the stimulus's artefact, or evoked by it. Leave the stimulus out with "
+        f"--blank-ttl{otherwise}."
     )

@@ -17,7 +17,17 @@ EVENTS_PORT = 5556
 #: It has this many TTL lines.
 MAX_LINES = 256
 ALL_BITS = 2**32 - 1  # SpikeGLX sets only the lines that are named
-FORMS = "openephys://HOST:PORT/LINE, spikeglx://HOST:PORT/LINES or lsl:NAME"
+#: From this release on, SpikeGLX sets an NI card's lines with NIDOSET, and knows a OneBox's outputs.
+NIDOSET_RELEASE = 20241215
+#: A OneBox has this many analog outputs.
+ONEBOX_OUTPUTS = 12
+#: A pulse on one has this voltage.
+HIGH_VOLTS = 5.0
+FORMS = "openephys://HOST:PORT/LINE, spikeglx://HOST:PORT/LINES, spikeglx://HOST:PORT/obx0/CHANNEL or lsl:NAME"
+
+
+class NotAcquiring(OSError):
+    """The target answers, but sets its line only while the rig is acquiring."""
 
 
 class Target(Protocol):
@@ -29,8 +39,8 @@ class Target(Protocol):
     def connect(self, timeout_s: float) -> None:
         """Anew. Nothing that is still waiting to be sent will be."""
 
-    def send(self, unit: int | None) -> None:
-        """Go high for this unit's spike, or with None go low."""
+    def send(self, unit: int | None, age_s: float = 0.0) -> None:
+        """Go high for this unit's spike, which is so old, or with None go low."""
 
     def confirm(self, timeout_s: float) -> None:
         """Wait for the answers to all that was sent."""
@@ -54,6 +64,9 @@ def target_of(text: str, report: Report) -> Target:
     place, _, lines = rest.removeprefix("//").partition("/")
     if scheme == "openephys" and re.fullmatch(r"[0-9]{1,3}", lines) and 1 <= int(lines) <= MAX_LINES:
         return NetworkEvents(*address_of(place, EVENTS_PORT), int(lines))
+    onebox = re.fullmatch(r"obx([0-9]{1,2})/([0-9]{1,9})", lines)
+    if scheme == "spikeglx" and onebox:
+        return OneBoxOutput(*address_of(place, PORT), int(onebox[1]), int(onebox[2]))
     if scheme == "spikeglx" and re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_/:,-]{0,200}", lines):
         return DigitalOutput(*address_of(place, PORT), lines)
     raise ValueError(
@@ -71,7 +84,7 @@ class NetworkEvents:
         self.address = f"tcp://{host}:{port}"
         self.line = line
         self.context: zmq.Context | None = None
-        self.asked = deque[int]()
+        self.asked = deque[int | None]()  # the states that are not confirmed yet; None is the question of acquiring
 
     def connect(self, timeout_s: float) -> None:
         self.close()
@@ -89,21 +102,30 @@ class NetworkEvents:
         if not self.socket.poll(round(1e3 * timeout_s), zmq.POLLOUT):
             raise TimeoutError("nothing listens there")
 
-    def send(self, unit: int | None) -> None:
+    def send(self, unit: int | None, age_s: float = 0.0) -> None:
         state = int(unit is not None)
+        self._request(f"TTL Line={self.line} State={state}", state)
+        if not state:  # while acquisition is stopped, the plugin confirms a state and drops it
+            self._request("IsAcquiring", None)
+
+    def _request(self, text: str, state: int | None) -> None:
         try:
-            self.socket.send_multipart([b"", f"TTL Line={self.line} State={state}".encode()], zmq.NOBLOCK)
+            self.socket.send_multipart([b"", text.encode()], zmq.NOBLOCK)
         except zmq.Again:
             raise ConnectionError("it hung up") from None
         self.asked.append(state)
 
     def confirm(self, timeout_s: float) -> None:
-        deadline = time.monotonic() + timeout_s
+        deadline = time.perf_counter() + timeout_s
         while self.asked:
-            if not self.socket.poll(max(round(1e3 * (deadline - time.monotonic())), 0)):
+            if not self.socket.poll(max(round(1e3 * (deadline - time.perf_counter())), 0)):
                 raise TimeoutError("timed out")
             answer = self.socket.recv_multipart()[-1].decode("ascii", "replace")
             state = self.asked.popleft()
+            if state is None:
+                if answer == "0":
+                    raise NotAcquiring("acquisition is stopped")
+                continue
             done = re.search(r"Channel=(\d+) on=(\d)", answer)  # an old plugin knows neither word, and says what it did
             if answer.startswith(("NotHandled", "Invalid")) or done and done.groups() != (str(self.line), str(state)):
                 raise OSError(f"it answered {answer[:60]!r} to Line={self.line} State={state}")
@@ -134,11 +156,17 @@ class DigitalOutput:
         self.close()
         self.link = CommandConnection(*self.address, timeout_s)
         self.asked = 0
+        self.release = self.link.release(timeout_s) or NIDOSET_RELEASE
 
-    def send(self, unit: int | None) -> None:
+    def send(self, unit: int | None, age_s: float = 0.0) -> None:
         assert self.link
-        self.link.send(f"NIDOSET {self.lines} {0 if unit is None else ALL_BITS}")
+        self.link.send(self._command(unit is not None))
         self.asked += 1
+
+    def _command(self, is_high: bool) -> str:
+        if self.release < NIDOSET_RELEASE:
+            return f"SETDIGOUT {int(is_high)} {self.lines}"
+        return f"NIDOSET {self.lines} {ALL_BITS * is_high}"
 
     def confirm(self, timeout_s: float) -> None:
         assert self.link
@@ -147,7 +175,8 @@ class DigitalOutput:
                 self.link.answer(timeout_s)
                 self.asked -= 1
         except Refused as refusal:
-            raise OSError(f"it answered: {refusal}") from None
+            kind = NotAcquiring if re.search("not (yet )?(started|running)", str(refusal), re.IGNORECASE) else OSError
+            raise kind(f"it answered: {refusal}") from None
 
     def keep_alive(self, timeout_s: float) -> None:
         """SpikeGLX hangs up after 10 s of silence."""
@@ -161,8 +190,26 @@ class DigitalOutput:
             self.link.close()
 
 
+class OneBoxOutput(DigitalOutput):
+    """An analog output of a OneBox, through SpikeGLX."""
+
+    hint = f"{HINT} The channel must be listed as an output on its Obx Setup tab."
+
+    def __init__(self, host: str, port: int, box: int, channel: int) -> None:
+        if channel >= ONEBOX_OUTPUTS:
+            raise ValueError(f"A OneBox has the outputs 0 to {ONEBOX_OUTPUTS - 1}, and not {channel}.")
+        super().__init__(host, port, f"obx{box}/{channel}")
+        self.box = box
+        self.channel = channel
+
+    def _command(self, is_high: bool) -> str:
+        if self.release < NIDOSET_RELEASE:
+            raise OSError(f"it is release {self.release}, and a OneBox's outputs need {NIDOSET_RELEASE} or later")
+        return f"OBXAOSET {self.box} -1 ({self.channel},{HIGH_VOLTS * is_high:g})"
+
+
 class Markers:
-    """An LSL stream of markers, each the id of the unit that fired. It has no level, and nobody to answer."""
+    """An LSL stream of markers, each with a spike's unit and time. It has no level, and nobody to answer."""
 
     hint = "Check LSL's configuration."
 
@@ -179,9 +226,9 @@ class Markers:
         except RuntimeError as error:
             raise OSError(str(error)) from None
 
-    def send(self, unit: int | None) -> None:
+    def send(self, unit: int | None, age_s: float = 0.0) -> None:
         if unit is not None and self.outlet:
-            self.outlet.push_sample([str(unit)])
+            self.outlet.push_sample([str(unit)], self.pylsl.local_clock() - age_s)
             if not self.outlet.have_consumers():
                 self.report("unheard", f"Nothing is listening to the markers of {self.name}.")
 

@@ -13,6 +13,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from ... import _windows
 from ..._kernels import Array
 from ...frontend.blocks import TICK_S
 from ...frontend.intake import Intake
@@ -168,6 +169,7 @@ class Child:
 
 
 def main(parent_pid: int) -> None:
+    _windows.lower_priority(_windows.BELOW_NORMAL_PRIORITY)
     output = os.fdopen(os.dup(sys.stdout.fileno()), "wb", 1 << 16)
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # a stray print would garble the messages
     if os.name == "posix":

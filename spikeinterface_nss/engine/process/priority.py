@@ -50,7 +50,7 @@ def _spare_s() -> float:
     """The time so far for which this process's cores were idle or its own; 0 where that is unknown."""
     try:
         cores = {f"cpu{core}" for core in os.sched_getaffinity(0)}
-        with open("/proc/stat") as file:
+        with open("/proc/stat", encoding="ascii") as file:
             rows = [line.split(maxsplit=5) for line in file]
         return sum(int(row[4]) for row in rows if row[0] in cores) / os.sysconf("SC_CLK_TCK") + time.process_time()
     except (AttributeError, OSError, IndexError, ValueError):

@@ -117,7 +117,7 @@ def _likely_channels(values: Array, channels: int) -> int:
     if frames < MIN_FRAMES:
         return channels
     likeness = []
-    for start in np.linspace(0, (len(values) - lead) // channels - frames, NUM_EXCERPTS).astype(int) * channels:
+    for start in np.linspace(0, (len(values) - lead) // channels - frames, NUM_EXCERPTS).astype(np.int64) * channels:
         part = np.nan_to_num(np.array(values[start : start + lead + frames * channels], np.float64), posinf=0, neginf=0)
         rows = sliding_window_view(part, lead + columns)[::channels]
         rows = rows - rows.mean(axis=0)

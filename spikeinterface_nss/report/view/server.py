@@ -11,6 +11,7 @@ from pathlib import Path
 from threading import Thread
 from typing import Any
 
+from ... import _windows
 from ...engine.process.priority import give_way
 from .audience import Audience
 
@@ -63,6 +64,7 @@ def main(folder: str) -> None:
     if hasattr(os, "nice"):
         os.nice(19)
     give_way()
+    _windows.lower_priority(_windows.IDLE_PRIORITY)
     from ...storage.serialiser import read_message  # these take a second, for which the run need not wait
     from ..browser import page_of
     from ..packing import as_json
