@@ -77,7 +77,7 @@ def write_nwb(sorting: Any, recording: Any, path: Path, metadata: dict[str, Any]
     shifts = np.zeros(len(spans))
     clock = "the rig's clock"
     if (spans[1:, 0] < spans[:-1, 1] - 1 / recording.sampling_frequency).any():
-        shifts = np.cumsum(spans[:, 1] - spans[:, 0], dtype=np.int64) - spans[:, 1]
+        shifts = np.cumsum(spans[:, 1] - spans[:, 0]) - spans[:, 1]
         clock = "one clock, with the segments end to end"
         warnings.warn("The segments' clocks overlap, so in the NWB file they lie end to end.", stacklevel=2)
     file.units = pynwb.misc.Units(
