@@ -46,8 +46,10 @@ SPIKELET_SIZE = 0.75
 SPIKELET_SAMPLES = 30
 #: An artefact, such as a ripple, may go on for this long beside what is matched of it.
 ARTEFACT_SAMPLES = 180
-#: In noise of this many times the usual variance, a spike is not learned from at all.
-MAX_LOUDNESS = 8.0
+#: A spike is not learned from in noise of this many times the usual variance.
+MIN_DROWNING_LOUDNESS = 2.0
+#: But it is, if its template has this many times that variance as its energy.
+CLEAR_OF_NOISE = 25.0
 #: A unit has impostors if a block brings it this many times its usual count of matches.
 IMPOSTOR_FACTOR = 2.0
 #: It takes this many doubtful ones among them.
@@ -137,10 +139,9 @@ def extract_spikes(evidence: Evidence, threshold: float, time_of: TimeOf, kinds:
     ticks = (events["sample"] // TICK).clip(0, len(evidence.ticks) - 1)
     spikes = np.empty(len(matches), SPIKE)
     spikes["time_s"] = time_of(matches["place"] / PHASES + BEFORE)
-    noise_variances = np.maximum(misfits, 1) * matches["loudness"]
+    is_drowned = matches["loudness"] > np.maximum(template_energies / CLEAR_OF_NOISE, MIN_DROWNING_LOUDNESS)
     has_impostors = kinds.is_settled & _have_impostors(evidence, is_doubtful)
-    is_learned = updates & (matches["loudness"] < MAX_LOUDNESS) & ~has_impostors[entries]
-    spikes["weight"] = is_learned / noise_variances
+    spikes["weight"] = (updates & ~is_drowned & ~has_impostors[entries]) / np.maximum(misfits, 1)
     spikes["is_spike"] = is_reported & (~is_spikelet | (sizes > SPIKELET_SIZE))
     spikes["is_sure"] = (sizes > SURE_SIZE * matches["mean"]) | (sizes**2 * template_energies > SURE_ENERGY)
     spikes["is_calm"] = (evidence.ticks[ticks] != NOISY_TICK) & (misfits < 1) & ~is_on_artefact
