@@ -113,7 +113,9 @@ def test_a_trigger_that_is_added_after_a_general_disarming_is_disarmed(events):
 
 @pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="Windows has none of these signals")
-def test_ctrl_z_and_ctrl_backslash_lower_the_line_first(counts, events, calibration, tmp_path):
+def test_ctrl_z_and_ctrl_backslash_lower_the_line_first(counts, events, calibration, tmp_path, request):
+    inherited = signal.signal(signal.SIGQUIT, signal.SIG_DFL)  # a shell's background jobs ignore it
+    request.addfinalizer(lambda: signal.signal(signal.SIGQUIT, inherited))
     options = "--model", calibration[0], "--trigger", f"{calibration[1]}={events.address}/1"
     with running(tmp_path, counts, *options, "--pulse-ms", 10_000, "--max-delay-ms", 2000) as run:
         wait_for(lambda: levels(events) == [0, 1], 60)
