@@ -15,7 +15,8 @@ from .engine.model import Model
 from .engine.offline.run import feed_recording
 from .engine.output import Output, warn_of
 from .frontend.excerpts import Reader
-from .storage.result import EVENT, RECORD, SPIKE, Result, gap_dtype
+from .storage.journal import RECORD, SPIKE
+from .storage.result import EVENT, Result, gap_dtype
 
 
 def sort_recording(

@@ -12,8 +12,10 @@ from spikeinterface.sorters.basesorter import BaseSorter
 
 from ._version import __version__
 from .parameters import DECLARATIONS, check_params
+from .readers.origin import origin_of, paths_of
 from .readers.streams import GROUPS_CHOSEN, in_ranges, names_of, other_channels
 from .storage.folder import OUTPUT_FOLDER, RECORDING_FILE, is_logged_as_done, write_log, write_params
+from .storage.lock import locked
 
 if TYPE_CHECKING:
     from .engine.model import Model
@@ -55,7 +57,7 @@ class NSSSorter(BaseSorter):
         if folder.exists():
             if not remove_existing_folder:
                 raise ValueError(f"Folder {folder} already exists. Name another, or pass remove_existing_folder=True.")
-            if _reads_from(recording.to_dict(recursive=True), folder.resolve()):
+            if any(path.resolve().is_relative_to(folder.resolve()) for path in paths_of(recording)):
                 raise ValueError(f"Folder {folder} holds the recording itself, so it cannot be replaced. Name another.")
             shutil.rmtree(folder)
         (folder / "sorter_output").mkdir(parents=True)
@@ -100,6 +102,11 @@ class NSSSorter(BaseSorter):
 
     @classmethod
     def _run_from_folder(cls, sorter_output_folder: Path, params: dict[str, Any], verbose: bool) -> None:
+        with locked(sorter_output_folder):
+            cls._sort_into(sorter_output_folder, params)
+
+    @classmethod
+    def _sort_into(cls, sorter_output_folder: Path, params: dict[str, Any]) -> None:
         from .engine.offline.checkpointing import forget_checkpoint
         from .pipeline import sort_recording
         from .storage import model as model_file
@@ -116,6 +123,8 @@ class NSSSorter(BaseSorter):
         result = sort_recording(model, recording.get_traces, lengths_of(recording), names, sorter_output_folder)
         result.sampling_frequency = float(recording.sampling_frequency)
         result.start_times_s = [float(recording.get_start_time(index)) for index in range(len(result.num_samples))]
+        result.channel_ids = whole.channel_ids.tolist()
+        result.origin = origin_of(whole)
         if recording is not whole:
             result.channels = whole.ids_to_indices(recording.channel_ids).tolist()
             result.units["peak_channel"] = np.array(result.channels)[result.units["peak_channel"]]
@@ -132,18 +141,24 @@ class NSSSorter(BaseSorter):
 
 def resume(recording: BaseRecording, folder: Path, params: dict[str, Any]) -> BaseSorting:
     """Go on with the sort in ``folder``, which must be of this recording and these settings. It may have finished."""
-    from .engine.offline.source import check_source, source_of
+    from .engine.offline.checkpointing import forget_checkpoint
+    from .engine.offline.fingerprint import FingerprintReader
+    from .engine.offline.source import check_signal, check_source, source_of
     from .storage.result import FILE_NAME
 
     electrodes, model = start_model(recording, params)
     output = folder / OUTPUT_FOLDER
-    check_source(output, source_of(model, electrodes.get_traces, lengths_of(electrodes)))
-    if (output / FILE_NAME).exists():
-        if not is_logged_as_done(folder):
-            write_log(folder)
-    else:
-        NSSSorter._waiting[folder.absolute()] = recording, electrodes, model
-        NSSSorter.run_from_folder(folder.absolute(), raise_error=True, verbose=False)
+    lengths = lengths_of(electrodes)
+    with locked(output):
+        check_source(output, source_of(model, electrodes.get_traces, lengths))
+        if (output / FILE_NAME).exists():
+            check_signal(output, FingerprintReader(electrodes.get_traces, lengths), model.num_channels)
+            forget_checkpoint(output)
+            if not is_logged_as_done(folder):
+                write_log(folder)
+        else:
+            NSSSorter._waiting[folder.absolute()] = recording, electrodes, model
+            NSSSorter.run_from_folder(folder.absolute(), raise_error=True, verbose=False)
     return NSSSorter.get_result_from_folder(folder.absolute())
 
 
@@ -163,6 +178,8 @@ def sorting_of(result: "Result") -> BaseSorting:
     for name in result.units.dtype.names or ():
         if name != "unit_id":
             sorting.set_property(name, result.units[name].copy())
+    if result.channel_ids is not None:
+        sorting.set_property("peak_channel_id", np.array(result.channel_ids)[result.units["peak_channel"]])
     return sorting
 
 
@@ -263,15 +280,6 @@ def _new_model(recording: BaseRecording, params: dict[str, Any]) -> "Model":
         values,
         sampling_of(recording),
     )
-
-
-def _reads_from(description: Any, folder: Path, key: str = "") -> bool:
-    """Whether a recording's description names a path inside ``folder``."""
-    if isinstance(description, dict):
-        return any(_reads_from(value, folder, str(name)) for name, value in description.items())
-    if isinstance(description, list | tuple):
-        return any(_reads_from(value, folder, key) for value in description)
-    return "path" in key and isinstance(description, str | Path) and Path(description).resolve().is_relative_to(folder)
 
 
 sorterlist.sorter_dict["nss"] = NSSSorter

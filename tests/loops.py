@@ -1,5 +1,8 @@
 """What the tests of a closed loop share."""
 
+import os
+import signal
+import sys
 import time
 from contextlib import closing
 
@@ -31,3 +34,26 @@ def router_of(target, told, pulse_s=0.001):
 
 def spike(unit, age_s=0.0):
     return pulser.Spike(unit, 0, 0, time.perf_counter(), time.perf_counter() - age_s)
+
+
+#: One process cannot press Ctrl-Break for another without a console. So the command does it itself, when a file appears.
+_ON_WINDOWS = """
+import os, signal, threading, time
+from spikeinterface_nss.cli import main
+def press():
+    while not os.path.exists("press"):
+        time.sleep(0.005)
+    os.remove("press")
+    signal.raise_signal(signal.SIGBREAK)
+threading.Thread(target=press, daemon=True).start()
+main()
+"""
+COMMAND = sys.executable, "-u", *(("-c", _ON_WINDOWS) if os.name == "nt" else ("-m", "spikeinterface_nss.cli"))
+
+
+def interrupt(run, folder):
+    """Press Ctrl-C, or on Windows Ctrl-Break, for a COMMAND that runs in this folder."""
+    if os.name == "nt":
+        (folder / "press").touch()
+    else:
+        run.send_signal(signal.SIGINT)

@@ -39,7 +39,7 @@ FIGURES, POLLIN = ("median (ms)", "99th percentile (ms)", "longest (ms)"), int(z
 IDLE = """
 import numpy as np
 from spikeinterface_nss.cli import main
-from spikeinterface_nss.storage.result import SPIKE
+from spikeinterface_nss.storage.journal import SPIKE
 from spikeinterface_nss.engine.runner import Runner
 def feed(runner, samples, output):
     before, runner.model.received = runner.model.received, runner.model.received + len(samples)

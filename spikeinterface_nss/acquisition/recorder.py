@@ -12,6 +12,7 @@ from pathlib import Path
 from .._kernels import Array
 from ..engine.model import Model
 from ..engine.runner import Runner
+from ..storage import journal
 from ..storage import model as model_file
 from ..storage import result as result_file
 from ..storage.container import PathLike, atomic_write, find_file
@@ -34,9 +35,10 @@ class Recorder:
         self.output = folder / OUTPUT_FOLDER
         self.report = report
         self.output.mkdir(parents=True)
-        self.journal = open(self.output / result_file.JOURNAL_NAME, "xb", buffering=0)  # noqa: SIM115
-        self.journal.write(result_file.JOURNAL_HEADER)
-        self.size = len(result_file.JOURNAL_HEADER)
+        self.journal = open(self.output / journal.FILE_NAME, "xb", buffering=0)  # noqa: SIM115
+        self.journal.write(journal.HEADER)
+        self.size = len(journal.HEADER)
+        self.sealer = journal.Sealer()
         self.lost: list[tuple[int, int, int]] = []  # the segment, start and stop of spikes that could not be written
         self.is_losing = False
         self.reserve = tempfile.TemporaryFile(dir=self.output, buffering=0)  # noqa: SIM115
@@ -67,6 +69,7 @@ class Recorder:
             )
         else:
             self.size += len(data)
+            self.sealer.add(data)
             self.is_losing = False
 
     def _lose(self, records: Array) -> None:

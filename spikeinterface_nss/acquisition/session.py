@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,8 +15,9 @@ from ..engine.process.parent import LearnerProcess
 from ..engine.runner import Runner
 from ..frontend.intake import Sampling
 from ..presets.adaptive import LIVE_BLOCK_S
+from ..storage.journal import NO_SEAL, RECORD, SPIKE, Seal
 from ..storage.messages import verdict_fields
-from ..storage.result import RECORD, SPIKE, Result
+from ..storage.result import Origin, Result
 from .announcer import UnitAnnouncer
 from .notes import Notes
 from .progress import ProgressPublisher
@@ -60,6 +62,8 @@ class Session:
     def __init__(self, first: Chunk, layout: tuple[Any, Any], columns: Any, sampling: Sampling, plan: Plan) -> None:
         """``columns`` are the channels to sort, or None for all."""
         self.began = time.perf_counter()
+        self.origin = Origin("", time.time())
+        self.channel_ids: list[Any] | None = None
         self.publisher = plan.publisher
         self.report = plan.report
         self.router = plan.router
@@ -83,7 +87,7 @@ class Session:
         self.oldest_s = 0.0  # of the published spikes, until it is reset
         self.unread: Callable[[], int] = lambda: 0  # samples that the source has beyond the last block
         self.tap: Callable[[int, int, Any], None] = lambda *_: None  # hears each block: segment, first and samples
-        self.recorder = Recorder(plan.folder, self.model, self._result([]), self.report)
+        self.recorder = Recorder(plan.folder, self.model, self._result([], NO_SEAL), self.report)
         self.lines = Lines(plan.blanking, plan.gate, self.recorder.output, self.report)
         self.announcer = UnitAnnouncer(self.model, self.publisher, self.place)
         self.progress = ProgressPublisher(self.publisher, self.rate)
@@ -140,9 +144,9 @@ class Session:
 
     def result(self) -> Result:
         """All but the spikes, which are in the journal. This may run beside ``take``."""
-        return self._result(list(self.recorder.lost))
+        return self._result(list(self.recorder.lost), self.recorder.sealer.seal())
 
-    def _result(self, lost: list[tuple[int, int, int]]) -> Result:
+    def _result(self, lost: list[tuple[int, int, int]], seal: Seal) -> Result:
         units = self.model.units(ended=True)
         firsts = list(self.firsts)
         events, gaps, motion = self.notes.tables(units)
@@ -151,7 +155,8 @@ class Session:
         ends = self.ends[: len(firsts)]
         spikes = np.zeros(0, RECORD)
         warnings = list(self.warnings)
-        return Result(self.rate, ends, spikes, units, events, gaps, warnings, firsts, motion, self.start_times_s)
+        result = Result(self.rate, ends, spikes, units, events, gaps, warnings, firsts, motion, self.start_times_s)
+        return replace(result, channel_ids=self.channel_ids, origin=self.origin, seal=seal)
 
     def close(self) -> None:
         self.router.close()

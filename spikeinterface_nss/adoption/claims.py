@@ -25,8 +25,10 @@ BEYOND_CHANCE = 4.0
 MIN_SHARE = 0.04
 #: A template is a unit's if this share of its spikes are.
 PURE_SHARE = 0.5
-#: A template with under this share of the energy of a unit's busiest one catches only what that one leaves.
+#: A template with under this share of the energy of a unit's busiest one may catch only what that one leaves.
 MIN_ENERGY_SHARE = 0.25
+#: It does, if this share of its spikes come with one of that template's.
+MIN_COINCIDENT_SHARE = 0.5
 
 
 class GivenSpikes(NamedTuple):
@@ -85,8 +87,24 @@ def claim_templates(learner: LearnerState, given: GivenSpikes) -> Claims:
             claims.templates.setdefault(commonest, []).append(unit)
     for units in claims.templates.values():
         units.sort(key=lambda unit: -unit.usual_rate_hz * unit.awake_s)
-        units[:] = [unit for unit in units if unit.energy >= MIN_ENERGY_SHARE * units[0].energy]
+        units[:] = [unit for unit in units if not _catches_remains(unit, units[0])]
     return claims
+
+
+def _catches_remains(unit: Unit, busiest: Unit) -> bool:
+    """Otherwise the user has merged two shapes, and both are the unit's."""
+    if unit.energy >= MIN_ENERGY_SHARE * busiest.energy:
+        return False
+    times_s = unit.spike_times[unit.spike_times >= busiest.spike_times.min(initial=np.inf)]
+    return (
+        not unit.has_had_id or not len(times_s) or are_near(times_s, busiest.spike_times).mean() > MIN_COINCIDENT_SHARE
+    )
+
+
+def are_near(times_s: Array, others_s: Array) -> Array:
+    """Whether each of the ``times_s`` could be the same spike as one of the others."""
+    others_s = np.sort(others_s)
+    return others_s.searchsorted(times_s + MAX_LAG_S) > others_s.searchsorted(times_s - MAX_LAG_S)
 
 
 def _split_off_others(learner: LearnerState, unit: Unit, labels: Array, commonest: int) -> Unit | None:

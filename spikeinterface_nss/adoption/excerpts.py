@@ -39,6 +39,8 @@ _MEDIAN_ERROR = 1.25
 
 #: Gives the samples from a start to a stop.
 Read = Callable[[int, int], Array]
+#: Each row has a sample, a group, and the displacement at that group's knots.
+Motion = list[tuple[int, int, Array]]
 
 
 class Peak(NamedTuple):
@@ -96,9 +98,7 @@ class SpikeReader:
         return design_of(context)._replace(mains=False)
 
 
-def template_from_spikes(
-    reader: SpikeReader, samples: Array, rate_hz: float, motion: list[tuple[int, int, Array]]
-) -> MadeTemplate | None:
+def template_from_spikes(reader: SpikeReader, samples: Array, rate_hz: float, motion: Motion) -> MadeTemplate | None:
     """From those of a unit's last spikes that were fired nearest to where the tissue is now."""
     peak = reader.find_peak(samples[-SEED_SPIKES:])
     if peak is None:

@@ -15,8 +15,8 @@ from ..engine.offline.run import feed_recording
 from ..learning.review.ids import remove_unit
 from ..learning.units import Unit
 from ..presets.adaptive import Adaptive
-from .claims import Claims, GivenSpikes, adopt, claim_templates
-from .excerpts import MIN_SPIKES, Read, SpikeReader, template_from_spikes
+from .claims import Claims, GivenSpikes, adopt, are_near, claim_templates
+from .excerpts import MIN_SPIKES, Motion, Read, SpikeReader, template_from_spikes
 
 #: Whether a sorting fits its recording is tried on this many units.
 TRIED_UNITS = 12
@@ -24,6 +24,8 @@ TRIED_UNITS = 12
 TRIED_SPIKES = 30
 #: A unit's templates must account for this share of its rate. Otherwise it gets a new one.
 COVERED_SHARE = 0.5
+#: A unit that has templates in several groups is whole in one of them, if that one's account for this share.
+WHOLE_SHARE = 0.85
 #: A warning names this many units.
 NAMED_UNITS = 12
 
@@ -45,12 +47,20 @@ def adopt_sorting(model: Model, read: Read, length: int, trains: Trains) -> None
 
     by_group: list[dict[int, list[Unit]]] = [{} for _ in engines]
     lost_ids = []
+    spanning_ids = []
     for unit, train in enumerate(trains.samples):
         index = _group_of(unit, claims)
         templates = claims[index].templates.get(unit, [])
         was_split = any(own.key in claims[index].split_keys for own in templates)
         rate_hz = given.rates_hz[unit]
-        if was_split or not templates or sum(own.usual_rate_hz for own in templates) < COVERED_SHARE * rate_hz:
+        if sum(unit in own.templates for own in claims) > 1 and _rate_of(templates) < WHOLE_SHARE * rate_hz:
+            spanning_ids.append(trains.ids[unit])
+        elif was_split and len(templates) > 1:
+            templates = [
+                _remade(reader, index, own, train, motion) if own.key in claims[index].split_keys else own
+                for own in templates
+            ]
+        elif was_split or not templates or _rate_of(templates) < COVERED_SHARE * rate_hz:
             made = template_from_spikes(reader, reader.readable(train), rate_hz, motion)
             if made is not None:
                 for own in templates:
@@ -62,7 +72,9 @@ def adopt_sorting(model: Model, read: Read, length: int, trains: Trains) -> None
         else:
             lost_ids.append(trains.ids[unit])
     if lost_ids:
-        _warn_of_lost(lost_ids)
+        _warn("The model lacks units {}: their spikes show no waveform, or no room is left.", lost_ids)
+    if spanning_ids:
+        _warn("Units {} have spikes in several groups of channels. Each keeps only those of one group.", spanning_ids)
 
     ids = np.full((max(map(len, by_group)), len(engines)), -1)
     for index, (engine, own_units) in enumerate(zip(engines, by_group)):
@@ -91,11 +103,28 @@ def _group_of(unit: int, claims: list[Claims]) -> int:
     return int(np.argmax(energies))
 
 
-def _warn_of_lost(ids: list[int]) -> None:
+def _rate_of(templates: list[Unit]) -> float:
+    return sum(template.usual_rate_hz for template in templates)
+
+
+def _remade(reader: SpikeReader, group: int, template: Unit, train: Array, motion: Motion) -> Unit:
+    """From those spikes of the ``train`` that it holds."""
+    samples = train[are_near(train / reader.model.sampling_frequency, template.stored["time_s"])]
+    made = template_from_spikes(reader, reader.readable(samples), template.usual_rate_hz, motion)
+    if made is None:
+        return template
+    gone, kept = (template, made.unit) if made.group == group else (made.unit, template)
+    engine = reader.model.engines[made.group]
+    assert isinstance(engine, Adaptive)
+    remove_unit(engine.learner, gone)
+    return kept
+
+
+def _warn(message: str, ids: list[int]) -> None:
     names = ", ".join(map(str, ids[:NAMED_UNITS]))
     if len(ids) > NAMED_UNITS:
         names += ", ..."
-    warnings.warn(f"The model lacks units {names}: their spikes show no waveform, or no room is left.", stacklevel=4)
+    warnings.warn(message.format(names), stacklevel=4)
 
 
 def _check_fit(reader: SpikeReader, trains: Trains) -> None:

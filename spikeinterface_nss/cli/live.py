@@ -161,6 +161,7 @@ def live(
         nonlocal model
         layout, columns, sampling = rig.layout(block, probe, 4 if tetrodes else group_size, plan.saved)
         session = Session(block, layout, columns, sampling, plan)
+        session.channel_ids = rig.sorted_ids
         model = session.model
         say(f"Sorting {session.model.num_channels} channels at {block.rate:g} Hz into {folder}")
         if viewer:

@@ -63,12 +63,12 @@ def export(
             raise ValueError(f"{source} is no folder. Name one that nss sort, nss live or run_sorter wrote.")
         target = options.unused(output, "") if output else source
         about = None
-        from ..report.exports import export_folder
+        from ..report.exports import export_folder, origin_of_folder
 
         if nwb or nwb_metadata:
             from ..report.nwb import read_metadata
 
-            about = read_metadata(nwb_metadata, source)
+            about = read_metadata(nwb_metadata, origin_of_folder(source))
         for written in export_folder(source, target, phy=phy, analyzer=analyzer, nwb=about, csv=csv):
             say(f"Exported: {written}")
         return
@@ -87,14 +87,17 @@ def export(
         rows = [(index, net.group, *map(costs[index].get, names)) for index, net in enumerate(networks)]
         console.print(table(("network", "group", *names), rows))
     if learn:
-        _name_candidates(networks)
+        _name_candidates(source, networks)
     say(f"Export: {path}")
 
 
-def _name_candidates(networks: list[Any]) -> None:
+def _name_candidates(source: Path, networks: list[Any]) -> None:
+    from ..engine.model import Model
     from ..learning.units import FIRST_NOISE_ID
 
-    ids = sorted({unit for net in networks for unit in net.unit_ids.tolist() if unit >= FIRST_NOISE_ID})
+    model = Model.load(source)
+    labelled = {unit for net in networks for unit in net.unit_ids.tolist() if unit >= 0}
+    ids = sorted(unit for unit in labelled if model.home_of(unit)[1] >= FIRST_NOISE_ID)
     if ids:
         say(f"Too small to be called neurons, but labelled in case they grow: {', '.join(map(str, ids))}.")
 

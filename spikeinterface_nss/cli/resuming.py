@@ -27,11 +27,12 @@ def clear_if_unbegun(folder: Path) -> None:
     """Remove the folder of a sort that was stopped before its first sample. Any other folder is left as it is."""
     from ..engine.offline.source import SOURCE_FILE
     from ..storage.folder import LOG_FILE, OUTPUT_FOLDER, PARAMS_FILE, RECORDING_FILE
+    from ..storage.lock import LOCK_FILE
 
     if not folder.exists() or (folder / OUTPUT_FOLDER / SOURCE_FILE).exists():
         return
     paths = sorted(folder.rglob("*"), reverse=True)
-    ours = (LOG_FILE, OUTPUT_FOLDER, PARAMS_FILE, RECORDING_FILE)
+    ours = (LOCK_FILE, LOG_FILE, OUTPUT_FOLDER, PARAMS_FILE, RECORDING_FILE)
     if not folder.is_dir() or not all(path.name in ours or path.match(".*.partial") for path in paths):
         raise FileExistsError(f"{folder} holds no sort that can be resumed. Name a new folder with -o.")
     for path in (*paths, folder):
@@ -43,7 +44,7 @@ def clear_if_unbegun(folder: Path) -> None:
 
 @contextmanager
 def resumable(root: Path, *, named: bool, resumed: bool) -> Iterator[None]:
-    """Within it, Ctrl-C and a full disk end the run with the command that goes on."""
+    """Within it, Ctrl-C, Ctrl-Break and a full disk end the run with the command that goes on."""
     words = ["nss", *sys.argv[1:], *([] if named else ["-o", str(root)]), *([] if resumed else ["--resume"])]
     advice = f"To go on, run: {command_line(words)}"
 
@@ -54,7 +55,8 @@ def resumable(root: Path, *, named: bool, resumed: bool) -> Iterator[None]:
         os._exit(130)
 
     is_main = threading.current_thread() is threading.main_thread()
-    before = signal.signal(signal.SIGINT, stop) if is_main else None
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGBREAK") if is_main and hasattr(signal, name)]
+    before = {number: signal.signal(number, stop) for number in numbers}
     try:
         yield
     except (OSError, ValueError) as error:
@@ -62,5 +64,5 @@ def resumable(root: Path, *, named: bool, resumed: bool) -> Iterator[None]:
             raise
         raise OSError(f"The disk of {root} is full. Make room on it. {advice}") from error
     finally:
-        if before is not None:
-            signal.signal(signal.SIGINT, before)
+        for number, handler in before.items():
+            signal.signal(number, handler)

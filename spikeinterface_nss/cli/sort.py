@@ -56,34 +56,39 @@ def sort(
     with resumable(root, named=output is not None, resumed=resume):
         from ..readers.probes import lay_out
         from ..readers.recordings import open_stream
+        from ..storage.folder import OUTPUT_FOLDER
+        from ..storage.lock import locked
 
         size = 4 if tetrodes else group_size
         days = [lay_out(open_stream(path, stream, rate, channels, dtype, format), probe, size) for path in paths]
         _check_alike(paths, days)
         metadata: list[Any] = [None] * len(days)
         if nwb or nwb_metadata:
+            from ..readers.origin import origin_of
             from ..report.nwb import read_metadata
 
-            metadata = [read_metadata(nwb_metadata, day.files[0]) for day in days]
+            metadata = [read_metadata(nwb_metadata, origin_of(day.recording)) for day in days]
         for path, day, folder, about in zip(paths, days, _folders(root, paths), metadata):
             tell(day)
             if resume:
                 clear_if_unbegun(folder)
             sorting = _run(day.recording, folder, params)
             params["model"] = folder
-            if report:
-                _write_report(folder, path.absolute().name)
-            if phy or analyzer or about:
-                _export(sorting, day.recording, folder, {"phy": phy, "analyzer": analyzer, "nwb": about})
+            with locked(folder / OUTPUT_FOLDER):
+                if report:
+                    _write_report(folder, path.absolute().name)
+                if phy or analyzer or about:
+                    _export(sorting, day.recording, folder, {"phy": phy, "analyzer": analyzer, "nwb": about})
 
 
 def _export(sorting: Any, recording: Any, folder: Path, kinds: dict[str, Any]) -> None:
     """Those that are not there yet."""
     from ..report.exports import NAMES, export_sorting, forget_partials
+    from ..storage.result import Result
 
     forget_partials(folder)
     missing: dict[str, Any] = {kind: None if (folder / NAMES[kind]).exists() else own for kind, own in kinds.items()}
-    for written in export_sorting(sorting, recording, folder, **missing):
+    for written in export_sorting(sorting, recording, folder, result=Result.load(folder), **missing):
         say(f"Exported: {written}")
 
 

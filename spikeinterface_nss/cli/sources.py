@@ -33,6 +33,7 @@ class Rig:
         self.is_paced = self.scheme in (*PORTS, "lsl")
         self.known: Stream | None = None
         self.ids: list[Any] = []  # of the blocks' columns, unless they are all of the stream's channels
+        self.sorted_ids: list[Any] = []  # of the channels that are sorted, once the layout is known
         if self.scheme in PORTS:
             self.address = address_of(self.rest, PORTS[self.scheme])
         elif self.scheme == "lsl":
@@ -83,6 +84,7 @@ class Rig:
         recording = found.recording
         if model and model.num_channels < recording.get_num_channels():
             recording = self._models_part(recording, order, model)
+        self.sorted_ids = recording.channel_ids.tolist()
         columns = [order.index(key) for key in recording.channel_ids.tolist()]
         if found.left_out:
             say(f"Left out: {describe_left_out(found)}")

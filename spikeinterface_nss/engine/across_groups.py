@@ -10,7 +10,7 @@ from ..curation.groups import AllSpikes, reasons_across
 from ..curation.reasons import Reason
 from ..frontend.layout import INDEPENDENT_UM, Group
 from ..presets.parts import Event
-from ..storage.result import SPIKE
+from ..storage.journal import SPIKE
 from .model import Model
 from .output import LABELLED, Output
 

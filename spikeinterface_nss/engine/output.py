@@ -12,7 +12,7 @@ from ..curation.verdict import Verdict
 from ..frontend.mains import NOMINAL_HZ
 from ..matching.classification import FIT
 from ..presets.parts import Event
-from ..storage.result import SPIKE
+from ..storage.journal import SPIKE
 
 #: A spike as it is stored, and how well it fits its unit.
 LABELLED = np.dtype(SPIKE.descr + FIT)

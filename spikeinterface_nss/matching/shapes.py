@@ -68,14 +68,15 @@ class Neighbourhoods(NamedTuple):
         nearest = np.concatenate(
             [_by_distance(locations, rows, kept) for rows in np.array_split(np.arange(count), 1 + count // 256)]
         )
+        every = np.arange(count, dtype=np.int64)
         if one_neighbourhood or count <= BUNDLE_CHANNELS:
-            return cls(np.arange(count)[None], np.zeros(count, np.int64), nearest, locations, joined)
-        return cls(np.ascontiguousarray(nearest[:, : max(width, 4)]), np.arange(count), nearest, locations, joined)
+            return cls(every[None], np.zeros(count, np.int64), nearest, locations, joined)
+        return cls(np.ascontiguousarray(nearest[:, : max(width, 4)]), every, nearest, locations, joined)
 
     @classmethod
     def bundle(cls, count: int) -> "Neighbourhoods":
         """One neighbourhood of ``count`` channels, without positions."""
-        channels = np.arange(count)
+        channels = np.arange(count, dtype=np.int64)
         return cls(channels[None], np.zeros(count, np.int64), np.tile(channels, (count, 1)), np.zeros((count, 3)))
 
     def moved(self, waveforms: Array, neighbourhood: int, to: int) -> Array:

@@ -66,6 +66,7 @@ class Table(NamedTuple):
     ) -> "Table":
         """For ``templates`` (units, width, LENGTH) on ``channels`` (units, width); the rest is as in a Bank."""
         count, width = channels.shape
+        channels = np.ascontiguousarray(channels, np.int64)
         templates = np.ascontiguousarray(templates, np.float32)
         by_row = np.einsum("uct,uct->uc", templates, templates)
         figures = np.zeros(count, FIGURES)

@@ -1,6 +1,5 @@
 """Reads a probe file of probeinterface, Kilosort, Klusta or SpyKING CIRCUS into one form."""
 
-import codecs
 import io
 import json
 from collections.abc import Mapping
@@ -15,6 +14,7 @@ from scipy.io import loadmat
 from .._kernels import Array
 from ..frontend.layout import MAX_CHANNELS
 from . import prb
+from .tables import decoded, read_numeric
 
 #: No real probe file is larger.
 MAX_BYTES = 32 << 20
@@ -37,13 +37,17 @@ def read_probe(path: Path) -> ContactTable:
     """In whatever encoding an editor saved it. The content tells the format."""
     if not path.is_file():
         raise FileNotFoundError(f"The probe file {path} does not exist.")
+    if path.suffix.lower() in (".csv", ".tsv"):
+        places = read_positions(path)
+        places = np.pad(places, ((0, 0), (0, 3 - places.shape[1])))
+        return ContactTable(np.arange(len(places)), places, np.zeros(len(places), np.int64), is_assumed=True)
     try:
         if path.stat().st_size > MAX_BYTES:
             raise ValueError(f"it has over {MAX_BYTES >> 20} MB")
         data = path.read_bytes()
         if data.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
             return _checked(_kilosort(_matlab(data), first=1))
-        text = _decoded(data)
+        text = decoded(data)
         if text.lstrip().startswith("{") or path.suffix.lower() == ".json":
             content = json.loads(text)
             return _checked(_kilosort(content, first=0) if "chanMap" in content else _probeinterface(content))
@@ -55,15 +59,15 @@ def read_probe(path: Path) -> ContactTable:
         raise ValueError(f"{path} is not a probeinterface, Kilosort or .prb file that can be read: {cause}.") from None
 
 
-def _decoded(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    else:
-        encoding = {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8-sig")
-    text = data.decode(encoding, errors="replace").replace("\N{NO-BREAK SPACE}", " ")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\0\x1a")
+def read_positions(path: Path) -> Array:
+    """(channels, 2 or 3) in µm, from a table such as MountainSort's ``geom.csv``."""
+    table = read_numeric(path)
+    named = [table.column(axis, f"{axis} um", f"{axis} µm", f"{axis}coords") for axis in "xyz"]
+    width = max(len(row.cells) for row in table.rows)
+    columns = [column for column in named if column is not None] or list(range(width))
+    if len(columns) not in (2, 3):
+        raise ValueError(f"{path} has {width} columns. It needs x and y for each channel, and may have z.")
+    return np.array([[table.number(row, column) for column in columns] for row in table.rows])
 
 
 def _matlab(data: bytes) -> dict[str, Any]:

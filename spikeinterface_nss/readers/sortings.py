@@ -4,14 +4,21 @@ import re
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from spikeinterface.core import BaseSorting, NumpySorting, load
 from spikeinterface.sorters import read_sorter_folder
 
 from ..storage.folder import LOG_FILE
+from .tables import decoded, read_named
 
-#: Where Phy and Kilosort keep their labels, each with its column. A later one overrules an earlier.
-LABELS = ("cluster_KSLabel.tsv", "KSLabel"), ("cluster_info.tsv", "group"), ("cluster_group.tsv", "group")
+#: Where Phy and Kilosort keep their labels, each with the names of its column. A later one overrules an earlier.
+LABELS = {
+    "cluster_KSLabel.tsv": ("KSLabel",),
+    "cluster_groups.csv": ("group",),
+    "cluster_group.csv": ("group",),
+    "cluster_info.tsv": ("group", "KSLabel"),
+    "cluster_group.tsv": ("group", "KSLabel"),
+}
+ID_NAMES = ("cluster_id", "id", "cluster", "unit_id")
 
 
 def open_sorting(path: Path) -> BaseSorting:
@@ -41,7 +48,7 @@ def _open_phy(folder: Path) -> BaseSorting:
         np.load(file, allow_pickle=False).ravel().astype(np.int64)
         for file in (folder / "spike_times.npy", clusters if clusters.is_file() else folder / "spike_templates.npy")
     )
-    text = (folder / "params.py").read_text("utf-8-sig", errors="replace")
+    text = decoded((folder / "params.py").read_bytes())
     rate = re.search(r"^\s*sample_rate\s*=\s*(?:[\w.]+\()?([0-9.eE+]+)", text, re.M)
     if not rate:
         raise ValueError("params.py gives no sample_rate")
@@ -49,10 +56,18 @@ def _open_phy(folder: Path) -> BaseSorting:
         raise ValueError(f"it has {len(samples)} times and {len(labels)} labels")
     sorting = NumpySorting.from_samples_and_labels([samples], [labels], float(rate[1]))
     groups = dict[int, str]()
-    for name, column in LABELS:
+    for name, columns in LABELS.items():
         if (folder / name).is_file():
-            table = pd.read_csv(folder / name, sep="\t", dtype=str, keep_default_na=False, encoding="utf-8-sig")
-            rows = zip(table.iloc[:, 0], table[column]) if column in table else ()
-            groups |= {int(unit): label.strip().lower() for unit, label in rows if label.strip()}
+            groups |= _labels_in(folder / name, columns)
     sorting.set_property("quality", [groups.get(unit, "unsorted") for unit in sorting.unit_ids.tolist()])
     return sorting
+
+
+def _labels_in(path: Path, names: tuple[str, ...]) -> dict[int, str]:
+    """Only Phy's table of all columns may lack the labels."""
+    table = read_named(path, ID_NAMES) if path.stem == "cluster_info" else read_named(path, ID_NAMES, names)
+    ids = table.column(*ID_NAMES)
+    labels = table.column(*names)
+    if ids is None or labels is None:
+        return {}
+    return {table.whole_number(row, ids): row.cells[labels].lower() for row in table.rows if row.cells[labels]}

@@ -12,9 +12,11 @@ import numpy as np
 import spikeinterface.core as si
 
 from .._kernels import Array
+from ..readers.origin import origin_of
 from ..readers.probes import with_some_probe
 from ..sorter import NSSSorter, sorting_of
-from ..storage.result import Result
+from ..storage.folder import PARAMS_FILE
+from ..storage.result import Origin, Result
 from .analysis import analyse, analyse_times, band_passed, quiet_jobs
 from .page import open_run
 from .phy import Known, shapes_of, write_phy
@@ -47,7 +49,15 @@ def export_folder(source: Path, target: Path, **kinds: Any) -> list[Path]:
         if kinds.get("phy") or kinds.get("analyzer"):
             warnings.warn(NO_SIGNAL.format(source), stacklevel=2)
     target.mkdir(parents=True, exist_ok=True)
-    return export_sorting(sorting, recording, target, known=known, **kinds)
+    return export_sorting(sorting, recording, target, known=known, result=result, **kinds)
+
+
+def origin_of_folder(folder: Path) -> Origin:
+    """A result of version 1 or 2 does not say. The parameters' file is written as a live run begins."""
+    origin = Result.load(folder, last=0).origin
+    if origin is None and (recording := NSSSorter.load_recording_from_folder(folder)) is not None:
+        origin = origin_of(recording)
+    return origin or Origin("", min(path.stat().st_mtime for path in (folder, *folder.glob(PARAMS_FILE))))
 
 
 def _without_signal(run: SortedRun, columns: Array) -> Any:
@@ -57,7 +67,6 @@ def _without_signal(run: SortedRun, columns: Array) -> Any:
     traces = [np.broadcast_to(np.int16(0), (length, count)) for length in result.num_samples]
     starts = [*result.start_times_s, *[0.0] * len(traces)][: len(traces)]
     recording = si.NumpyRecording(traces, result.sampling_frequency, t_starts=starts)
-    recording.annotate(first_samples=result.first_samples)
     groups = np.full(count, -1)
     for index, group in enumerate(run.model.groups if run.model else ()):
         groups[columns[group.channels]] = index
@@ -77,10 +86,12 @@ def export_sorting(
     nwb: dict[str, Any] | None = None,
     csv: bool = False,
     known: Known | None = None,
+    result: Result | None = None,
 ) -> list[Path]:
     """``nwb`` is the metadata for that export, or None for no such export.
 
     With what is ``known`` of the units, the recording has no signal, and gives only the times and the channels.
+    The ``result`` says when each group was observed.
     """
     if not sorting.get_num_units():
         warnings.warn("Nothing was exported, because there are no units.", stacklevel=2)
@@ -93,7 +104,7 @@ def export_sorting(
         from .nwb import write_nwb
 
         with _whole(folder / NAMES["nwb"], written) as partial:
-            write_nwb(sorting, recording, partial, nwb)
+            write_nwb(sorting, recording, partial, nwb, result)
     with quiet_jobs():
         placed = with_some_probe(recording)
         if analyzer:

@@ -2,16 +2,20 @@
 
 import json
 import sys
+import time
 import uuid
 import warnings
 from datetime import datetime
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .._kernels import Array
 from .._version import __version__
 from ..readers.streams import names_of
+from ..storage.result import Origin, Result
 
 try:
     import pynwb
@@ -25,6 +29,7 @@ MEANINGS = {
     "isolation": "From 0 to 1: how well the unit stands apart from noise and from the nearest other unit.",
     "group": "The group of channels in which the unit was sorted.",
     "peak_channel": "The row of the electrodes table on which the unit is largest.",
+    "peak_channel_id": "The id that the recording gives that channel.",
     "quality": "The sorter's own label: good, mua or noise.",
     "quality_reason": "Why the unit has its quality label.",
     "false_positive_rate": "The estimated share of its spikes that are not its own.",
@@ -36,14 +41,16 @@ UNKNOWN_SUBJECT = {"subject_id": "unknown", "sex": "U", "age": "P0D/", "descript
 CARRIED = ("session_description", "session_start_time", "experimenter", "institution", "lab", "session_id")
 
 
-def read_metadata(path: Path | None, source: Path) -> dict[str, Any]:
+def read_metadata(path: Path | None, origin: Origin | None) -> dict[str, Any]:
     """Arguments of NWBFile, with those of Subject under "subject". They are tried now, before anything is sorted."""
+    origin = origin or Origin("", time.time())
+    source = Path(origin.path)
     metadata: dict[str, Any] = {
-        "session_description": f"Spikes sorted from {source.name}.",
-        "session_start_time": datetime.fromtimestamp(source.stat().st_mtime).astimezone(),
+        "session_description": f"Spikes sorted from {source.name or 'a stream'}.",
+        "session_start_time": datetime.fromtimestamp(origin.time_s).astimezone(),
         "subject": UNKNOWN_SUBJECT,
     }
-    if source.suffix.lower() == ".nwb":
+    if source.suffix.lower() == ".nwb" and source.is_file():
         with pynwb.NWBHDF5IO(source, "r") as io:
             file = io.read()
             metadata |= {name: value for name in CARRIED if (value := getattr(file, name)) is not None}
@@ -67,13 +74,13 @@ def _new_file(metadata: dict[str, Any]) -> Any:
     return pynwb.NWBFile(**{"identifier": str(uuid.uuid4())} | metadata | {"subject": subject})
 
 
-def write_nwb(sorting: Any, recording: Any, path: Path, metadata: dict[str, Any]) -> None:
+def write_nwb(sorting: Any, recording: Any, path: Path, metadata: dict[str, Any], result: Result | None) -> None:
     file = _new_file(metadata)
     segments = range(recording.get_num_segments())
     groups = _add_electrodes(file, recording)
-    spans = np.array([[recording.get_start_time(segment), recording.get_end_time(segment)] for segment in segments])
-    spans[:, 0] += np.divide(recording.get_annotation("first_samples") or 0, recording.sampling_frequency)
-    spans[:, 1] += 1 / recording.sampling_frequency
+    firsts = result.first_samples if result else [0] * len(segments)
+    whole = [np.array([[firsts[segment], recording.get_num_samples(segment)]]) for segment in segments]
+    spans = np.concatenate([_in_seconds(whole[segment], recording, segment) for segment in segments])
     shifts = np.zeros(len(spans))
     clock = "the rig's clock"
     if (spans[1:, 0] < spans[:-1, 1] - 1 / recording.sampling_frequency).any():
@@ -86,6 +93,18 @@ def write_nwb(sorting: Any, recording: Any, path: Path, metadata: dict[str, Any]
         resolution=1 / recording.sampling_frequency,
         electrode_table=file.electrodes,
     )
+
+    @cache
+    def observed_s(group: Any) -> Array:
+        gaps = result.gaps[result.gaps["group"] == group] if result else None
+        parts = []
+        for segment in segments:
+            stretches = (
+                whole[segment] if gaps is None else _without(whole[segment], gaps[gaps["segment_index"] == segment])
+            )
+            parts.append(_in_seconds(stretches, recording, segment) + shifts[segment])
+        return np.concatenate(parts)
+
     for unit in sorting.unit_ids:
         trains = [sorting.get_unit_spike_train(unit, segment) for segment in segments]
         times = [recording.sample_index_to_time(trains[segment], segment) + shifts[segment] for segment in segments]
@@ -93,7 +112,7 @@ def write_nwb(sorting: Any, recording: Any, path: Path, metadata: dict[str, Any]
         file.add_unit(
             id=int(unit),
             spike_times=np.concatenate(times),
-            obs_intervals=spans + shifts[:, None],
+            obs_intervals=observed_s(result and sorting.get_unit_property(unit, "group")),
             electrodes=[peak],
             electrode_group=groups[peak],
         )
@@ -102,6 +121,21 @@ def write_nwb(sorting: Any, recording: Any, path: Path, metadata: dict[str, Any]
         file.units.add_column(name, description, data=sorting.get_property(name).tolist())
     with pynwb.NWBHDF5IO(path, "w-") as io:
         io.write(file)
+
+
+def _without(whole: Array, gaps: Array) -> Array:
+    """(stretches, 2): what the ``gaps`` leave of the one row of ``whole``. They may overlap."""
+    first, end = whole[0]
+    gaps = np.sort(gaps, order="start")
+    starts = np.maximum.accumulate([first, *gaps["stop"]])
+    stops = np.minimum([*gaps["start"], end], end)
+    return np.c_[starts, stops][starts < stops]
+
+
+def _in_seconds(stretches: Array, recording: Any, segment: int) -> Array:
+    """A stretch ends one sample after its last."""
+    starts_s, lasts_s = (recording.sample_index_to_time(edge, segment) for edge in (stretches - [0, 1]).T)
+    return np.c_[starts_s, lasts_s + 1 / recording.sampling_frequency]
 
 
 def _add_electrodes(file: Any, recording: Any) -> list[Any]:

@@ -22,6 +22,8 @@ GROUPS = ("good", "mua", "noise")
 COMPONENTS = 3  # for each channel, as Phy's feature view shows them
 #: SpikeInterface reads Phy's groups as "quality", and would put a column of that name in their place.
 VERDICT = "nss_quality"
+#: A template that is not known is a line at this height.
+FLAT_LEVEL = 1e-3
 
 
 class Shape(NamedTuple):
@@ -39,9 +41,14 @@ class Known(NamedTuple):
 
 
 def shapes_of(run: SortedRun, columns: Array) -> list[Shape | None]:
-    """``columns`` has the recording's index of each of the model's channels."""
+    """``columns`` has the recording's index of each of the model's channels. A merged unit has its successor's."""
     length = round(LENGTH * run.result.sampling_frequency / RATE)
-    return [cloud and Shape(columns[cloud.channels], resample(cloud.mean, length, axis=1)) for cloud in clouds_of(run)]
+    clouds = dict(zip(run.result.units["unit_id"].tolist(), clouds_of(run)))
+    merges = run.result.events[run.result.events["kind"] == "merge"]
+    for unit_id, successor_id in merges[["unit_id", "other_id"]].tolist()[::-1]:
+        if unit_id in clouds and clouds[unit_id] is None:
+            clouds[unit_id] = clouds.get(successor_id)
+    return [own and Shape(columns[own.channels], resample(own.mean, length, axis=1)) for own in clouds.values()]
 
 
 def write_phy(sorting: Any, recording: Any, folder: Path, known: Known | None = None) -> None:
@@ -71,11 +78,13 @@ def write_phy(sorting: Any, recording: Any, folder: Path, known: Known | None = 
     if quality is not None:
         labels = pd.DataFrame({"group": np.where(np.isin(quality, GROUPS), quality, "unsorted")})
         labels.to_csv(folder / "cluster_group.tsv", sep="\t", index_label="cluster_id")
+        labels.set_axis(["KSLabel"], axis=1).to_csv(folder / "cluster_KSLabel.tsv", sep="\t", index_label="cluster_id")
     _renumber(folder, sorting.unit_ids)
+    _suit_phylib(folder)
 
 
 def _write_without_signal(sorting: Any, recording: Any, folder: Path, known: Known, columns: list[str]) -> None:
-    """A unit whose waveform is not known gets a flat one on its peak channel."""
+    """A unit whose waveform is not known gets a line on its peak channel."""
     spikes = sorting.to_spike_vector()
     count = recording.get_num_channels()
     rate = sorting.sampling_frequency
@@ -101,7 +110,7 @@ def _write_without_signal(sorting: Any, recording: Any, folder: Path, known: Kno
     folder.mkdir()
     for name, values in arrays.items():
         np.save(folder / f"{name}.npy", values)
-    settings = {"dat_path": "", "n_channels_dat": count, "dtype": "int16", "offset": 0, "sample_rate": float(rate)}
+    settings = {"dat_path": [], "n_channels_dat": count, "dtype": "int16", "offset": 0, "sample_rate": float(rate)}
     (folder / "params.py").write_text("".join(f"{name} = {value!a}\n" for name, value in settings.items()), "ascii")
     for name in "group", *columns:
         title = "channel_group" if name == "group" else name
@@ -116,6 +125,18 @@ def _filtered(recording: Any) -> Any:
     limits = np.iinfo(f"i{min(recording.dtype.itemsize, 2)}")
     filtered = band_passed(recording)
     return filtered if recording.dtype.itemsize > 2 else astype(clip(filtered, limits.min, limits.max), limits.dtype)
+
+
+def _suit_phylib(folder: Path) -> None:
+    """phylib drops any axis of length 1, so a lone template gets a twin without spikes. It raises on a flat one."""
+    templates = np.load(folder / "templates.npy")
+    templates[~np.nan_to_num(templates).any(axis=(1, 2)), :, 0] = FLAT_LEVEL
+    np.save(folder / "templates.npy", templates)
+    if len(templates) == 1:
+        for name in "templates", "template_ind", "pc_feature_ind":
+            if (path := folder / f"{name}.npy").exists():
+                np.save(path, np.repeat(np.load(path), 2, axis=0))
+        np.save(folder / "similar_templates.npy", np.eye(2))
 
 
 def _renumber(folder: Path, ids: Any) -> None:

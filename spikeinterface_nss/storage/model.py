@@ -16,8 +16,8 @@ from ..presets.parts import Event
 from . import model_v1, model_v2, model_v3, names
 from .container import FileError, PathLike, find_file, read_archive, write_archive, write_later
 from .engines import read_engine, sections_of
+from .journal import SPIKE
 from .names import attributes_of, columns_of, records_of, rows_of, section_of
-from .result import SPIKE
 
 FORMAT = "nss-model"
 VERSION = 4

@@ -1,27 +1,22 @@
 """What a sorter folder holds beside the model, and its file."""
 
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._kernels import Array
 from ..curation.verdict import Verdict
+from . import journal
 from .container import FileError, PathLike, find_file, read_archive, write_archive
 from .names import VERDICTS
 
 FORMAT = "nss-result"
-VERSION = 2
+VERSION = 3
 FILE_NAME = "result.npz"
-#: A live run appends its spikes to this file.
-JOURNAL_NAME = "spikes.bin"
-#: They are little-endian records, after this header.
-JOURNAL_HEADER = b"nss-spikes v0001"
-#: ``amplitude`` is in noise levels; ``network_spikes`` counts what the network fired to name the spike.
-SPIKE = np.dtype([("sample_index", "i8"), ("unit_id", "i8"), ("amplitude", "f4"), ("network_spikes", "i4")])
 _SEGMENT = [("segment_index", "i8")]
-RECORD = np.dtype(_SEGMENT + SPIKE.descr).newbyteorder("<")
 EVENT = np.dtype([*_SEGMENT, ("sample_index", "i8"), ("kind", "U10"), ("unit_id", "i8"), ("other_id", "i8")])
 
 
@@ -65,6 +60,13 @@ def gap_dtype(units: Array) -> np.dtype:
     return np.dtype([*_SEGMENT, ("group", units["group"].dtype), ("start", "i8"), ("stop", "i8")])
 
 
+class Origin(NamedTuple):
+    """Where the signal came from."""
+
+    path: str  # of the recording's first file; empty for a live run
+    time_s: float  # Unix time: when that file was last changed, or when the live run began
+
+
 @dataclass
 class Result:
     """Structured arrays. Every sample index counts from the start of its segment."""
@@ -82,6 +84,9 @@ class Result:
     channels: list[int] | None = None  # the recording's index of each of the model's channels, unless it has them all
     large_events: int = 0  # in a sample of the recording
     unexplained_share: float | None = None  # of those, that no unit's spike explains; None if there were none to count
+    channel_ids: list[int] | list[str] | None = None  # of the channels that ``peak_channel`` counts
+    origin: Origin | None = None
+    seal: journal.Seal | None = None  # of a live run's journal
 
     def save(self, path: PathLike) -> None:
         write_archive(path, FORMAT, VERSION, vars(self))
@@ -93,20 +98,39 @@ class Result:
         That of a live run is completed from its journal: from all its spikes, or from so many ``last`` ones.
         """
         path = find_file(path, FILE_NAME)
-        result = cls(**_completed(read_archive(path, FORMAT, VERSION)[1]))
-        journal = path.with_name(JOURNAL_NAME)
-        if journal.exists():
-            result._take(journal, last)
+        result = cls(**_completed(read_archive(path, FORMAT, VERSION, [journal.Seal, Origin])[1]))
+        journal_path = path.with_name(journal.FILE_NAME)
+        if journal_path.exists():
+            records = journal.read_records(journal_path, last)
+            result._take(records if last is not None else result._undamaged(records, journal_path))
+        elif result.seal or (len(result.units) and not len(result.spikes)):
+            raise FileError(f"Cannot load {path}: it is of a live run, and its spikes, {journal_path}, are missing.")
         return result
 
-    def _take(self, journal: Path, last: int | None) -> None:
-        with open(journal, "rb") as file:
-            header = file.read(len(JOURNAL_HEADER))
-            if header != JOURNAL_HEADER:
-                raise FileError(f"Cannot load {journal}: it starts with {header!r}, and not {JOURNAL_HEADER!r}.")
-            count = (journal.stat().st_size - len(header)) // RECORD.itemsize
-            skipped = 0 if last is None else max(count - last, 0)
-            spikes = np.fromfile(file, RECORD, count - skipped, offset=skipped * RECORD.itemsize)
+    def _undamaged(self, records: Array, path: Path) -> Array:
+        """Each damaged stretch becomes a gap, from the last sound spike before it to the first one after it."""
+        is_damaged = journal.find_damage(records, self.seal or journal.NO_SEAL)
+        if not is_damaged.any():
+            return records
+        places = records[["segment_index", "sample_index"]]
+        gaps = []
+        for start, stop in np.flatnonzero(np.diff(is_damaged, prepend=False, append=False)).reshape(-1, 2).tolist():
+            before = places[start - 1].tolist() if start else (0, -1)
+            after = places[stop].tolist() if stop < len(records) else (len(self.num_samples), 0)
+            for segment, (first, end) in enumerate(zip(self.first_samples, self.num_samples)):
+                first = max(first, before[1] + 1) if segment == before[0] else first
+                end = after[1] if segment == after[0] else end
+                if before[0] <= segment <= after[0] and first < end:
+                    gaps += [(segment, group, first, end) for group in np.unique(self.units["group"])]
+        self.gaps = np.concatenate([self.gaps, np.array(gaps, self.gaps.dtype)])
+        message = (
+            f"{path} is damaged or cut short. {is_damaged.sum()} of its spikes are lost, and are a gap in the result."
+        )
+        self.warnings.append(message)
+        warnings.warn(message, stacklevel=3)
+        return records[~is_damaged[: len(records)]]
+
+    def _take(self, spikes: Array) -> None:
         self.spikes = spikes
         ids = np.unique(spikes["unit_id"])
         units = _unjudged(len(ids), self.units["group"].dtype)

@@ -1,9 +1,7 @@
 """From a rig's samples to a trigger. SpikeGLX and Open Ephys are imitations; LSL is the real library, on loopback."""
 
 import json
-import signal
 import subprocess
-import sys
 import threading
 import time
 from contextlib import closing
@@ -13,7 +11,7 @@ import pytest
 import zmq
 from hypothesis import given
 from hypothesis import strategies as st
-from loops import ANY_PORT, RATE, router_of, spike, table, wait_for
+from loops import ANY_PORT, COMMAND, RATE, interrupt, router_of, spike, table, wait_for
 
 from benchmarks import rig, servers
 from spikeinterface_nss.acquisition import lsl, openephys, rig_clock
@@ -272,7 +270,7 @@ def test_an_error_in_mid_pulse_leaves_the_line_low(glx, events, calibration, nss
 
 def test_a_late_subscriber_gets_the_verdicts_and_ctrl_c_lowers_the_line(glx, events, calibration, tmp_path):
     (model, unit), known = calibration, dict(Model.load(calibration[0]).units()[["unit_id", "quality"]].tolist())
-    command = [sys.executable, "-u", "-m", "spikeinterface_nss.cli", "live", glx.address, "--model", model, *ANY_PORT]
+    command = [*COMMAND, "live", glx.address, "--model", model, *ANY_PORT]
     command += ["--trigger", f"{unit}={events.address}/1", "--pulse-ms", "10000", "--max-delay-ms", "1000", "-o", "run"]
     with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as run, zmq.Context() as context:
         try:
@@ -284,7 +282,7 @@ def test_a_late_subscriber_gets_the_verdicts_and_ctrl_c_lowers_the_line(glx, eve
                 socket.connect(address)
                 heard = [json.loads(socket.recv_multipart()[1]) for _ in known]
                 assert {message["unit_id"]: message["quality"] for message in heard} == known
-            run.send_signal(signal.SIGINT)
+            interrupt(run, tmp_path)
             assert run.wait(30) == 0 and events.edges[2][0] - events.edges[1][0] < 9.5 and not events.edges[-1][2]
         finally:
             run.kill()

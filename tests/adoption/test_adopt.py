@@ -97,3 +97,16 @@ def test_a_spikeglx_folder_goes_through_phy_and_back(counts, write_as, nss, tmp_
     assert nss("sort", rig, "--model", "curated.nss", "-o", "next_day")[0] == 0
     before, after = (si.load(name).count_num_spikes_per_unit() for name in ("result", "next_day"))
     assert after == pytest.approx(before, rel=0.05)
+
+
+def test_a_merge_of_a_large_and_a_small_shape_keeps_both_and_a_large_id_is_no_candidate(nss):
+    case = scenarios.make("tetrode", 20, seconds=30, units=5, snr=(6, 30), rates=(4, 12))
+    labels = np.array([0, 123_456, 2, 123_456, 4])[case.units]
+    sorting = si.NumpySorting.from_samples_and_labels([case.frames], [labels], case.fs)
+    model_from_sorting(si.NumpyRecording([case.traces], case.fs), sorting, "curated.nss")
+    spikes = OnlineSorter(case.fs, 4, model="curated.nss").process(case.traces)
+    found = spikes["sample_index"][spikes["unit_id"] == 123_456]
+    for train in case.frames[case.units == 1], case.frames[case.units == 3]:
+        assert scenarios.coincidences(train, found, 12) > 0.9 * len(train)
+    code, text = nss("export", "curated.nss", "--learn")
+    assert code == 0 and "123456" not in text

@@ -1,19 +1,25 @@
 """What `nss sort` hands on, as the programs that receive it read it."""
 
+import gc
 import json
+import os
 import shutil
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import spikeinterface as si
 from nwbinspector import Importance, inspect_nwbfile
 from phylib.io.model import load_model
 from pynwb import NWBHDF5IO
-from spikeinterface.extractors import read_phy
+from spikeinterface.extractors import read_kilosort, read_phy
+from spikeinterface.sorters import run_sorter_by_property
 
 from spikeinterface_nss.readers.sortings import open_sorting
 from spikeinterface_nss.report.exports import export_sorting
+from spikeinterface_nss.storage.result import Result
 
 SUBJECT = {"subject_id": "r1", "species": "Rattus norvegicus", "sex": "F", "age": "P90D"}
 
@@ -24,6 +30,7 @@ def test_a_paused_recording_goes_to_phy_nwb_and_an_analyzer_on_the_rigs_clock(sh
     exports = ("--phy", "--analyzer", "--nwb-metadata", "about.json")
     assert nss("sort", tmp_path / "rig", "-o", "out", *exports, "--no-report")[0] == 0
     assert si.load("out/analyzer").get_extension("quality_metrics").get_data()["snr"].max() > 10
+    gc.collect()  # Windows deletes no file that is still open
     shutil.rmtree(tmp_path / "rig")
     sorting = si.load(Path("out").rename("moved"))
     times = [
@@ -101,6 +108,7 @@ def test_a_folder_is_exported_afterwards_and_never_over_an_export(short, counts,
     assert read_phy("out/phy").count_num_spikes_per_unit() == sorting.count_num_spikes_per_unit()
     assert "already exists" in "".join(nss("export", "out", "--phy")[1:])
 
+    gc.collect()
     Path("data.bin").unlink()
     assert nss("export", "out", "--csv", "--nwb", "-o", "later")[0] == 0
     spikes, units = pd.read_csv("later/csv/spikes.csv"), pd.read_csv("later/csv/units.csv")
@@ -129,3 +137,60 @@ def test_a_live_run_that_joined_late_goes_to_every_export(counts, write_as, nss,
     with NWBHDF5IO("run/sorting.nwb") as io:
         (start, stop), times = io.read().units["obs_intervals"][0][0], pd.read_csv("run/csv/spikes.csv")["time_s"]
     assert np.allclose([start, stop], [first / 20_000, first / 20_000 + 10]) and times.between(start, stop).all()
+
+
+@pytest.mark.parametrize("has_signal", [True, False])
+def test_phylib_opens_one_unit_and_a_unit_that_was_merged_away(short, counts, nss, has_signal):
+    counts.tofile("data.bin")
+    assert nss("sort", "data.bin", "--rate", 20_000, "--channels", 4, "-o", "out", "--no-report")[0] == 0
+    if not has_signal:
+        gc.collect()
+        Path("data.bin").unlink()
+    result = Result.load("out")
+    result.units["quality"][0] = "mua"
+    gone = result.units["unit_id"][-1]
+    result.spikes["unit_id"][result.spikes["unit_id"] == gone] = result.units["unit_id"][-1] = 77
+    result.save("out/sorter_output/result.npz")
+    assert nss("export", "out", "--phy", "-o", "all")[0] == 0
+    good = result.units["unit_id"][result.units["quality"] == "good"]
+    assert read_kilosort("all/phy", keep_good_only=True).unit_ids.tolist() == good.tolist() and len(good)
+    units, result.units = result.units, result.units[1:2]
+    result.spikes = result.spikes[result.spikes["unit_id"] == result.units["unit_id"]]
+    result.save("out/sorter_output/result.npz")
+    assert nss("export", "out", "--phy", "-o", "one")[0] == 0
+    for name, own in ("all", units), ("one", result.units):
+        with closing(load_model(f"{name}/phy/params.py")) as phy:
+            assert phy.cluster_ids.tolist() == own["unit_id"].tolist() and (phy.traces is not None) == has_signal
+            for index, peak in enumerate(own["peak_channel"]):
+                assert peak in phy.get_template(index).channel_ids[:2]
+    assert has_signal or "dat_path = []" in Path("one/phy/params.py").read_text()
+
+
+def test_nwb_has_the_recordings_date_and_leaves_each_groups_gaps_out(short, nss):
+    traces = np.hstack([short.traces, short.traces[::-1]]).astype("f4")
+    traces[60_000:80_000, :4] = np.nan
+    traces.tofile("data.bin")
+    os.utime("data.bin", (1.6e9, 1.6e9))
+    flags = "--rate", 20_000, "--channels", 8, "--dtype", "float32", "--tetrodes", "--no-report"
+    assert nss("sort", "data.bin", *flags, "--nwb", "-o", "out")[0] == 0
+    gc.collect()
+    Path("data.bin").unlink()
+    assert nss("export", "out", "--nwb", "-o", "later")[0] == 0
+    for folder in "out", "later":
+        with NWBHDF5IO(f"{folder}/sorting.nwb") as io:
+            file = io.read()
+            assert file.session_start_time.timestamp() == 1.6e9 and set(file.units["group"][:]) == {0, 1}
+            for unit in file.units.to_dataframe().itertuples():
+                expected = [[0, 3], [4, 10]] if unit.group == 0 else [[0, 10]]
+                assert np.allclose(unit.obs_intervals, expected, atol=0.03)
+                assert (np.ravel(unit.obs_intervals).searchsorted(unit.spike_times, "right") % 2).all()
+
+
+def test_the_peak_channels_id_holds_when_shanks_are_sorted_apart(short, tmp_path):
+    ids = [f"ch{number}" for number in range(8)]
+    recording = si.NumpyRecording([np.hstack([short.traces, short.traces[:, ::-1]])], short.fs, channel_ids=ids)
+    recording.set_property("group", np.arange(8) // 4)
+    sorting = run_sorter_by_property("nss", recording.save(folder=tmp_path / "saved"), "group", tmp_path / "out")
+    groups, peaks = sorting.get_property("group"), sorting.get_property("peak_channel")
+    assert sorting.get_property("peak_channel_id").tolist() == [ids[index] for index in 4 * groups + peaks]
+    assert set(groups) == {0, 1}

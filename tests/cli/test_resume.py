@@ -3,15 +3,17 @@
 import errno
 import os
 import shlex
-import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 import spikeinterface as si
+from loops import COMMAND, interrupt
 
+from spikeinterface_nss.engine.offline import checkpointing
 from spikeinterface_nss.storage.result import Result
 
 SORT = ("sort", "data.bin", "--rate", "20000", "--channels", "4", "--no-report")
@@ -19,10 +21,10 @@ SORT = ("sort", "data.bin", "--rate", "20000", "--channels", "4", "--no-report")
 
 def test_ctrl_c_and_a_full_disk_say_how_to_go_on_to_the_same_spikes(counts, nss, monkeypatch):
     counts.tofile("data.bin")
-    run = subprocess.Popen([sys.executable, "-m", "spikeinterface_nss.cli", *SORT], stderr=subprocess.PIPE, text=True)
+    run = subprocess.Popen([*COMMAND, *SORT], stderr=subprocess.PIPE, text=True)
     while not list(Path().glob("nss_data_*/sorter_output/source.json")) and run.poll() is None:
         time.sleep(0.005)
-    run.send_signal(signal.SIGINT)
+    interrupt(run, Path())
     command = shlex.split(run.communicate()[1].split("To go on, run: ")[1])
     assert run.returncode == 130 and command[-1] == "--resume"
     assert "add --resume" in "".join(nss(*command[1:-1])[1:])
@@ -66,3 +68,50 @@ def test_several_recordings_go_on_from_the_one_that_was_stopped(counts, nss, mon
     assert nss(*command, "week", "--resume")[0] == nss(*command, "whole")[0] == 0
     assert Path("week/data/sorter_output/result.npz").stat().st_mtime_ns == written
     assert np.array_equal(si.load("week/later").to_spike_vector(), si.load("whole/later").to_spike_vector())
+
+
+@pytest.fixture
+def stopped(counts, nss, monkeypatch):
+    """A sort in "out" that was stopped after a checkpoint."""
+
+    def full(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    counts.tofile("data.bin")
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpointing, "EVERY_S", 0.0)
+        patch.setattr(Result, "save", full)
+        assert nss(*SORT, "-o", "out")[0] == 1
+    return Path("out/sorter_output")
+
+
+def flip(path, offset):
+    data = bytearray(Path(path).read_bytes())
+    data[offset] ^= 1
+    Path(path).write_bytes(data)
+
+
+def test_a_changed_sample_or_damaged_features_stop_a_resume_until_they_are_restored(stopped, nss):
+    for path, cause in ("data.bin", "samples have changed"), (stopped / "features.tmp", "features.tmp is damaged"):
+        flip(path, 7001)
+        code, text = nss(*SORT, "-o", "out", "--resume")
+        assert code == 1 and cause in text
+        flip(path, 7001)
+    assert nss(*SORT, "-o", "out", "--resume")[0] == 0
+
+    (stopped / "features.tmp").write_text("left by a kill just after the save")
+    assert nss(*SORT, "-o", "out", "--resume")[0] == 0
+    assert sorted(path.name for path in stopped.iterdir()) == ["model.nss", "result.npz", "source.json"]
+    flip("data.bin", 7001)
+    assert "samples have changed" in nss(*SORT, "-o", "out", "--resume")[1]
+
+
+def test_a_second_process_is_kept_out_of_the_folder_until_the_first_is_killed(stopped, nss):
+    hold = "import filelock, sys; lock = filelock.FileLock(sys.argv[1]); lock.acquire(); print(flush=True); input()"
+    command = [sys.executable, "-c", hold, stopped / ".lock"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
+        other.stdout.readline()
+        code, text = nss(*SORT, "-o", "out", "--resume")
+        other.kill()
+    assert code == 1 and "Another process is at work" in text
+    assert nss(*SORT, "-o", "out", "--resume")[0] == 0

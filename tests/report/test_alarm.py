@@ -14,6 +14,7 @@ from spikeinterface_nss.acquisition.loop import Status
 from spikeinterface_nss.acquisition.problems import Problems
 from spikeinterface_nss.acquisition.triggers.state import ARMED, DISARMED, DOWN, GATE_CLOSED, TriggerState
 from spikeinterface_nss.report.view.viewer import Viewer
+from spikeinterface_nss.storage import journal
 from spikeinterface_nss.storage import result as result_file
 
 RATE = 20_000
@@ -48,11 +49,11 @@ class Run:
         events = np.array([(0, 10 * RATE, "merge", 0, 1)], result_file.EVENT)
         gaps = np.zeros(0, result_file.gap_dtype(units))
         motion = np.zeros(0, result_file.motion_dtype("i8"))
-        spikes = np.zeros(0, result_file.RECORD)
+        spikes = np.zeros(0, journal.RECORD)
         self.output.mkdir(parents=True)
         result = result_file.Result(RATE, [30 * RATE], spikes, units, events, gaps, [], [0], motion)
         result.save(self.output / result_file.FILE_NAME)
-        (self.output / result_file.JOURNAL_NAME).write_bytes(result_file.JOURNAL_HEADER)
+        (self.output / journal.FILE_NAME).write_bytes(journal.HEADER)
         for second in range(30):
             self.fire(second, range(0 if second < 10 else 1, 40))
         self.fire(29, [NEW_UNIT])
@@ -60,10 +61,10 @@ class Run:
         self.sort()
 
     def fire(self, second, units):
-        spikes = np.array([(0, (second + 0.5) * RATE, unit, 9, 1) for unit in units], result_file.RECORD)
+        spikes = np.array([(0, (second + 0.5) * RATE, unit, 9, 1) for unit in units], journal.RECORD)
         self.session.counts.update(units)
-        with open(self.output / result_file.JOURNAL_NAME, "ab") as journal:
-            journal.write(spikes.tobytes())
+        with open(self.output / journal.FILE_NAME, "ab") as file:
+            file.write(spikes.tobytes())
 
     def sort(self):
         self.session.tap(0, 0, np.zeros((RATE, 4), "f4"))

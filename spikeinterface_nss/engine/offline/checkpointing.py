@@ -9,6 +9,7 @@ from typing import Any
 from ...curation.verdict import Verdict
 from ...frontend.blocks import TICK_S, Block
 from ...frontend.conditioner import Signal
+from ...frontend.excerpts import Reader
 from ...frontend.noise import Noise
 from ...frontend.whitening import Whitener
 from ...learning.history.recording import BlockSpan, History, Snapshot, UnitHistory
@@ -20,10 +21,11 @@ from ...storage.folder import write_json
 from ..model import Model
 from ..output import Output
 from ..schedule import Schedule
+from .fingerprint import FingerprintReader
 from .first_pass import BlockRecord, FirstPass, FirstPassProgress
 from .second_pass import SecondPass, SecondPassProgress
-from .source import SOURCE_FILE, check_code, check_source
-from .spool import Spool, SpoolEntry
+from .source import SOURCE_FILE, check_code, check_signal, check_source, source_of
+from .spool import Spool, SpoolEnd, SpoolEntry
 
 CHECKPOINT_FILE = "checkpoint.npz"
 SPOOL_FILE = "features.tmp"
@@ -40,7 +42,7 @@ class SortProgress:
     sample: int = 0
     output: Output = field(default_factory=Output)
     spooled: list[SpoolEntry] = field(default_factory=list)  # the first of the output's arrays of spikes
-    spool_bytes: int = 0
+    spool_end: SpoolEnd = SpoolEnd()
 
 
 @dataclass
@@ -56,7 +58,7 @@ class SavedPass:
 
 
 _CLASSES = [
-    *(SortProgress, SavedPass, FirstPassProgress, SecondPassProgress, BlockRecord, SpoolEntry),
+    *(SortProgress, SavedPass, FirstPassProgress, SecondPassProgress, BlockRecord, SpoolEntry, SpoolEnd),
     *(History, UnitHistory, Snapshot, BlockSpan, NewEvents, Noise, Whitener, Signal),
     *(Output, GroupOutput, Event, Verdict),
 ]
@@ -65,15 +67,17 @@ _CLASSES = [
 class Checkpointer:
     """Without a ``folder``, it saves nothing. If the folder has a checkpoint, the model becomes as it was there."""
 
-    def __init__(self, folder: Path | None, model: Model, source: dict[str, Any] | None) -> None:
+    def __init__(self, folder: Path | None, model: Model, read: Reader, num_samples: list[int]) -> None:
         self.folder = folder
         self.model = model
+        self.reader = FingerprintReader(read, num_samples)
+        self.source = source_of(model, read, num_samples) if folder else {}
         self.progress = SortProgress()
         self.passes: list[SavedPass | None] = []  # of the checkpoint, for each group
         self.saved_at = time.monotonic()
-        if folder and source:
-            self._open(folder, source)
-        self.spool = Spool(folder and folder / SPOOL_FILE, self.progress.spool_bytes)
+        if folder:
+            self._open(folder, self.source)
+        self.spool = Spool(folder and folder / SPOOL_FILE, self.progress.spool_end)
         self.progress.output.spikes = [spikes for entry in self.progress.spooled for spikes in self.spool.get(entry)]
 
     def _open(self, folder: Path, source: dict[str, Any]) -> None:
@@ -83,10 +87,16 @@ class Checkpointer:
                 check_code(folder, source)
             check_source(folder, source)
             if has_checkpoint:
+                check_signal(folder, self.reader, self.model.num_channels)
                 state, (self.progress, self.passes) = read_checkpoint(folder / CHECKPOINT_FILE, _CLASSES)
                 self.model.restore(state)
                 return
-        write_json(folder / SOURCE_FILE, source)
+        self.note_source()
+
+    def note_source(self) -> None:
+        """With the fingerprint of all that has been read."""
+        if self.folder:
+            write_json(self.folder / SOURCE_FILE, self.source | {"signal": list(self.reader.fingerprint)})
 
     @property
     def has_resumed(self) -> bool:
@@ -100,7 +110,8 @@ class Checkpointer:
         progress = self.progress
         num_spooled = sum(len(entry.layouts) for entry in progress.spooled)
         progress.spooled.append(self.spool.put(progress.output.spikes[num_spooled:]))
-        progress.spool_bytes = self.spool.sync()
+        progress.spool_end = self.spool.sync()
+        self.note_source()
         passes = [_saved_pass(schedule) for schedule in schedules]
         for schedule in schedules:
             schedule.settle()

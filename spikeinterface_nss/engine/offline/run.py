@@ -24,7 +24,6 @@ from .checkpointing import Checkpointer, SortProgress
 from .first_pass import FirstPass
 from .progress import Bar
 from .second_pass import SecondPass
-from .source import source_of
 
 #: A unit is left out if the second pass gives it fewer spikes than this.
 MIN_UNIT_SPIKES = 12
@@ -44,7 +43,8 @@ def feed_recording(
 ) -> Output:
     """Run the model over the segments. With a ``folder``, the run is saved there as it goes, or goes on from there."""
     settings = model.settings
-    checkpointer = Checkpointer(folder, model, source_of(model, read, num_samples) if folder else None)
+    checkpointer = Checkpointer(folder, model, read, num_samples)
+    read = checkpointer.reader if folder else read
     with closing(checkpointer.spool):
         if not settings.causal and not checkpointer.has_resumed:
             checkpointer.progress.output.warnings += join_offline(model, read, num_samples)
@@ -52,6 +52,7 @@ def feed_recording(
             _feed_twice(model, read, num_samples, tap, checkpointer)
         else:
             _feed_once(model, read, num_samples, tap, checkpointer)
+    checkpointer.note_source()
     output = checkpointer.progress.output
     model.events = output.events[-MAX_EVENTS:]
     return output

@@ -13,6 +13,7 @@ from ...frontend.excerpts import Reader, spread
 from ...storage.container import find_file
 from ...storage.model import FILE_NAME as MODEL_FILE
 from ..model import Model
+from .fingerprint import Fingerprint, FingerprintReader
 
 SOURCE_FILE = "source.json"
 SOURCE_VERSION = 1
@@ -59,6 +60,16 @@ def check_source(folder: Path, source: dict[str, Any]) -> None:
     if differences:
         raise ValueError(
             f"The sort in {folder.parent} was begun with {differences[0]}. Resume it as it was begun, or start anew."
+        )
+
+
+def check_signal(folder: Path, reader: FingerprintReader, num_channels: int) -> None:
+    """Raise, if any sample has changed that the sort in ``folder`` has read. They are all read again."""
+    old = Fingerprint(*_read_source(folder).get("signal", ()))
+    reader.read_until(old.num_samples, num_channels)
+    if reader.fingerprint != old:
+        raise ValueError(
+            f"The sort in {folder.parent} was begun with another recording: its samples have changed. Start anew."
         )
 
 

@@ -11,6 +11,7 @@ from spikeinterface.extractors import extractor_classes
 from spikeinterface.extractors.neoextractors import neo_recording_extractors_dict
 
 from ..streams import Offer, Stream, files_below
+from . import mda
 from .declared import declare_groups, is_neuroscope
 
 SUFFIXES = {f".ns{number}": "blackrock" for number in range(1, 7)} | {
@@ -68,16 +69,10 @@ def only_cut(path: Path) -> str:
 
 def offer(kind: str, path: Path, **raw: Any) -> Offer:
     """``raw`` are the sampling_frequency and num_channels, for the readers that need to be told."""
+    if kind == "mda":
+        return mda.offer(path)
     read = readers()[kind]
     takes = inspect.signature(read).parameters
-    extra: dict[str, str] = {}
-    if kind == "mda":
-        folder, extra = (path.parent, {"raw_fname": path.name}) if path.is_file() else (path, {})
-        lacking = [name for name in ("params.json", "geom.csv") if not (folder / name).is_file()]
-        if lacking:
-            raise ValueError(
-                f"its rate and positions are in params.json and geom.csv, and {folder} lacks {' and '.join(lacking)}."
-            )
     if kind == "axona" and not path.with_suffix(".bin").is_file() and path.is_file():
         raise ValueError(only_cut(path))
     if next(iter(takes)) == "folder_path" and kind != "tdt" and path.is_file():
@@ -85,7 +80,7 @@ def offer(kind: str, path: Path, **raw: Any) -> Offer:
     missing = [name for name in raw if raw[name] is None and name in takes]
     if missing:
         raise ValueError(f"its reader must be told {' and '.join(missing)}: give --rate and --channels.")
-    given = {name: value for name, value in (ARGUMENTS | raw | extra).items() if name in takes}
+    given = {name: value for name, value in (ARGUMENTS | raw).items() if name in takes}
     path = path.with_suffix(".set") if kind == "axona" else path
 
     def open_stream(file: Path, **choice: Any) -> Stream:

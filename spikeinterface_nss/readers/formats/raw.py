@@ -8,6 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from spikeinterface.core import BaseRecording, read_binary
 
 from ..._kernels import Array
+from ...frontend.layout import MAX_CHANNELS
 from ...parameters import check_rate
 
 TYPES = ("int16", "uint16", ">i2", "int32", "float32", "float64")
@@ -17,6 +18,8 @@ MORE_BITS = 0.12  # another count of channels is named if it predicts a sample b
 NUM_EXCERPTS = 4
 #: Each has up to this many frames.
 FRAMES = 1500
+#: On very many channels it has fewer, so that it holds about this many values.
+EXCERPT_VALUES = 1 << 22
 #: Fewer show nothing.
 MIN_FRAMES = 200
 #: The type of the samples is checked on this many values.
@@ -25,12 +28,20 @@ TYPE_VALUES = 1 << 15
 MAX_TRIED_CHANNELS = 1100
 #: Each is tried on this many channels.
 TRIED_COLUMNS = 4
+#: The sign is checked on this many excerpts.
+SIGN_EXCERPTS = 32
+#: The other sign is named if the given one makes this many more leaps across half the range, and four times as many.
+MIN_LEAPS = 4
+#: It must also change this share of the samples.
+MIN_CHANGED_SHARE = 0.005
 
 
 def open_raw(path: Path, rate: float | None, channels: int | None, dtype: str) -> BaseRecording:
     if rate is None or channels is None or channels < 1 or not path.is_file():
         raise ValueError("Raw binary needs a file, with both --rate and --channels; other formats need neither.")
     check_rate(rate)
+    if channels > MAX_CHANNELS:
+        raise ValueError(f"--channels {channels} is over the limit of {MAX_CHANNELS:,}.")
     try:
         kind = np.dtype(dtype)
     except TypeError:
@@ -59,6 +70,10 @@ def doubt_of(data: Array, channels: int, kind: np.dtype) -> str:
         if floats or bits[best] < SHORTER * given:
             best = floats[0] if floats else best
             return f"Its samples look like {best}, and not {kind}: try --dtype {best}."
+        if kind.kind != "f":
+            other = np.dtype(kind.str.translate(str.maketrans("iu", "ui")))
+            if _has_other_sign(data, kind, other, channels):
+                return f"Its samples look like {other}, and not {kind}: try --dtype {other}."
         count = _likely_channels(_values(data, kind), channels)
     return (
         ""
@@ -69,6 +84,22 @@ def doubt_of(data: Array, channels: int, kind: np.dtype) -> str:
 
 def _values(data: Array, kind: np.dtype) -> Array:
     return data[: len(data) // kind.itemsize * kind.itemsize].view(kind)
+
+
+def _has_other_sign(data: Array, kind: np.dtype, other: np.dtype, channels: int) -> bool:
+    """With the wrong sign, a signal that crosses its middle leaps from one end of the range to the other."""
+    values = _values(data, kind)
+    length = max(TYPE_VALUES, 8 * channels)
+    starts = range(0, len(values) - length + 1, max(len(values) // SIGN_EXCERPTS, length))
+    parts = np.array([values[start : start + length] for start in starts] or [values], kind)
+
+    def count_leaps(samples: Array) -> int:
+        steps = samples[:, channels:].astype(np.float64) - samples[:, :-channels]
+        return int((np.abs(steps) > 2.0 ** (8 * kind.itemsize - 1)).sum())
+
+    as_other = parts.view(other)
+    is_changed = (parts < 0) | (as_other < 0)
+    return is_changed.mean() > MIN_CHANGED_SHARE and count_leaps(parts) >= MIN_LEAPS + 4 * count_leaps(as_other)
 
 
 def _are_floats(data: Array, name: str) -> bool:
@@ -113,7 +144,7 @@ def _likely_channels(values: Array, channels: int) -> int:
     most = max(MAX_TRIED_CHANNELS, 2 * channels)
     columns = min(TRIED_COLUMNS, channels)
     lead = -(-most // channels) * channels
-    frames = min(FRAMES, (len(values) - lead) // channels // NUM_EXCERPTS)
+    frames = min(FRAMES, max(EXCERPT_VALUES // lead, MIN_FRAMES), (len(values) - lead) // channels // NUM_EXCERPTS)
     if frames < MIN_FRAMES:
         return channels
     likeness = []
