@@ -1,31 +1,67 @@
 """An offline sort from start to end: a model and a recording in, a result with its warnings out."""
 
 import warnings
+import zlib
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ._kernels import Array
 from .diagnostics.channel_map import doubt_map
 from .diagnostics.explanations import explain, explain_unexplained
 from .diagnostics.unexplained import note_unexplained
 from .engine.clipping_monitor import clipped_in_recording
 from .engine.model import Model
-from .engine.offline.run import feed_recording
+from .engine.offline.run import NO_CLEANING, Cleaning, feed_recording
 from .engine.output import Output, warn_of
 from .frontend.excerpts import Reader
+from .stimuli.cleaning import NO_SPANS, CleanReader
+from .stimuli.learning import Signal, learn_artefact
+from .stimuli.responses import measure_responses
 from .storage.journal import RECORD, SPIKE
 from .storage.result import EVENT, Result, gap_dtype
 
 
+class Protocol(NamedTuple):
+    """What the experimenter did during a recording. Each array has rows of a segment, a start and a stop."""
+
+    stimuli: Array = NO_SPANS  # whose artefact is subtracted
+    blanks: Array = NO_SPANS  # which are left out
+
+    def description(self) -> dict[str, str | None]:
+        return {
+            name: f"{len(spans)} with the checksum {zlib.crc32(spans.astype('<i8').tobytes()):08x}"
+            if len(spans)
+            else None
+            for name, spans in self._asdict().items()
+        }
+
+
+NO_PROTOCOL = Protocol()
+
+
 def sort_recording(
-    model: Model, read: Reader, num_samples: list[int], channel_names: Sequence[Any], folder: Path | None = None
+    model: Model,
+    read: Reader,
+    num_samples: list[int],
+    channel_names: Sequence[Any],
+    folder: Path | None = None,
+    protocol: Protocol = NO_PROTOCOL,
 ) -> Result:
     """With a ``folder``, the run is saved there as it goes, or goes on from there."""
-    output = feed_recording(model, read, num_samples, folder=folder)
+    cleaning = _cleaning_of(protocol, model, read, num_samples)
+    output = feed_recording(model, read, num_samples, folder=folder, cleaning=cleaning)
+    read = cleaning.around(read)
     output.clipped = clipped_in_recording(read, num_samples, model.sampling_frequency)
     result = _result_of(model, num_samples, output, warn_of(output, channel_names))
+
+    if len(protocol.stimuli):
+        result.stimulation = measure_responses(
+            model, result, lambda *at: model.intake.scaled(read(*at)), protocol.stimuli
+        )
 
     counts = note_unexplained(model, result, read, bool(output.mains_hz))
     messages = doubt_map(model, read, num_samples, channel_names)
@@ -35,6 +71,16 @@ def sort_recording(
         result.warnings.append(message)
         warnings.warn(message, stacklevel=2)
     return result
+
+
+def _cleaning_of(protocol: Protocol, model: Model, read: Reader, num_samples: list[int]) -> Cleaning:
+    if not any(map(len, protocol)):
+        return NO_CLEANING._replace(description=protocol.description())
+    artefact = None
+    if len(protocol.stimuli):
+        signal = Signal(CleanReader(read, None, protocol.blanks), num_samples, model.num_channels)
+        artefact = learn_artefact(signal, model.sampling_frequency, protocol.stimuli, model.blank_copy)
+    return Cleaning(protocol.description(), partial(CleanReader, artefact=artefact, blanks=protocol.blanks))
 
 
 def _result_of(model: Model, num_samples: list[int], output: Output, messages: list[str]) -> Result:

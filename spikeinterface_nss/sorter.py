@@ -3,7 +3,7 @@
 import shutil
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from spikeinterface.core import BaseRecording, BaseSorting, NumpySorting, get_global_job_kwargs, load
@@ -11,7 +11,7 @@ from spikeinterface.sorters import sorterlist
 from spikeinterface.sorters.basesorter import BaseSorter
 
 from ._version import __version__
-from .parameters import DECLARATIONS, check_params
+from .parameters import DECLARATIONS, STIMULI_DESCRIPTION, check_params
 from .readers.origin import origin_of, paths_of
 from .readers.streams import GROUPS_CHOSEN, in_ranges, names_of, other_channels
 from .storage.folder import OUTPUT_FOLDER, RECORDING_FILE, is_logged_as_done, write_log, write_params
@@ -20,9 +20,22 @@ from .storage.lock import locked
 if TYPE_CHECKING:
     from .engine.model import Model
     from .frontend.intake import Sampling
+    from .pipeline import Protocol
     from .storage.result import Result
 
 SHIFTER = "PhaseShiftRecording"
+#: An annotation by which the command gives a recording's Protocol, as a dict of lists.
+PROTOCOL = "nss_protocol"
+
+
+class Job(NamedTuple):
+    """A sort that has been checked, and can begin."""
+
+    whole: BaseRecording
+    electrodes: BaseRecording  # the channels to sort
+    model: "Model"
+    protocol: "Protocol"
+    stimuli: Any  # the parameter, as JSON can hold it
 
 
 class NSSSorter(BaseSorter):
@@ -35,10 +48,11 @@ class NSSSorter(BaseSorter):
         "The Neuromorphic Sparse Sorter (Mélot et al. 2025): a two-layer sparse-coding network with graded spikes "
         "that learns as the data arrives. It runs on a CPU, offline or live."
     )
-    _default_params = {name: item.default for name, item in DECLARATIONS.items()}
+    _default_params = {name: item.default for name, item in DECLARATIONS.items()} | {"stimuli": None}
     _params_description = {name: f"{item.description} It is {item.allowed}." for name, item in DECLARATIONS.items()}
+    _params_description["stimuli"] = STIMULI_DESCRIPTION
     # SpikeInterface hands the steps of a run nothing but the folder, so the recording waits here between them.
-    _waiting: dict[Path, tuple[BaseRecording, BaseRecording, "Model"]] = {}
+    _waiting: dict[Path, "Job"] = {}
 
     @classmethod
     def is_installed(cls) -> bool:
@@ -68,13 +82,13 @@ class NSSSorter(BaseSorter):
         """Check everything that can be checked before a sample is read. A refusal leaves no folder behind."""
         folder = Path(output_folder)
         try:
-            electrodes, model = start_model(recording, new_params)
+            job = job_of(recording, new_params)
         except BaseException:
             if not any(path.is_file() for path in folder.rglob("*")):
                 shutil.rmtree(folder, ignore_errors=True)
             raise
-        cls._waiting[folder.absolute()] = recording, electrodes, model
-        return write_params(folder, model.settings)
+        cls._waiting[folder.absolute()] = job
+        return write_params(folder, job.model.settings, stimuli=job.stimuli)
 
     @classmethod
     def _setup_recording(cls, recording: Any, sorter_output_folder: Path, params: Any, verbose: bool) -> None:
@@ -113,14 +127,15 @@ class NSSSorter(BaseSorter):
         from .storage import result as result_file
 
         folder = sorter_output_folder.parent
-        waiting = cls._waiting.pop(folder.absolute(), None)
-        if waiting is None:
-            recording = load(folder / RECORDING_FILE, base_folder=folder)
-            waiting = recording, *start_model(recording, params)
-        whole, recording, model = waiting
+        job = cls._waiting.pop(folder.absolute(), None) or job_of(
+            load(folder / RECORDING_FILE, base_folder=folder), params
+        )
+        whole, recording, model, protocol, _ = job
 
         names = list(names_of(recording).values())
-        result = sort_recording(model, recording.get_traces, lengths_of(recording), names, sorter_output_folder)
+        result = sort_recording(
+            model, recording.get_traces, lengths_of(recording), names, sorter_output_folder, protocol
+        )
         result.sampling_frequency = float(recording.sampling_frequency)
         result.start_times_s = [float(recording.get_start_time(index)) for index in range(len(result.num_samples))]
         result.channel_ids = whole.channel_ids.tolist()
@@ -146,18 +161,20 @@ def resume(recording: BaseRecording, folder: Path, params: dict[str, Any]) -> Ba
     from .engine.offline.source import check_signal, check_source, source_of
     from .storage.result import FILE_NAME
 
-    electrodes, model = start_model(recording, params)
+    job = job_of(recording, params)
+    electrodes = job.electrodes
+    model = job.model
     output = folder / OUTPUT_FOLDER
     lengths = lengths_of(electrodes)
     with locked(output):
-        check_source(output, source_of(model, electrodes.get_traces, lengths))
+        check_source(output, source_of(model, electrodes.get_traces, lengths, job.protocol.description()))
         if (output / FILE_NAME).exists():
             check_signal(output, FingerprintReader(electrodes.get_traces, lengths), model.num_channels)
             forget_checkpoint(output)
             if not is_logged_as_done(folder):
                 write_log(folder)
         else:
-            NSSSorter._waiting[folder.absolute()] = recording, electrodes, model
+            NSSSorter._waiting[folder.absolute()] = job
             NSSSorter.run_from_folder(folder.absolute(), raise_error=True, verbose=False)
     return NSSSorter.get_result_from_folder(folder.absolute())
 
@@ -175,9 +192,10 @@ def sorting_of(result: "Result") -> BaseSorting:
         )
     for segment, start in zip(sorting._sorting_segments, result.start_times_s):
         segment._t_start = start
-    for name in result.units.dtype.names or ():
-        if name != "unit_id":
-            sorting.set_property(name, result.units[name].copy())
+    for table in result.units, *([result.stimulation.responses] if result.stimulation else []):
+        for name in table.dtype.names or ():
+            if name != "unit_id":
+                sorting.set_property(name, table[name].copy())
     if result.channel_ids is not None:
         sorting.set_property("peak_channel_id", np.array(result.channel_ids)[result.units["peak_channel"]])
     return sorting
@@ -244,6 +262,21 @@ def _is_shifted(item: Any) -> bool:
     history = Path(item._kwargs.get("folder_path") or "") / "provenance.json"  # of a saved recording
     saved = "folder_path" in item._kwargs and history.is_file() and SHIFTER.encode() in history.read_bytes()
     return saved or type(item).__name__ == SHIFTER or _is_shifted(item._kwargs)
+
+
+def job_of(recording: BaseRecording, params: dict[str, Any]) -> Job:
+    from .pipeline import Protocol
+
+    electrodes, model = start_model(recording, {name: value for name, value in params.items() if name != "stimuli"})
+    noted = recording.get_annotation(PROTOCOL) or {}
+    protocol = Protocol(**{name: np.array(rows, np.int64).reshape(-1, 3) for name, rows in noted.items()})
+    stimuli = params.get("stimuli")
+    if stimuli is not None:
+        from .readers.stimuli import plain_form, stimuli_of
+
+        stimuli = plain_form(stimuli, recording)
+        protocol = protocol._replace(stimuli=stimuli_of(stimuli, recording))
+    return Job(recording, electrodes, model, protocol, stimuli)
 
 
 def start_model(recording: BaseRecording, params: dict[str, Any]) -> tuple[BaseRecording, "Model"]:

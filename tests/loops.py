@@ -36,7 +36,7 @@ def spike(unit, age_s=0.0):
     return pulser.Spike(unit, 0, 0, time.perf_counter(), time.perf_counter() - age_s)
 
 
-#: One process cannot press Ctrl-Break for another without a console. So the command does it itself, when a file appears.
+#: Without a console, no process can press Ctrl-Break for another. So the command does it itself, when a file appears.
 _ON_WINDOWS = """
 import os, signal, threading, time
 from spikeinterface_nss.cli import main

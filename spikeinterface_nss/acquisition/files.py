@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels import Array
-from .source import Chunk
+from .source import Chunk, Edge
 
 POLL_S = 1e-3
 NUMBERS_LAG_S = 2.0  # sample numbers that are later than this, in signal or by the clock, are not waited for
@@ -94,13 +95,15 @@ class Replay:
 
     names = None
 
-    def __init__(self, recording: Any, block_s: float, speed: float) -> None:
+    def __init__(self, recording: Any, block_s: float, speed: float, edges: Array) -> None:
+        """``edges`` are those of its TTL lines, in order."""
         self.due = 0.0
         self.pace = speed * recording.sampling_frequency  # samples a second
         self.size = max(1, round(block_s * recording.sampling_frequency))
-        self.blocks = self._blocks(recording, self.size)
+        self.blocks = self._blocks(recording, self.size, edges)
         self.left = recording.get_total_samples()
         self.next: Chunk | None = None
+        self.skipped: tuple[Edge, ...] = ()  # the edges of blocks that were let go
 
     def read(self, timeout_s: float) -> Chunk | None:
         if self.next is None:
@@ -117,6 +120,9 @@ class Replay:
         block = self.next
         self.next = None
         self.left -= len(block.samples)
+        if self.skipped:
+            block = block._replace(edges=self.skipped + block.edges)
+            self.skipped = ()
         return block
 
     def unread(self) -> int:
@@ -125,17 +131,23 @@ class Replay:
 
     def skip(self, kept: int) -> None:
         for _ in range((self.unread() - max(kept, self.size)) // self.size):
-            self.read(0)
+            block = self.read(0)
+            self.skipped = block.edges if block else self.skipped
 
     def close(self) -> None:
         """The recording belongs to the caller."""
 
     @staticmethod
-    def _blocks(recording: Any, size: int) -> Iterator[Chunk]:
+    def _blocks(recording: Any, size: int, edges: Array) -> Iterator[Chunk]:
         step = size * max(1, READ_VALUES // 8 // recording.get_num_channels() // size)
         for segment in range(recording.get_num_segments()):
             length = recording.get_num_samples(segment)
+            own = edges[edges["segment_index"] == segment]
+            waiting = deque(Edge(*row[1:]) for row in own.tolist())
             for start in range(0, length, step):
                 traces = recording.get_traces(segment, start, min(start + step, length))
                 for offset in range(0, len(traces), size):
-                    yield Chunk(traces[offset : offset + size], start + offset, recording.sampling_frequency)
+                    due = []
+                    while waiting and waiting[0].sample_index < start + offset + size:
+                        due.append(waiting.popleft())
+                    yield Chunk(traces[offset : offset + size], start + offset, recording.sampling_frequency, (*due,))

@@ -18,6 +18,7 @@ from ..presets.adaptive import LIVE_BLOCK_S
 from ..storage.journal import NO_SEAL, RECORD, SPIKE, Seal
 from ..storage.messages import verdict_fields
 from ..storage.result import Origin, Result
+from ..storage.ttl import Line
 from .announcer import UnitAnnouncer
 from .notes import Notes
 from .progress import ProgressPublisher
@@ -29,7 +30,7 @@ from .triggers.fit import Fit
 from .triggers.pulser import Spike
 from .triggers.router import TriggerRouter
 from .triggers.supervisor import Supervisor
-from .ttl import Line, Lines
+from .ttl import Lines
 
 BRIDGED_S = 1.0  # a shorter gap is sorted as a blank stretch; after a longer one the stream starts anew
 #: A source that gets this far ahead of the clock is no rig, but a file.

@@ -1,26 +1,16 @@
 """A rig's TTL lines: their edges, and the signal that is left out while some are high."""
 
-import re
 from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from .._kernels import Array
+from ..storage.ttl import COLUMNS, FILE_NAME, Line, changes_of
 from .source import Chunk, Edge, Report
 from .tables import CsvTable
 
-FILE_NAME = "ttl.csv"
-COLUMNS = "segment_index", "sample_index", "device", "line", "state"
 LONG_S = 10.0  # for a stimulus; the line may have been wired the other way up
-Line = tuple[str, int]  # device and number
-
-
-def parse_line(text: str, option: str = "--blank-ttl") -> Line:
-    found = re.fullmatch(r"(?:(nidq|obx\d{1,2}):)?(\d{1,3})", text.strip(), re.ASCII)
-    if not found:
-        raise ValueError(f"{option} {text} is not a line: give its number, or for SpikeGLX's NI card nidq:NUMBER.")
-    return found[1] or "", int(found[2])
 
 
 class Words:
@@ -35,11 +25,9 @@ class Words:
         """For 16-bit ``words`` of the samples from ``first``."""
         if not (words != self.last).any():
             return ()
-        words = np.r_[self.last, words].astype(np.uint16)
-        rows = np.flatnonzero(np.diff(words))
-        self.last = int(words[-1])
-        changes, bits = np.nonzero((words[rows] ^ words[rows + 1])[:, None] >> np.arange(16) & 1)
-        columns = (rows[changes] + first, bits + self.lowest, words[rows[changes] + 1] >> bits & 1)
+        rows, bits, states = changes_of(words, self.last)
+        self.last = int(words[-1]) & 0xFFFF
+        columns = rows + first, bits + self.lowest, states
         return tuple(Edge(sample, self.device, line, state) for sample, line, state in np.c_[columns].tolist())
 
 

@@ -12,7 +12,13 @@ from .terminal import say
 
 def adopt(
     path: Annotated[Path, Argument(help="The folder or file that the rig wrote.")],
-    sorting: Annotated[Path, Argument(help="Its sorting: a folder that Phy, Kilosort or SpikeInterface wrote.")],
+    sorting: Annotated[
+        Path | None,
+        Argument(
+            help="Its sorting: a folder that Phy, Kilosort or SpikeInterface wrote. "
+            "For a spike file, a .cut or .clu file; by default, its own labels."
+        ),
+    ] = None,
     output: Annotated[
         Path | None, Option("--output", "-o", help="A new file. By default, a dated one in the current folder.")
     ] = None,
@@ -32,13 +38,26 @@ def adopt(
     Examples:
     nss adopt my_spikeglx_folder result/phy -o curated.nss
     nss adopt data.bin kilosort4 --rate 30000 --channels 32 --probe probe.json
+    nss adopt trial.2 trial_2.cut
     """
     model = options.unused(output, "model", ".nss")
     from ..adoption.sorting import model_from_sorting
+    from ..readers.inputs import SPIKES, open_input
     from ..readers.probes import lay_out
-    from ..readers.recordings import open_stream
+    from ..readers.spike_files.trials import find_files
+    from ..readers.streams import Stream
+    from . import spike_files
 
-    day = lay_out(open_stream(path, stream, rate, channels, dtype, format), probe, 4 if tetrodes else group_size)
-    tell(day)
-    model_from_sorting(day.recording, sorting, model)
+    if (sorting is None or sorting.is_file()) and channels is None and find_files(path):
+        stream = stream or SPIKES
+    opened = open_input(path, stream, rate, channels, dtype, format)
+    if not isinstance(opened, Stream):
+        spike_files.tell(opened)
+        spike_files.adopt(opened, sorting, model)
+    elif sorting is None:
+        raise ValueError(f"{path} is a continuous recording. Name the folder of its sorting after it.")
+    else:
+        day = lay_out(opened, probe, 4 if tetrodes else group_size)
+        tell(day)
+        model_from_sorting(day.recording, sorting, model)
     say(f"Model: {model}")

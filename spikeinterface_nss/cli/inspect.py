@@ -7,13 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from . import options
-from .terminal import say
+from .terminal import listed, say, say_fields
 
 if TYPE_CHECKING:
     from ..frontend.layout import Group
     from ..readers.streams import Stream
-
-MAX_LISTED = 8  # files or segments; of more, the first ones and the last are named
 
 
 def inspect(
@@ -37,11 +35,20 @@ def inspect(
     nss inspect data.bin --rate 30000 --channels 32 --probe chanMap.mat --plot look.png
     """
     figure = plot and options.unused(plot, "")
+    from ..readers.inputs import open_input
     from ..readers.probes import lay_out
-    from ..readers.recordings import open_stream
+    from ..readers.streams import Stream
+    from ..readers.ttl import describe_lines, read_edges
 
-    found = lay_out(open_stream(path, stream, rate, channels, dtype, format), probe, 4 if tetrodes else group_size)
+    opened = open_input(path, stream, rate, channels, dtype, format)
+    if not isinstance(opened, Stream):
+        from . import spike_files
+
+        spike_files.refuse_flags(path, {"--plot": plot, "--probe": probe})
+        return spike_files.tell(opened)
+    found = lay_out(opened, probe, 4 if tetrodes else group_size)
     groups = tell(found, warn=True)
+    say_fields([("TTL lines", describe_lines(read_edges(found)))])
     if figure:
         from ..report.preview import draw_preview
 
@@ -67,23 +74,15 @@ def tell(found: "Stream", warn: bool = False) -> list["Group"]:
     within = f" in {found.files[0].parent}" if len(folders) == 1 < len(found.files) else ""
     lines = [
         ("Format", found.format),
-        ("Files", _listed([file.name if within else str(file) for file in found.files]) + within),
+        ("Files", listed([file.name if within else str(file) for file in found.files]) + within),
         ("Stream", found.name),
         ("Rate", f"{rate:.10g} Hz"),
         ("Duration", f"{sum(lengths):.2f} s" + f" in {len(lengths)} segments" * (len(lengths) > 1)),
-        ("Rig's clock", _listed(spans)),
+        ("Rig's clock", listed(spans)),
         ("Channels", f"{len(names)}, {'with' if layout_of(recording)[0] is not None else 'without'} positions"),
         *((f"Group {group.label}", in_ranges(names[channel] for channel in group.channels)) for group in groups),
         ("Left out", describe_left_out(found)),
-        ("Not sorted", _listed(found.skipped)),
+        ("Not sorted", listed(found.skipped)),
     ]
-    for label, text in lines:
-        if text:
-            say(f"{label + ':':<12} {text}")
+    say_fields(lines)
     return groups
-
-
-def _listed(items: list[str]) -> str:
-    if len(items) > MAX_LISTED:
-        items = [*items[: MAX_LISTED - 2], f"{len(items) - MAX_LISTED + 1} more", items[-1]]
-    return ", ".join(items)

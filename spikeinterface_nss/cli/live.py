@@ -184,11 +184,11 @@ def live(
             stack.callback(learner.close)
             if saved:
                 learner.take_on_now(saved)
+        feed = stack.enter_context(closing(rig.open(problems, block_ms, speed, stream, rate, channels, dtype, format)))
         max_age_s = (max_delay_ms or float("inf")) / 1e3
         plan = Plan(
             params, saved, folder, publisher, router, problems, learner, max_age_s, rig.blanking, rig.gate, rig.is_paced
         )
-        feed = stack.enter_context(closing(rig.open(problems, block_ms, speed, stream, rate, channels, dtype, format)))
         stack.enter_context(signals.handled(router, stop))
         say(f"Publishing on {publisher.address}; waiting for {source}. Ctrl-C ends the run.")
         if server:

@@ -16,6 +16,7 @@ Command = Callable[..., None]
 #: Headings of the help.
 _DATA = "Reading the data"
 _LAYOUT = "Layout"
+_STIMULI = "Stimuli"
 Output = Annotated[
     Path | None, Option("--output", "-o", help="A new folder. By default, a dated one in the current folder.")
 ]
@@ -34,6 +35,22 @@ Probe = Annotated[Path | None, Option(help="A probeinterface, Kilosort or .prb f
 Tetrodes = Annotated[bool, Option("--tetrodes", help="Group the wires by four.", rich_help_panel=_LAYOUT)]
 GroupSize = Annotated[
     int | None, Option(help="Group the wires by this many: 2 for stereotrodes.", rich_help_panel=_LAYOUT)
+]
+BlankTtl = Annotated[
+    list[str] | None,
+    Option(
+        metavar="LINE",
+        help="Leave out the signal while this TTL line is high. Repeat for more.",
+        rich_help_panel=_STIMULI,
+    ),
+]
+Stimuli = Annotated[
+    str | None,
+    Option(
+        metavar="LINE|FILE",
+        help="Subtract the artefact of these stimuli: a TTL line, or a table of starts and stops in seconds.",
+        rich_help_panel=_STIMULI,
+    ),
 ]
 Phy = Annotated[bool, Option("--phy", help="Export the sorting to Phy.")]
 Analyzer = Annotated[bool, Option("--analyzer", help="Save the sorting as a SortingAnalyzer.")]

@@ -35,6 +35,9 @@ def export(
     nwb: options.Nwb = False,
     nwb_metadata: options.NwbMetadata = None,
     csv: Annotated[bool, Option("--csv", help="Write its spikes and its units as CSV files.")] = False,
+    native: Annotated[
+        bool, Option("--native", help="Write its labels for Klusters, and for the tools of a rig that cut the spikes.")
+    ] = False,
     network: Annotated[
         str | None,
         Option(help="snippets (the default) labels waveforms that are already cut; stream also finds the spikes."),
@@ -46,17 +49,17 @@ def export(
     ] = None,
     learn: Annotated[bool, Option("--learn", help="Export a streaming network that keeps learning.")] = False,
 ) -> None:
-    """Export a sorting to Phy, a SortingAnalyzer, NWB or CSV; or export its network for Lava.
+    """Export a sorting to Phy, a SortingAnalyzer, NWB, CSV or a rig's tools; or export its network for Lava.
 
-    With --phy, --analyzer, --nwb or --csv, the sorting is exported, by default into its own folder. With none of
-    them, the network is exported, in Loihi 2's integer arithmetic.
+    With --phy, --analyzer, --nwb, --csv or --native, the sorting is exported, by default into its own folder. With
+    none of them, the network is exported, in Loihi 2's integer arithmetic.
 
     Examples:
     nss export nss_session_20250101_120000 --phy --csv
     nss export nss_session_20250101_120000 -o network.npz --bit-width 4
     nss export nss_session_20250101_120000 --network stream --learn
     """
-    if phy or analyzer or nwb or nwb_metadata or csv:
+    if phy or analyzer or nwb or nwb_metadata or csv or native:
         if (network or "snippets", weight_bits, neuron, bit_width, learn) != ("snippets", None, None, None, False):
             raise ValueError("Export the network and the sorting with a command each: their flags do not go together.")
         if not source.is_dir():
@@ -69,7 +72,7 @@ def export(
             from ..report.nwb import read_metadata
 
             about = read_metadata(nwb_metadata, origin_of_folder(source))
-        for written in export_folder(source, target, phy=phy, analyzer=analyzer, nwb=about, csv=csv):
+        for written in export_folder(source, target, phy=phy, analyzer=analyzer, nwb=about, csv=csv, native=native):
             say(f"Exported: {written}")
         return
     path = options.unused(output, "loihi", ".npz")

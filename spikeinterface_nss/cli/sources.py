@@ -9,14 +9,15 @@ from ..acquisition.source import Chunk, Report, Source, address_of
 from ..acquisition.spikeglx.connection import PORT
 from ..acquisition.spikeglx.source import SpikeGlxSource
 from ..acquisition.subsets import channels_of
-from ..acquisition.ttl import Line, parse_line
 from ..engine.model import Model
 from ..frontend.intake import UNDECLARED, Sampling
 from ..readers.formats.spikeglx import read_catalogue, served
 from ..readers.probes import bare_stream, lay_out
 from ..readers.recordings import describe_growing, open_stream
 from ..readers.streams import Stream, describe_left_out
+from ..readers.ttl import find_line, read_edges
 from ..sorter import layout_of, sampling_of
+from ..storage.ttl import Line, parse_line
 from .terminal import say
 
 PORTS = {"falcon": openephys.FALCON_PORT, "zmq": openephys.INTERFACE_PORT, "spikeglx": PORT}
@@ -42,8 +43,10 @@ class Rig:
         self._check_lines("--gate-ttl", [self.gate] if self.gate else [])
 
     def _check_lines(self, option: str, lines: list[Line]) -> None:
-        if lines and self.scheme not in PORTS:
-            raise ValueError(f"{option} needs a source with TTL lines: spikeglx, falcon or zmq.")
+        if lines and self.scheme in ("lsl", "follow"):
+            raise ValueError(
+                f"{option} needs a source with TTL lines: spikeglx, falcon, zmq, or a rig's finished files."
+            )
         if self.scheme in LINES and any(device or not 0 < line <= LINES[self.scheme] for device, line in lines):
             raise ValueError(f"With {self.scheme}, {option} takes a line from 1 to {LINES[self.scheme]}.")
 
@@ -66,7 +69,10 @@ class Rig:
         else:
             self.known = open_stream(Path(self.text), stream, *reading)
             self.ids = self.known.recording.channel_ids.tolist()
-            self.source = files.Replay(self.known.recording, block_ms / 1e3, speed)
+            edges = read_edges(self.known)
+            self.blanking = [find_line(edges, line, "--blank-ttl") for line in self.blanking]
+            self.gate = self.gate and find_line(edges, self.gate, "--gate-ttl")
+            self.source = files.Replay(self.known.recording, block_ms / 1e3, speed, edges)
         return self.source
 
     def _describe(self, names: list[str], rate: float, probe: Any) -> None:

@@ -6,6 +6,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+MAX_LISTED = 8  # files or segments; of more, the first ones and the last are named
 console = Console(markup=False, highlight=False, emoji=False)
 _errors = Console(markup=False, highlight=False, emoji=False, stderr=True)
 
@@ -16,6 +17,19 @@ def plain(value: object) -> str:
 
 def say(message: str) -> None:
     console.print(plain(message), soft_wrap=True)
+
+
+def say_fields(fields: Iterable[tuple[str, str]]) -> None:
+    """A line for each that has any text."""
+    for label, text in fields:
+        if text:
+            say(f"{label + ':':<12} {text}")
+
+
+def listed(items: list[str]) -> str:
+    if len(items) > MAX_LISTED:
+        items = [*items[: MAX_LISTED - 2], f"{len(items) - MAX_LISTED + 1} more", items[-1]]
+    return ", ".join(items)
 
 
 def note(message: str) -> None:

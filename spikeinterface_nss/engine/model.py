@@ -92,6 +92,14 @@ class Model(ModelState):
         state = read_model(path)
         return cls(**{item.name: getattr(state, item.name) for item in fields(ModelState)})
 
+    def blank_copy(self) -> "Model":
+        """A new one of the default preset, for the same channels."""
+        settings = Settings.from_params({"n_jobs": self.settings.n_jobs, "motion": self.settings.motion})
+        model = Model(settings, self.sampling_frequency, self.num_channels, [], [])
+        model.use_groups([replace(group) for group in self.groups])
+        model.intake = Intake(self.intake.shifts)
+        return model
+
     def restore(self, state: ModelState) -> None:
         """Become as a checkpoint was, but for the settings."""
         for item in fields(ModelState):

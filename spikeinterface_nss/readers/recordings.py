@@ -98,7 +98,7 @@ def describe_growing(path: Path) -> Interleaved:
     raise ValueError(f"{path} has neither SpikeGLX's .meta file beside it, nor Open Ephys's structure.oebin above it.")
 
 
-def _format_of(file: Path) -> str | None:
+def format_of(file: Path) -> str | None:
     if openephys.is_data(file) or file.name == openephys.STRUCTURE:
         return "openephysbinary"
     if spikeglx.is_data(file) or file.suffix == ".cbin":
@@ -115,7 +115,7 @@ def _recognise(path: Path, kind: str | None) -> tuple[str, Path]:
         twins = [path.with_suffix(suffix) for suffix in (".bin", ".cbin", ".ns6", ".ns5")]
         named = next(filter(Path.is_file, twins), path) if path.suffix in (".meta", ".ch", ".nev") else path
         with _guarded(path, "a recording"):
-            found = _format_of(named)
+            found = format_of(named)
         if found and (found in wanted or not wanted):
             return found, named
         if wanted:
@@ -125,11 +125,11 @@ def _recognise(path: Path, kind: str | None) -> tuple[str, Path]:
         advice = "Convert it to HDF5 with Multi Channel DataManager." if path.suffix in (".mcd", ".msrd") else ""
         advice = advice or "For raw binary, give --rate and --channels; for another reader of SpikeInterface, --format."
         raise ValueError(f"{path} is in no format that nss recognises. {advice}")
-    format_of = cache(_format_of)
+    cached_format_of = cache(format_of)
     for depth in range(DEEPEST + 1):
         with _guarded(path, "a folder of recordings"):
             every = files_below(path, lambda _: True, depth)
-            kinds = {file: format_of(file) for file in every}
+            kinds = {file: cached_format_of(file) for file in every}
         kinds = {file: found for file, found in kinds.items() if found and (found in wanted or not wanted)}
         if kinds:
             found = next((name for name in BY_FOLDER if name in kinds.values()), None)

@@ -11,11 +11,13 @@ from ..frontend.layout import BUNDLE_CHANNELS
 from ..frontend.whitening import RATE
 from ..matching.shapes import BEFORE
 from . import trains
+from .agreement import agreement_of
 from .clouds import evenly
 from .drift import DriftMap, drift_maps
 from .omissions import omissions
 from .packing import packed
 from .run import SortedRun
+from .stimuli import stimulus_contents
 from .units import RECENT_S, unit_contents
 
 #: The page holds the times of this many of the last spikes, from which it can correlate any two units.
@@ -63,6 +65,8 @@ def contents(run: SortedRun, title: str) -> dict[str, Any]:
         "events": [(time, kind, unit) for time, (kind, unit) in events],
         "drift": [_drift(shank) for shank in drift_maps(run)],
         "omissions": omissions(run, positions),
+        "agreement": agreement_of(result),
+        "stimuli": stimulus_contents(run),
         "costs": np.bincount(result.spikes["network_spikes"].clip(0, 4096)).tolist(),
         "networks": _networks(run),
     }

@@ -1,7 +1,5 @@
 """Hands a sorting on: to Phy, to a SortingAnalyzer, to NWB and to CSV."""
 
-import shutil
-import uuid
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,28 +13,32 @@ from .._kernels import Array
 from ..readers.origin import origin_of
 from ..readers.probes import with_some_probe
 from ..sorter import NSSSorter, sorting_of
-from ..storage.folder import PARAMS_FILE
+from ..storage.folder import PARAMS_FILE, named_when_whole, remove
 from ..storage.result import Origin, Result
 from .analysis import analyse, analyse_times, band_passed, quiet_jobs
+from .events import events_of
 from .page import open_run
 from .phy import Known, shapes_of, write_phy
 from .run import SortedRun
 from .tables import write_csv
 
-NAMES = {"csv": "csv", "nwb": "sorting.nwb", "analyzer": "analyzer", "phy": "phy"}
+NAMES = {"csv": "csv", "nwb": "sorting.nwb", "analyzer": "analyzer", "phy": "phy", "native": "native"}
 NO_SIGNAL = (
-    "{} has no signal: it is of a live run, or its recording has moved. So Phy gets the model's waveforms, with no "
-    "traces or features, and an analyzer only what follows from spike times."
+    "{} has no signal: it is of a live run or of cut spikes, or its recording has moved. So Phy gets the model's "
+    "waveforms, with no traces or features, and an analyzer only what follows from spike times."
 )
 
 
-def export_folder(source: Path, target: Path, **kinds: Any) -> list[Path]:
-    """Export the sorter folder ``source`` into ``target``. ``kinds`` are as for `export_sorting`."""
+def export_folder(source: Path, target: Path, recording: Any = None, **kinds: Any) -> list[Path]:
+    """Export the sorter folder ``source`` into ``target``. ``kinds`` are as for `export_sorting`.
+
+    Its ``recording`` is opened from its files, unless it is given.
+    """
     for kind, name in NAMES.items():
         if kinds.get(kind) and (target / name).exists():
             raise FileExistsError(f"{target / name} already exists, and may hold your work. Name a new folder with -o.")
     result = Result.load(source)
-    recording = NSSSorter.load_recording_from_folder(source)
+    recording = recording or NSSSorter.load_recording_from_folder(source)
     known = None
     sorting = sorting_of(result)
     if recording is None:
@@ -49,7 +51,7 @@ def export_folder(source: Path, target: Path, **kinds: Any) -> list[Path]:
         if kinds.get("phy") or kinds.get("analyzer"):
             warnings.warn(NO_SIGNAL.format(source), stacklevel=2)
     target.mkdir(parents=True, exist_ok=True)
-    return export_sorting(sorting, recording, target, known=known, result=result, **kinds)
+    return export_sorting(sorting, recording, target, known=known, source=source, **kinds)
 
 
 def origin_of_folder(folder: Path) -> Origin:
@@ -67,6 +69,8 @@ def _without_signal(run: SortedRun, columns: Array) -> Any:
     traces = [np.broadcast_to(np.int16(0), (length, count)) for length in result.num_samples]
     starts = [*result.start_times_s, *[0.0] * len(traces)][: len(traces)]
     recording = si.NumpyRecording(traces, result.sampling_frequency, t_starts=starts)
+    if result.channel_ids is not None and len(result.channel_ids) == count:
+        recording = recording.rename_channels(result.channel_ids)
     groups = np.full(count, -1)
     for index, group in enumerate(run.model.groups if run.model else ()):
         groups[columns[group.channels]] = index
@@ -85,26 +89,36 @@ def export_sorting(
     analyzer: bool,
     nwb: dict[str, Any] | None = None,
     csv: bool = False,
+    native: bool = False,
     known: Known | None = None,
-    result: Result | None = None,
+    source: Path | None = None,
 ) -> list[Path]:
     """``nwb`` is the metadata for that export, or None for no such export.
 
     With what is ``known`` of the units, the recording has no signal, and gives only the times and the channels.
-    The ``result`` says when each group was observed.
+    The sorter folder ``source`` tells of gaps, TTL lines, stimuli and triggers.
     """
     if not sorting.get_num_units():
         warnings.warn("Nothing was exported, because there are no units.", stacklevel=2)
         return []
     written: list[Path] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the sorting has given them
+        result = Result.load(source) if source else None
+    events = events_of(source, result, recording) if source and result and (csv or nwb is not None) else {}
     if csv:
         with _whole(folder / NAMES["csv"], written) as partial:
-            write_csv(sorting, recording, partial)
+            write_csv(sorting, recording, partial, events)
+    if native and result:
+        from .native import write_native
+
+        with _whole(folder / NAMES["native"], written) as partial:
+            write_native(result, partial)
     if nwb is not None:
         from .nwb import write_nwb
 
         with _whole(folder / NAMES["nwb"], written) as partial:
-            write_nwb(sorting, recording, partial, nwb, result)
+            write_nwb(sorting, recording, partial, nwb, result, events)
     with quiet_jobs():
         placed = with_some_probe(recording)
         if analyzer:
@@ -121,22 +135,11 @@ def forget_partials(folder: Path) -> None:
     """Those of exports that a kill cut short."""
     for name in NAMES.values():
         for path in folder.glob(f".{'[0-9a-f]' * 8}.{name}"):
-            _remove(path)
+            remove(path)
 
 
 @contextmanager
 def _whole(path: Path, written: list[Path]) -> Iterator[Path]:
-    """A file or folder that gets its name only once it is complete."""
-    partial = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
-    try:
+    with named_when_whole(path) as partial:
         yield partial
-        written.append(partial.rename(path))
-    finally:
-        _remove(partial)
-
-
-def _remove(path: Path) -> None:
-    if path.is_dir():
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)
+    written.append(path)

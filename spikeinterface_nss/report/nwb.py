@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._kernels import Array
 from .._version import __version__
@@ -35,6 +36,28 @@ MEANINGS = {
     "false_positive_rate": "The estimated share of its spikes that are not its own.",
     "miss_rate": "The estimated share of its spikes that were missed.",
     "match_confidence": "How sure the match is, for a unit that came from a saved model.",
+    "stimulus_latency_ms": "The median time from a stimulus's start to the unit's first spike in answer.",
+    "stimulus_jitter_ms": "The standard deviation of that time.",
+    "stimulus_reliability": "The share of the stimuli that it answers.",
+    "stimulus_waveform_correlation": "Between its mean evoked waveform and its mean spontaneous one.",
+}
+INTERVALS = {
+    "ttl": "Each stretch in which one of the rig's TTL lines was high.",
+    "stimuli": "The stimuli whose artefact was subtracted.",
+    "triggers": "Each spike of a unit with a trigger, until its pulse was sent or withheld.",
+    "trigger_changes": "Each moment at which a trigger was added, removed, armed or disarmed.",
+}
+COLUMNS = {
+    "start_time": "In seconds, on the spikes' clock.",
+    "stop_time": "In seconds, on the spikes' clock.",
+    "device": "Where the line came in. It is empty for the stream that was sorted.",
+    "line": "Its number on that device.",
+    "unit_id": "The unit that has the trigger.",
+    "target": "Where its pulses go.",
+    "outcome": "Whether the pulse was sent, or why it was not.",
+    "change": "What was done.",
+    "by": "Whether the user did it, or the sorter.",
+    "reason": "Why it was done.",
 }
 #: NWB's ways of saying that nothing is known: the age is "from birth on".
 UNKNOWN_SUBJECT = {"subject_id": "unknown", "sex": "U", "age": "P0D/", "description": "Not known to the sorter."}
@@ -74,7 +97,14 @@ def _new_file(metadata: dict[str, Any]) -> Any:
     return pynwb.NWBFile(**{"identifier": str(uuid.uuid4())} | metadata | {"subject": subject})
 
 
-def write_nwb(sorting: Any, recording: Any, path: Path, metadata: dict[str, Any], result: Result | None) -> None:
+def write_nwb(
+    sorting: Any,
+    recording: Any,
+    path: Path,
+    metadata: dict[str, Any],
+    result: Result | None,
+    events: dict[str, pd.DataFrame],
+) -> None:
     file = _new_file(metadata)
     segments = range(recording.get_num_segments())
     groups = _add_electrodes(file, recording)
@@ -119,8 +149,29 @@ def write_nwb(sorting: Any, recording: Any, path: Path, metadata: dict[str, Any]
     for name in sorting.get_property_keys():
         description = MEANINGS.get(name, f"The sorter's unit property {name}.")
         file.units.add_column(name, description, data=sorting.get_property(name).tolist())
+    for name, table in events.items():
+        times_s = table["time_s"] + shifts[table["segment_index"]]
+        _add_intervals(file, name, table.assign(time_s=times_s), float(spans[-1, 1] + shifts[-1]))
     with pynwb.NWBHDF5IO(path, "w-") as io:
         io.write(file)
+
+
+def _add_intervals(file: Any, name: str, table: pd.DataFrame, end_s: float) -> None:
+    if name == "ttl":
+        next_s = table.groupby(["device", "line"])["time_s"].shift(-1).fillna(end_s)
+        table = table.assign(duration_s=next_s - table["time_s"])[table["state"] > 0].drop(columns="state")
+    elif name != "stimuli":
+        table = table.assign(duration_s=table.pop("age_ms") / 1e3 if "age_ms" in table else 0.0)
+    table = table.sort_values("time_s", kind="stable")
+    columns = {"start_time": table["time_s"], "stop_time": table["time_s"] + table["duration_s"]}
+    columns |= {
+        key: table[key] for key in table if key not in ("segment_index", "sample_index", "time_s", "duration_s")
+    }
+    data = [
+        pynwb.core.VectorData(name=key, description=COLUMNS[key], data=own.tolist()) for key, own in columns.items()
+    ]
+    if len(table):
+        file.add_time_intervals(pynwb.epoch.TimeIntervals(name=name, description=INTERVALS[name], columns=data))
 
 
 def _without(whole: Array, gaps: Array) -> Array:

@@ -40,7 +40,9 @@ def open_run(folder: Path) -> SortedRun:
         recording = recording and recording.select_channels(recording.channel_ids[result.channels])
         result.units["peak_channel"] = np.searchsorted(result.channels, result.units["peak_channel"])
     if recording is None:
-        return SortedRun(result, model, channel_names=[str(channel) for channel in result.channels or []])
+        ids = result.channel_ids or range(max(result.channels or [model.num_channels]) + 1)
+        names = [str(ids[channel]) for channel in result.channels or range(model.num_channels)]
+        return SortedRun(result, model, channel_names=names)
 
     def read(segment: int, start: int, stop: int) -> Array:
         return model.intake.scaled(recording.get_traces(segment, start, stop))

@@ -1,4 +1,4 @@
-"""Writes a sorting as two CSV files."""
+"""Writes a sorting as CSV files."""
 
 from pathlib import Path
 from typing import Any
@@ -25,7 +25,7 @@ def rig_seconds(spikes: Array, recording: Any) -> Array:
     return seconds
 
 
-def write_csv(sorting: Any, recording: Any, folder: Path) -> None:
+def write_csv(sorting: Any, recording: Any, folder: Path, events: dict[str, pd.DataFrame]) -> None:
     folder.mkdir()
     spikes = sorting.to_spike_vector()
     columns = {name: spikes[name] for name in ("segment_index", "sample_index")}
@@ -34,3 +34,6 @@ def write_csv(sorting: Any, recording: Any, folder: Path) -> None:
     units = {"unit_id": sorting.unit_ids, "spikes": np.bincount(spikes["unit_index"], minlength=len(sorting.unit_ids))}
     units |= {name: as_text(sorting.get_property(name)) for name in sorting.get_property_keys()}
     pd.DataFrame(units).to_csv(folder / "units.csv", index=False)
+    for name, table in events.items():
+        safe = pd.DataFrame({column: as_text(table[column].to_numpy()) for column in table})
+        safe.to_csv(folder / f"{name}.csv", index=False, float_format="%.6f")

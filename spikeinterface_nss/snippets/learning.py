@@ -33,6 +33,8 @@ MAX_CLUSTERED = 16_000
 CLUSTERED_COLUMNS = PEAK - 8, PEAK + 14
 #: A cluster's unit is made once this share of its snippets have come. Those before may be strays.
 FIRST_SHARE = 0.03
+#: Beside a user's clusters, one of ours is kept if under this share of it lies in theirs.
+MAX_DRAWN_SHARE = 0.3
 #: Snippets whose ends differ from the model's noise by more than this factor have another gain.
 GAIN_TOLERANCE = 2.0
 #: Snippets of more channels are not continued: the cost grows with the cube of their number.
@@ -46,14 +48,22 @@ MAX_DEAD_S = 1.1e-3
 
 
 def sort_snippets(
-    engine: Adaptive, waveforms: Array, times_s: Array, context: GroupContext, are_short: bool, sign: int
+    engine: Adaptive,
+    waveforms: Array,
+    times_s: Array,
+    context: GroupContext,
+    are_short: bool,
+    sign: int,
+    drawn: Array | None = None,
 ) -> Array:
-    """The unit of each snippet, or -1.
+    """The SNIPPET_LABEL of each snippet.
 
     A new model starts from clusters of all the snippets, and the learner follows those through time. With ``causal``
     or a saved model, it finds its units as it does in a recording. Snippets that ``are_short`` end within their
     spikes, so they are aligned on their peaks of this ``sign``, and continued beyond their ends. A model of an earlier
     release has the sign 0.
+
+    ``drawn`` has a user's cluster for each, or 0. Those are adopted, as the units from 0 on in their order.
     """
     settings = context.settings
     learner = engine.learner
@@ -75,8 +85,12 @@ def sort_snippets(
     learner.sees_short_intervals = bool(np.any((intervals_s > 0) & (intervals_s < MAX_DEAD_S)))
     if settings.causal or len(snippets) < MIN_SNIPPETS:
         clusters = []
+    adopted = [] if drawn is None else [np.flatnonzero(drawn == number) for number in np.unique(drawn[drawn > 0])]
+    if drawn is not None:
+        clusters = [rows[drawn[rows] == 0] for rows in clusters if np.mean(drawn[rows] > 0) < MAX_DRAWN_SHARE]
     clusters = joined_across_drift(learner, snippets, times_s, clusters)
-    labels = _learn(learner, settings, snippets, learner.clock_s + times_s, clusters, is_old_model)
+    learner.next_id += len(adopted)
+    labels = _learn(learner, settings, snippets, learner.clock_s + times_s, adopted, clusters, is_old_model)
     engine.use_what_was_learned(settings)
     return labels
 
@@ -112,10 +126,12 @@ def _learn(
     settings: Settings,
     snippets: Array,
     times_s: Array,
+    adopted: list[Array],
     clusters: list[Array],
     is_old_model: bool,
 ) -> Array:
     """``clusters`` were chosen in view of all the snippets. So the learner may split them, and makes no other move."""
+    clusters = [*adopted, *clusters]
     learner.min_separation = MIN_SEPARATION_IN_CLUSTERS if clusters else MIN_SEPARATION
     review = partial(split_due_units, learner) if clusters else partial(review_units, learner, settings)
     rate_hz = len(times_s) / max(times_s[-1] - times_s[0], 1.0)
@@ -123,9 +139,10 @@ def _learn(
     history = History()
     labels = []
     for block in _blocks(snippets):
-        for rows in clusters:
+        for index, rows in enumerate(clusters):
             if block.start <= rows[int(FIRST_SHARE * len(rows))] < block.stop:
-                add_cluster(learner, snippets[rows], times_s[rows], rate_hz * len(rows) / num_clustered)
+                adopted_id = index if index < len(adopted) else None
+                add_cluster(learner, snippets[rows], times_s[rows], rate_hz * len(rows) / num_clustered, adopted_id)
         bank = build_bank(learner)
         if settings.causal:
             labels.append(label(snippets[block], bank, settings, is_old_model))

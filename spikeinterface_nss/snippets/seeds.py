@@ -60,7 +60,7 @@ def joined_across_drift(learner: LearnerState, snippets: Array, times_s: Array, 
     return sorted(rows_of.values(), key=len, reverse=True)
 
 
-def add_cluster(learner: LearnerState, snippets: Array, times_s: Array, rate_hz: float) -> None:
+def add_cluster(learner: LearnerState, snippets: Array, times_s: Array, rate_hz: float, adopted_id: int | None) -> None:
     """Make a unit of a cluster, whose first snippets are about to come."""
     times_s = times_s[:SEED_SNIPPETS]
     unit = _create_unit(learner, snippets[:SEED_SNIPPETS], learner.clock_s + times_s - times_s[-1])
@@ -70,6 +70,9 @@ def add_cluster(learner: LearnerState, snippets: Array, times_s: Array, rate_hz:
     unit.num_spikes = len(times_s)
     unit.reviewed_count = len(times_s)
     learn_variation(learner, unit)
+    if adopted_id is not None:
+        unit.adopted = True
+        unit.former_id = adopted_id
     give_id(learner, unit)
     update_priors(learner)
 

@@ -9,8 +9,10 @@ from ..engine.model import Model
 from ..frontend.ends import sign_of
 from ..parameters import Settings
 from ..presets.adaptive import Adaptive
+from ..presets.parts import GroupContext
 from ..storage.container import PathLike
 from .learning import sort_snippets
+from .strips import no_labels
 
 #: A shorter snippet holds no whole trough.
 SHORTEST_S = 0.5e-3
@@ -56,35 +58,49 @@ def sort_waveforms(
     channels = snippets.shape[2]
     bundle = np.linspace(0, 1, channels)  # positions so close that every channel sees every neuron
     model = Model.start(sampling_frequency, channels, bundle, None, params)
-    if model.settings.backend == "chip":
-        raise ValueError("backend='chip' takes a continuous signal, not snippets. For those, see loihi.export.")
-    if not SHORTEST_S <= snippets.shape[1] / sampling_frequency <= LONGEST_S:
-        raise ValueError(
-            f"waveforms of shape {snippets.shape} last {1e3 * snippets.shape[1] / sampling_frequency:.2g} ms, and must "
-            f"last {1e3 * SHORTEST_S:g} to {1e3 * LONGEST_S:g} ms. The axes are (spikes, samples, channels)."
-        )
+    check_snippets(model, snippets.shape)
     if len(model.groups) > 1:
         raise ValueError(f"The model has {len(model.groups)} groups of channels, and sort_waveforms takes one.")
     usable = np.flatnonzero(np.isfinite(snippets).all(axis=(1, 2)) & snippets.any(axis=(1, 2)))
     labels = np.full(len(snippets), -1, np.int64)
     if len(usable):
         order, times = _timed(frames.astype(np.float64), usable, sampling_frequency, model.settings)
-        labels[order] = _label(model, snippets[order].astype(np.float32), times, sampling_frequency)
+        snippets = snippets[order].astype(np.float32)
+        set_up(model, snippets.shape[1], sign_of(snippets))
+        labels[order] = label_group(model, 0, snippets, times)["unit"]
     if save_model is not None:
         model.save(save_model)
     return model.unit_ids(0, labels)
 
 
-def _label(model: Model, snippets: Array, times_s: Array, sampling_frequency: float) -> Array:
-    engine = model.engines[0]
-    context = model.contexts()[0]
-    if not isinstance(engine, Adaptive):
-        return engine.label_snippets(snippets, times_s, context)
-    intake = model.intake
-    if engine.learner.noise is None:  # a new model is set up by its first snippets
-        intake.aligns_snippets |= snippets.shape[1] < WHOLE_S * sampling_frequency
-        intake.snippet_sign = sign_of(snippets)
-    return sort_snippets(engine, snippets, times_s, context, intake.aligns_snippets, intake.snippet_sign)
+def check_snippets(model: Model, shape: tuple[int, ...]) -> None:
+    if model.settings.backend == "chip":
+        raise ValueError("backend='chip' takes a continuous signal, not snippets. For those, see loihi.export.")
+    length_s = shape[1] / model.sampling_frequency
+    if not SHORTEST_S <= length_s <= LONGEST_S:
+        raise ValueError(
+            f"waveforms of shape {shape} last {1e3 * length_s:.2g} ms, and must "
+            f"last {1e3 * SHORTEST_S:g} to {1e3 * LONGEST_S:g} ms. The axes are (spikes, samples, channels)."
+        )
+
+
+def set_up(model: Model, num_samples: int, sign: int) -> None:
+    """A new model is set up by its first snippets: by their length, and by the way that they point."""
+    if all(isinstance(engine, Adaptive) and engine.learner.noise is None for engine in model.engines):
+        model.intake.aligns_snippets |= num_samples < WHOLE_S * model.sampling_frequency
+        model.intake.snippet_sign = sign
+
+
+def label_group(model: Model, index: int, snippets: Array, times_s: Array, drawn: Array | None = None) -> Array:
+    """The SNIPPET_LABEL of each of one group's snippets, which are in order of time."""
+    engine = model.engines[index]
+    context = GroupContext(model.settings, model.sampling_frequency, model.groups[index], index=index)
+    if isinstance(engine, Adaptive):
+        intake = model.intake
+        return sort_snippets(engine, snippets, times_s, context, intake.aligns_snippets, intake.snippet_sign, drawn)
+    labels = no_labels(len(snippets))
+    labels["unit"] = engine.label_snippets(snippets, times_s, context)
+    return labels
 
 
 def _timed(frames: Array, usable: Array, sampling_frequency: float, settings: Settings) -> tuple[Array, Array]:

@@ -19,6 +19,12 @@ SLOT = 96
 PEAK = TICK + BEFORE
 #: A match that lies more samples than this from the peak is another spike in the same snippet.
 MAX_OFF_PEAK_SAMPLES = 6
+#: ``amplitude`` and ``cost`` are as in a LABEL.
+SNIPPET_LABEL = np.dtype([("unit", "i8"), ("amplitude", "f4"), ("cost", "i4")])
+
+
+def no_labels(count: int) -> Array:
+    return np.full(count, np.array((-1, 0, 0), SNIPPET_LABEL))
 
 
 def time_of(times: Array, columns: Array) -> Array:
@@ -40,17 +46,17 @@ def whitened(snippets: Array, noise: Noise) -> Array:
 
 
 def label(snippets: Array, bank: Bank | None, settings: Settings, is_old_model: bool) -> Array:
-    """The unit of each, or -1. An old model may have weak units, which only the network can classify."""
-    labels = np.full(len(snippets), -1)
+    """The SNIPPET_LABEL of each. An old model may have weak units, which only the network can classify."""
+    labels = no_labels(len(snippets))
     if bank is None or not len(bank.entries):
         return labels
     dynamics = dynamics_of(settings.neuron, settings.bit_width)
     if is_old_model and ((bank.entries["isolation"] == 0) & (bank.entries["unit_id"] >= 0)).any():
-        labels = classify_aligned(bank, whitened(snippets, bank.noise), dynamics)
+        labels["unit"] = classify_aligned(bank, whitened(snippets, bank.noise), dynamics)
     classified = classify_matches(match_alone(strip_of(snippets), bank, keep_residual=False), dynamics)
     slots, columns = np.divmod(classified.matches["place"] // PHASES + BEFORE, SLOT)
     near = np.flatnonzero(np.abs(columns - PEAK) <= MAX_OFF_PEAK_SAMPLES)
     sizes = bank.entries["snr"][classified.labels["entry"][near]]
     near = near[np.argsort(sizes, kind="stable")]  # of two in one snippet, the larger is its own
-    labels[slots[near]] = classified.labels["unit"][near]
+    labels[slots[near]] = classified.labels[["unit", "amplitude", "cost"]][near]
     return labels

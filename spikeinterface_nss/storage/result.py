@@ -18,6 +18,9 @@ VERSION = 3
 FILE_NAME = "result.npz"
 _SEGMENT = [("segment_index", "i8")]
 EVENT = np.dtype([*_SEGMENT, ("sample_index", "i8"), ("kind", "U10"), ("unit_id", "i8"), ("other_id", "i8")])
+RESPONSE = np.dtype(
+    [(f"stimulus_{name}", "f8") for name in ("latency_ms", "jitter_ms", "reliability", "waveform_correlation")]
+)
 
 
 def unit_dtype(label: Any) -> np.dtype:
@@ -67,6 +70,23 @@ class Origin(NamedTuple):
     time_s: float  # Unix time: when that file was last changed, or when the live run began
 
 
+class SpikeFile(NamedTuple):
+    """One group's spikes in a file of cut waveforms, in the file's order."""
+
+    path: str
+    group: int | str
+    checksum: int  # of their times
+    unit_ids: Array  # -1 is no unit
+    clusters: Array | None  # the labels that the file had; 0 is none
+
+
+class Stimulation(NamedTuple):
+    stimuli: Array  # (stimuli, 3): segment, start and stop
+    responses: Array  # (units,): RESPONSE
+    channels: Array  # (units, 4): those of the model on which its waveforms lie; -1 for none
+    waveforms: Array  # (units, 2, 4, samples): the mean of its evoked spikes, and of its spontaneous ones
+
+
 @dataclass
 class Result:
     """Structured arrays. Every sample index counts from the start of its segment."""
@@ -86,6 +106,9 @@ class Result:
     unexplained_share: float | None = None  # of those, that no unit's spike explains; None if there were none to count
     channel_ids: list[int] | list[str] | None = None  # of the channels that ``peak_channel`` counts
     origin: Origin | None = None
+    spike_files: list[SpikeFile] = field(default_factory=list)  # if those were sorted
+    adopted_ids: list[int] = field(default_factory=list)  # of the units that were such files' clusters
+    stimulation: Stimulation | None = None
     seal: journal.Seal | None = None  # of a live run's journal
 
     def save(self, path: PathLike) -> None:
@@ -98,7 +121,9 @@ class Result:
         That of a live run is completed from its journal: from all its spikes, or from so many ``last`` ones.
         """
         path = find_file(path, FILE_NAME)
-        result = cls(**_completed(read_archive(path, FORMAT, VERSION, [journal.Seal, Origin])[1]))
+        result = cls(
+            **_completed(read_archive(path, FORMAT, VERSION, [journal.Seal, Origin, SpikeFile, Stimulation])[1])
+        )
         journal_path = path.with_name(journal.FILE_NAME)
         if journal_path.exists():
             records = journal.read_records(journal_path, last)

@@ -14,9 +14,9 @@ from benchmarks import scenarios
 from spikeinterface_nss import OnlineSorter, loihi, read_motion
 from spikeinterface_nss.acquisition.triggers.log import CHANGE_COLUMNS
 from spikeinterface_nss.acquisition.triggers.log import PULSE_COLUMNS as TRIGGER_COLUMNS
-from spikeinterface_nss.acquisition.ttl import COLUMNS as TTL_COLUMNS
 from spikeinterface_nss.storage.model import VERSION
 from spikeinterface_nss.storage.result import Result
+from spikeinterface_nss.storage.ttl import COLUMNS as TTL_COLUMNS
 
 V1, V2, V3, V4 = (Path(__file__).parent / f"v{version}" for version in (1, 2, 3, 4))
 EXPECTED = dict(np.load(V1 / "expected.npz"))  # what the release that wrote them gave

@@ -1,7 +1,7 @@
 """Saves a sort of a recording as it goes, so that after a kill it can go on to the very same spikes."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -67,11 +67,13 @@ _CLASSES = [
 class Checkpointer:
     """Without a ``folder``, it saves nothing. If the folder has a checkpoint, the model becomes as it was there."""
 
-    def __init__(self, folder: Path | None, model: Model, read: Reader, num_samples: list[int]) -> None:
+    def __init__(
+        self, folder: Path | None, model: Model, read: Reader, num_samples: list[int], cleaning: Mapping[str, Any]
+    ) -> None:
         self.folder = folder
         self.model = model
         self.reader = FingerprintReader(read, num_samples)
-        self.source = source_of(model, read, num_samples) if folder else {}
+        self.source = source_of(model, read, num_samples, cleaning) if folder else {}
         self.progress = SortProgress()
         self.passes: list[SavedPass | None] = []  # of the checkpoint, for each group
         self.saved_at = time.monotonic()

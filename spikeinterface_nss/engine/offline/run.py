@@ -1,10 +1,11 @@
 """Feeds a model with a recording that is all at hand: in two passes if it learns, and otherwise as a stream."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,13 +39,28 @@ RELABELLING_SHARE = 0.6
 ShowProgress = Callable[[float], None]
 
 
+class Cleaning(NamedTuple):
+    """What is done to the signal before it is sorted."""
+
+    description: Mapping[str, Any]  # by which a resumed sort knows that it is the same
+    around: Callable[[Reader], Reader]
+
+
+NO_CLEANING = Cleaning({}, lambda read: read)
+
+
 def feed_recording(
-    model: Model, read: Reader, num_samples: list[int], tap: bool = False, folder: Path | None = None
+    model: Model,
+    read: Reader,
+    num_samples: list[int],
+    tap: bool = False,
+    folder: Path | None = None,
+    cleaning: Cleaning = NO_CLEANING,
 ) -> Output:
     """Run the model over the segments. With a ``folder``, the run is saved there as it goes, or goes on from there."""
     settings = model.settings
-    checkpointer = Checkpointer(folder, model, read, num_samples)
-    read = checkpointer.reader if folder else read
+    checkpointer = Checkpointer(folder, model, read, num_samples, cleaning.description)
+    read = cleaning.around(checkpointer.reader if folder else read)
     with closing(checkpointer.spool):
         if not settings.causal and not checkpointer.has_resumed:
             checkpointer.progress.output.warnings += join_offline(model, read, num_samples)

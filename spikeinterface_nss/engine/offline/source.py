@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -24,8 +25,11 @@ EXCERPT_SAMPLES = 256
 _FREE_SETTINGS = ("n_jobs", "progress_bar")
 
 
-def source_of(model: Model, read: Reader, num_samples: list[int]) -> dict[str, Any]:
-    """What tells one sort from another, for a ``model`` that has yet to begin."""
+def source_of(model: Model, read: Reader, num_samples: list[int], cleaning: Mapping[str, Any]) -> dict[str, Any]:
+    """What tells one sort from another, for a ``model`` that has yet to begin.
+
+    ``cleaning`` describes what is done to the signal first.
+    """
     samples = hashlib.sha256()
     end = len(num_samples) - 1, max(num_samples[-1] - EXCERPT_SAMPLES, 0), num_samples[-1]
     for place in [*spread(num_samples, NUM_EXCERPTS, EXCERPT_SAMPLES), end]:
@@ -42,7 +46,7 @@ def source_of(model: Model, read: Reader, num_samples: list[int]) -> dict[str, A
         "code": package_checksum(),
         "recording": [model.sampling_frequency, model.num_channels, num_samples, samples.hexdigest()],
         "layout": layout.hexdigest(),
-        "settings": settings,
+        "settings": settings | dict(cleaning),
     }
 
 

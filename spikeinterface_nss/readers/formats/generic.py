@@ -61,10 +61,7 @@ def format_of(path: Path) -> str | None:
 
 
 def only_cut(path: Path) -> str:
-    return (
-        f"{path} holds only events or spikes that the rig has cut out, and no continuous signal. "
-        "In Python, sort_waveforms sorts such waveforms."
-    )
+    return f"{path} holds only events or spikes that the rig has cut out, and no continuous signal."
 
 
 def offer(kind: str, path: Path, **raw: Any) -> Offer:

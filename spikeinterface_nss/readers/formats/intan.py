@@ -6,7 +6,7 @@ Neo parses the header. Its reader fails on temperature sensors, a cut last block
 import re
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from neo.rawio.intanrawio import read_rhd, read_rhs
@@ -21,17 +21,25 @@ WRAP = 1 << 32  # of the sample numbers, after 20 hours
 _STAMP = re.compile(r"_\d{6}_\d{6}$")
 
 
-def _header(path: Path) -> tuple[float, list[dict[str, Any]], Any, int]:
-    """The rate, the amplifier channels, a block's fields, and the header's size."""
+class Header(NamedTuple):
+    rate: float
+    channels: list[dict[str, Any]]  # of the amplifiers
+    layout: Any  # a block's fields
+    size: int
+    others: list[dict[str, Any]]  # the other channels
+
+
+def read_header(path: Path) -> Header:
     with open(path, "rb") as file:
         read = MAGIC.get(file.read(4))
         if read is None:
             raise ValueError(f"{path.name} does not start as Intan's files do.")
     about, channels, layout, offset, *_ = read(path, "header-attached")
+    others = [channel for channel in channels if channel["signal_type"] != 0]
     channels = [channel for channel in channels if channel["signal_type"] == 0]
     if not channels:
         raise ValueError(f"{path.name} holds no amplifier channels.")
-    return float(about["sampling_rate"]), channels, layout, offset
+    return Header(float(about["sampling_rate"]), channels, layout, offset, others)
 
 
 def _describe(recording: BaseRecording, channels: list[dict[str, Any]], offset_uv: float) -> None:
@@ -47,7 +55,7 @@ class IntanRecording(BaseRecording):
 
     def __init__(self, file_path: str) -> None:
         path = Path(file_path)
-        rate, channels, layout, offset = _header(path)
+        rate, channels, layout, offset, _ = read_header(path)
         ids = [channel["native_channel_name"] for channel in channels]
         block = np.dtype(layout)
         count = (path.stat().st_size - offset) // block.itemsize
@@ -96,7 +104,7 @@ def offer(path: Path) -> Offer:
 
 
 def _open_apart(header: Path) -> Stream:
-    rate, channels, *_ = _header(header)
+    rate, channels, *_ = read_header(header)
     ids = [channel["native_channel_name"] for channel in channels]
     together = header.with_name("amplifier.dat")
     if together.is_file():

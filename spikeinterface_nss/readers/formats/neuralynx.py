@@ -27,7 +27,11 @@ BRIEF_US = 1e5
 #: It is, if it ends a stretch under this length.
 SHORT_US = 1e6
 RATE_TOLERANCE = 0.05  # old systems' clocks differ from the rate in the header, by up to about 1%
-_CONTINUED = re.compile(r"_\d{4}$")  # Cheetah goes on in CSC1_0001.ncs
+CONTINUED = re.compile(r"_\d{4}$")  # Cheetah goes on in CSC1_0001.ncs
+
+
+def fields_of(header: str) -> dict[str, str]:
+    return dict(re.findall(r"^[ \t]*-(\w+)[ \t]+([^\r\n]*?)[ \t]*\r?$", header.rstrip("\0"), re.MULTILINE))
 
 
 class Stretch(NamedTuple):
@@ -51,8 +55,8 @@ class Wire:
     @classmethod
     def read(cls, path: Path) -> "Wire":
         with open(path, "rb") as file:
-            text = file.read(HEADER_BYTES).rstrip(b"\0").decode("latin-1")
-        fields = dict(re.findall(r"^[ \t]*-(\w+)[ \t]+([^\r\n]*?)[ \t]*\r?$", text, re.MULTILINE))
+            text = file.read(HEADER_BYTES).decode("latin-1")
+        fields = fields_of(text)
         count = max(0, path.stat().st_size - HEADER_BYTES) // RECORD.itemsize
         records = np.memmap(path, RECORD, "r", HEADER_BYTES, count) if count else np.zeros(0, RECORD)
         if count and not text.startswith("####"):
@@ -62,7 +66,7 @@ class Wire:
             raise ValueError(f"{path.name} has a sampling rate of {rate}.")
         gain = 1e6 * float((fields.get("ADBitVolts") or "nan").split()[0])
         inverted = fields.get("InputInverted", "").lower() == "true"
-        name = path.stem if fields.get("AcqEntName") == path.stem else _CONTINUED.sub("", path.stem)
+        name = path.stem if fields.get("AcqEntName") == path.stem else CONTINUED.sub("", path.stem)
         return cls(path, name, rate, gain, inverted, records)
 
     def runs(self) -> list[Stretch]:

@@ -1,6 +1,7 @@
 """Open Ephys's binary format, one stream at a time: Neo's reader fails as a whole on some mixtures of streams."""
 
 import json
+import re
 import warnings
 from collections import defaultdict
 from functools import partial
@@ -77,15 +78,21 @@ def _probe(path: Path) -> Any:
 
 
 def _numbers(path: Path) -> Array:
-    """Until version 0.6 they are called timestamps. The header gives no length until the recording stops."""
+    """Until version 0.6 they are called timestamps."""
     for file in (path.with_name("sample_numbers.npy"), path.with_name("timestamps.npy")):
         if file.is_file():
-            with open(file, "rb") as opened:
-                head = opened.read(256)
-            start = 10 + int.from_bytes(head[8:10], "little")
-            count = (file.stat().st_size - start) // 8
-            if count < 1:
-                return np.zeros(0, np.int64)
-            if b"i8" in head[:start]:
-                return np.memmap(file, "<i8", "r", start, count)
+            numbers = growing_array(file)
+            if numbers.dtype == "<i8":
+                return numbers
     return np.zeros(1, np.int64)
+
+
+def growing_array(path: Path) -> Array:
+    """A ``.npy`` of numbers, whose header gives no length until the recording stops."""
+    with open(path, "rb") as file:
+        head = file.read(256)
+    start = 10 + int.from_bytes(head[8:10], "little")
+    found = re.search(rb"[iuf][248]", head[10:start])
+    kind = np.dtype("<" + (found[0].decode() if found else "u1"))
+    count = (path.stat().st_size - start) // kind.itemsize
+    return np.memmap(path, kind, "r", start, count) if count > 0 else np.zeros(0, np.int64)

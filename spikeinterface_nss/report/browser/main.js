@@ -99,7 +99,7 @@ function drawListed() {
 
 function drawAll() {
   if (!run) return;
-  for (const draw of [drawHeader, drawListed, drawDriftMaps, drawNetwork]) draw(run);
+  for (const draw of [drawHeader, drawListed, drawDriftMaps, drawAgreement, drawNetwork]) draw(run);
 }
 
 const takeFilterFields = () => setFilter(find("#words").value, find("#quality").value);

@@ -17,6 +17,7 @@ function drawUnit(run, unit, choice) {
   drawCrossCorrelogram(charts, run, unit, partner, compared);
   drawAmplitudes(charts, run, unit, partner, legend);
   drawSignal(charts, run, unit, partner, legend);
+  drawResponse(charts, run, unit);
 }
 
 function whyNoUnit(run, id) {

@@ -1,0 +1,1 @@
+"""Learns and subtracts the artefact of stimuli, and measures how each unit answers them."""

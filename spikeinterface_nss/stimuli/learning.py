@@ -1,0 +1,104 @@
+"""Learns the artefact of a recording's stimuli.
+
+1. A stiff waveform is fitted, which is sharp only near its edge, and so holds no evoked spike.
+2. With that subtracted, a first sort finds the spikes around the stimuli.
+3. With those spikes subtracted, a supple waveform is fitted.
+4. Every edge is fitted to that.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels import Array
+from ..engine.model import Model
+from ..frontend.excerpts import Reader
+from .artefact import EDGE, Artefact, Shape, Sizes, key_of
+from .cleaning import NO_SPANS, CleanReader
+from .fitting import fit_artefact, fit_edges, gaps_of
+from .peeling import find_spikes, peel
+from .windows import Amplifier, Window, amplifier_of, read_padded, strip_of, windows_of
+
+#: The waveforms are learned from about this many edges.
+LEARNED_EDGES = 600
+#: But no more values than this are held at a time.
+MAX_VALUES = 1 << 26
+
+
+@dataclass
+class Signal:
+    read: Reader
+    num_samples: list[int]
+    num_channels: int
+
+    def around(self, windows: list[Window]) -> list[Array]:
+        return [read_padded(self.read, self.num_samples, *window[:3]) for window in windows]
+
+    def size_of(self, window: Window) -> int:
+        return (window.stop - window.start) * self.num_channels
+
+
+def learn_artefact(signal: Signal, rate: float, stimuli: Array, new_model: Callable[[], Model]) -> Artefact | None:
+    """``stimuli`` are rows of a segment, a start and a stop. ``new_model`` makes the one for the first sort."""
+    sizes = Sizes.at(rate)
+    windows = windows_of(stimuli, signal.num_samples, sizes)
+    if not windows:
+        return None
+    chosen = _chosen(windows, signal)
+    signals = signal.around(chosen)
+    amplifier = amplifier_of(signals)
+    strip = strip_of(chosen, signals, amplifier, sizes)
+    del signals
+
+    stiff = _fit_all(signal, windows, fit_artefact(strip, sizes, is_stiff=True), amplifier, sizes)
+    read = CleanReader(signal.read, stiff, NO_SPANS)
+    trains = find_spikes(read, signal.num_samples, strip, new_model)
+    edge_keys = key_of(stiff.edges["segment"], stiff.edges["sample"])
+    peel(strip, trains, edge_keys, read, signal.num_samples, amplifier.levels, sizes)
+    return _fit_all(signal, windows, fit_artefact(strip, sizes, is_stiff=False), amplifier, sizes)
+
+
+def _chosen(windows: list[Window], signal: Signal) -> list[Window]:
+    """At random, since a protocol may repeat. One of them has each kind of edge."""
+    order = np.random.default_rng(0).permutation(len(windows))
+    edges = np.cumsum([len(windows[row].edges) for row in order])
+    values = np.cumsum([signal.size_of(windows[row]) for row in order], dtype=np.int64)
+    rows = set(order[(edges <= LEARNED_EDGES) & (values <= MAX_VALUES)].tolist())
+    rows |= {int(row) for row in {kind: row for row in order[::-1] for kind in windows[row].edges["kind"]}.values()}
+    return [windows[row] for row in sorted(rows)]
+
+
+def _batches(windows: list[Window], signal: Signal) -> Iterator[list[Window]]:
+    batch: list[Window] = []
+    size = 0
+    for window in windows:
+        if batch and size + signal.size_of(window) > MAX_VALUES // 8:
+            yield batch
+            batch = []
+            size = 0
+        batch.append(window)
+        size += signal.size_of(window)
+    yield batch
+
+
+def _fit_all(
+    signal: Signal, windows: list[Window], shapes: list[Shape], amplifier: Amplifier, sizes: Sizes
+) -> Artefact:
+    edges = []
+    weights = []
+    gaps = []
+    for batch in _batches(windows, signal):
+        strip = strip_of(batch, signal.around(batch), amplifier, sizes)
+        fit_edges(strip, shapes, sizes)
+        residual = fit_edges(strip, shapes, sizes)  # again, now that each one's neighbours are known
+        own = np.concatenate([window.edges for window in batch], dtype=EDGE)
+        own["sample"] += strip.rows - strip.given_rows
+        edges.append(own)
+        weights.append(strip.weights)
+        gaps.append(gaps_of(strip, residual, sizes))
+    every = np.concatenate(edges)
+    order = np.argsort(every, kind="stable")
+    segments, samples = np.divmod(np.concatenate(gaps), key_of(1, 0))
+    spans = np.c_[segments[:, 0], samples + [0, 1]]
+    return Artefact(sizes, amplifier.levels, shapes, every[order], np.concatenate(weights)[order], spans)
