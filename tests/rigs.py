@@ -25,7 +25,7 @@ def open_ephys(folder, traces, first=0, names=None, stream="Board-100.Rhythm Dat
     path = place / "structure.oebin"
     structure = json.loads(path.read_text()) if path.exists() else {"continuous": [], "events": []}
     path.write_text(json.dumps(structure | {"continuous": [*structure["continuous"], about]}))
-    numbers = first if np.ndim(first) else first + np.arange(len(traces))
+    numbers = np.asarray(first if np.ndim(first) else first + np.arange(len(traces)), np.int64)
     np.save(data / "timestamps.npy", numbers if old else numbers / rate)
     if not old:
         np.save(data / "sample_numbers.npy", numbers)
@@ -122,7 +122,7 @@ def blackrock(folder, traces, suffix=".ns6", step=1, pause_at=None):
     (folder / f"session{suffix}").write_bytes(data)
 
 
-def intan(folder, traces, name="session", first=0, version=(1, 3), sensors=0):
+def intan(folder, traces, name="session", first=0, version=(1, 3), sensors=0, digital=None):
     def text(value):
         return struct.pack("<I", 2 * len(value)) + value.encode("utf-16-le")
 
@@ -130,13 +130,15 @@ def intan(folder, traces, name="session", first=0, version=(1, 3), sensors=0):
     count, size = traces.shape[1], 60 if version < (2, 0) else 128
     data = struct.pack("<I2hfh6fh2f", 0xC6912702, *version, RATE, 0, *[1.0] * 6, 0, 1.0, 1.0) + 3 * text("")
     data += struct.pack("<2h", sensors, 0) + text("n/a") * (version >= (2, 0)) + struct.pack("<h", 1)
-    data += text("Port A") + text("A") + struct.pack("<3h", 1, count + 3, count)
-    others = [("A-AUX1", 1), ("A-VDD1", 2), ("ADC-00", 3)]
+    others = [("A-AUX1", 1), ("A-VDD1", 2), ("ADC-00", 3), *[("DIN-05", 4)] * (digital is not None)]
+    data += text("Port A") + text("A") + struct.pack("<3h", 1, count + len(others), count)
     for index, (label, kind) in enumerate([*((f"A-{i:03}", 0) for i in range(count)), *others]):
         data += 2 * text(label) + struct.pack("<10h2f", index, index, kind, 1, index, 0, 0, 0, 0, 0, 0, 0)
-    rest = ("rest", "<u2", size // 4 + 1 + sensors + size)
+    rest = ("rest", "<u2", size // 4 + 1 + sensors + size * (1 + (digital is not None)))
     blocks = np.zeros(len(traces) // size, [("time", "<i4", size), ("samples", "<u2", (count, size)), rest])
     blocks["time"] = first + np.arange(size * len(blocks)).reshape(-1, size)
+    if digital is not None:
+        blocks["rest"][:, -size:] = digital[: size * len(blocks)].reshape(-1, size)
     blocks["samples"] = (
         (traces[: size * len(blocks)].astype(int) + 32768).reshape(len(blocks), size, count).transpose(0, 2, 1)
     )

@@ -244,4 +244,5 @@ class Model(ModelState):
         return replace(network, unit_ids=ids, channels=context.group.channels[network.channels])
 
     def _label_dtype(self) -> np.dtype:
-        return np.array([group.label for group in self.groups]).dtype
+        kind = np.array([group.label for group in self.groups]).dtype
+        return np.dtype(np.int64) if kind.kind == "i" else kind

@@ -51,6 +51,7 @@ class Shape(NamedTuple):
 
     basis: Array  # (components, length, channels): w, its slope, and then the other v; as changes, in noise levels
     core: slice  # of its samples
+    spikes: Array  # (components, core, channels): what evoked spikes add there, in standard deviations
 
 
 @dataclass

@@ -30,11 +30,15 @@ MIN_VARIATION = 2.0
 VARIATION_QUANTILE = 0.8
 #: It takes this many edges.
 MIN_VARIATION_EDGES = 12
+#: The spikes that lie on an edge are described by this many components.
+MAX_SPIKE_COMPONENTS = 10
 #: What is left is the artefact's if it is over this many noise levels, and under half of what was subtracted.
 MAX_RESIDUAL = 8.0
+#: Spikes stand out best among the changes over this long.
+SPIKE_BAND_S = 0.2e-3
 
 
-def fit_artefact(strip: Strip, sizes: Sizes, is_stiff: bool) -> list[Shape]:
+def fit_artefact(strip: Strip, sizes: Sizes, is_stiff: bool, may_vary: bool) -> list[Shape]:
     """Unless it ``is_stiff``, the waveforms take all that is locked to the edges, evoked spikes too."""
     shapes: list[Shape] = []
     for _ in range(ROUNDS):
@@ -42,7 +46,9 @@ def fit_artefact(strip: Strip, sizes: Sizes, is_stiff: bool) -> list[Shape]:
             _shape_of(own, sizes) for own in _fit_waveforms(strip, sizes, STIFF_SHARE if is_stiff else SUPPLE_SHARE)
         ]
         residual = fit_edges(strip, shapes, sizes)
-    if not is_stiff:
+    if strip.peeled.ndim:
+        shapes = [_with_spikes(own, strip.peeled, strip.rows[strip.kinds == kind]) for kind, own in enumerate(shapes)]
+    if may_vary:
         shapes = [
             _with_variations(shape, residual, strip.rows[strip.kinds == kind]) for kind, shape in enumerate(shapes)
         ]
@@ -71,7 +77,7 @@ def _fit_waveforms(strip: Strip, sizes: Sizes, share: float) -> Array:
 def _shape_of(waveform: Array, sizes: Sizes) -> Shape:
     peak = int(uniform_filter1d(np.square(waveform).sum(axis=1), sizes.core).argmax())
     core = slice(max(peak - sizes.core, 0), min(peak + sizes.core + 1, sizes.length))
-    return Shape(np.array([waveform, np.gradient(waveform, axis=0)]), core)
+    return Shape(np.array([waveform, np.gradient(waveform, axis=0)]), core, waveform[None, core][:0])
 
 
 def fit_edges(strip: Strip, shapes: list[Shape], sizes: Sizes) -> Array:
@@ -91,7 +97,7 @@ def fit_edges(strip: Strip, shapes: list[Shape], sizes: Sizes) -> Array:
     for edge, kind in enumerate(strip.kinds.tolist()):
         add(edge, 1)
         strip.rows[edge] = _best_row(residual, shapes[kind], int(strip.given_rows[edge]), sizes.max_lag)
-        weights = _weights_of(residual, strip.is_known, shapes[kind], int(strip.rows[edge]))
+        weights = _weights_of(residual, strip.is_known, shapes[kind], int(strip.rows[edge]), sizes)
         strip.weights[edge] = np.pad(weights, (0, count - len(weights)))
         add(edge, -1)
     return residual
@@ -107,13 +113,25 @@ def _best_row(residual: Array, shape: Shape, given_row: int, max_lag: int) -> in
     return given_row + int(gains.argmax()) - max_lag if gains.max() > gains[max_lag] + MIN_LAG_GAIN else given_row
 
 
-def _weights_of(residual: Array, is_known: Array, shape: Shape, row: int) -> Array:
+def _weights_of(residual: Array, is_known: Array, shape: Shape, row: int, sizes: Sizes) -> Array:
     rows = slice(row + shape.core.start, row + shape.core.stop)
-    basis = (shape.basis[:, shape.core] * is_known[rows, None]).reshape(len(shape.basis), -1).astype(np.float64)
-    precisions = 1 / np.array(PRIOR_VARIANCES)[np.minimum(np.arange(len(basis)), 2)]
-    products = np.einsum("bv,v->b", basis, residual[rows].ravel())
+    count = len(shape.basis)
+    basis = np.concatenate([shape.basis[:, shape.core], shape.spikes], dtype=np.float64) * is_known[rows, None]
+    basis = _in_band(basis, sizes).reshape(len(basis), -1)
+    precisions = 1 / np.r_[np.array(PRIOR_VARIANCES)[np.minimum(np.arange(count), 2)], np.ones(len(shape.spikes))]
+    products = np.einsum("bv,v->b", basis, _in_band(residual[rows], sizes).ravel())
     products[0] += precisions[0]
-    return np.linalg.solve(np.einsum("av,bv->ab", basis, basis) + np.diag(precisions), products)
+    return np.linalg.solve(np.einsum("av,bv->ab", basis, basis) + np.diag(precisions), products)[:count]
+
+
+def _with_spikes(shape: Shape, peeled: Array, rows: Array) -> Shape:
+    """So that an edge's strength and shape are not fitted to a spike that lies on it."""
+    if not len(rows):
+        return shape
+    cores = peeled[rows[:, None] + np.arange(shape.core.start, shape.core.stop)]
+    _, sizes, axes = linalg.svd(cores.reshape(len(rows), -1), full_matrices=False)
+    spreads = sizes[:MAX_SPIKE_COMPONENTS] / np.sqrt(len(rows))
+    return shape._replace(spikes=(spreads[:, None] * axes[: len(spreads)]).reshape(len(spreads), *cores.shape[1:]))
 
 
 def _with_variations(shape: Shape, residual: Array, rows: Array) -> Shape:
@@ -135,6 +153,18 @@ def _with_variations(shape: Shape, residual: Array, rows: Array) -> Shape:
     for row, own in zip(rows.tolist(), scores):
         variations += own[:, None, None] * residual[row : row + length]
     return shape._replace(basis=np.concatenate([shape.basis, variations]))
+
+
+def misfit_of(strip: Strip, shapes: list[Shape], sizes: Sizes) -> float:
+    """The energy that is left, in the band of spikes."""
+    residual = _in_band(fit_edges(strip, shapes, sizes), sizes)
+    return float(np.einsum("tc,tc->", residual, residual, dtype=np.float64))
+
+
+def _in_band(changes: Array, sizes: Sizes) -> Array:
+    """(..., samples, channels), smoothed so that they weigh about as they do for the sorter."""
+    width = max(round(SPIKE_BAND_S * sizes.rate), 1)
+    return uniform_filter1d(changes, width, axis=-2, mode="constant") * width**0.5
 
 
 def gaps_of(strip: Strip, residual: Array, sizes: Sizes) -> Array:

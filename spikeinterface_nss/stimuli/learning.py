@@ -2,12 +2,13 @@
 
 1. A stiff waveform is fitted, which is sharp only near its edge, and so holds no evoked spike.
 2. With that subtracted, a first sort finds the spikes around the stimuli.
-3. With those spikes subtracted, a supple waveform is fitted.
+3. With those spikes subtracted, a supple waveform is fitted. With that subtracted, more of them are found, and so on.
 4. Every edge is fitted to that.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,14 +17,29 @@ from ..engine.model import Model
 from ..frontend.excerpts import Reader
 from .artefact import EDGE, Artefact, Shape, Sizes, key_of
 from .cleaning import NO_SPANS, CleanReader
-from .fitting import fit_artefact, fit_edges, gaps_of
-from .peeling import find_spikes, peel
+from .fitting import fit_artefact, fit_edges, gaps_of, misfit_of
+from .peeling import Peeler
+from .pilot import Pilot
 from .windows import Amplifier, Window, amplifier_of, read_padded, strip_of, windows_of
 
 #: The waveforms are learned from about this many edges.
 LEARNED_EDGES = 600
 #: But no more values than this are held at a time.
 MAX_VALUES = 1 << 26
+#: The spikes are looked for again at most this often.
+MAX_ROUNDS = 6
+#: That ends once a round gains less than this for each edge, in noise variances.
+MIN_GAIN = 0.5
+#: The first sort's own spikes are peeled instead, if they gain this much.
+FIRST_GAIN = 3.0
+
+
+class Attempt(NamedTuple):
+    """At parting the spikes from the artefact."""
+
+    misfit: float
+    trains: dict[int, Array]  # that were peeled, beside those that only the first sort found
+    shapes: list[Shape]
 
 
 @dataclass
@@ -51,12 +67,27 @@ def learn_artefact(signal: Signal, rate: float, stimuli: Array, new_model: Calla
     strip = strip_of(chosen, signals, amplifier, sizes)
     del signals
 
-    stiff = _fit_all(signal, windows, fit_artefact(strip, sizes, is_stiff=True), amplifier, sizes)
+    stiff = _fit_all(signal, windows, fit_artefact(strip, sizes, is_stiff=True, may_vary=False), amplifier, sizes)
     read = CleanReader(signal.read, stiff, NO_SPANS)
-    trains = find_spikes(read, signal.num_samples, strip, new_model)
-    edge_keys = key_of(stiff.edges["segment"], stiff.edges["sample"])
-    peel(strip, trains, edge_keys, read, signal.num_samples, amplifier.levels, sizes)
-    return _fit_all(signal, windows, fit_artefact(strip, sizes, is_stiff=False), amplifier, sizes)
+    pilot = Pilot(new_model(), chosen, signal.num_samples, key_of(stiff.edges["segment"], stiff.edges["sample"]))
+    peeler = Peeler(strip, amplifier.levels, pilot, read)
+
+    def try_peeling(trains: dict[int, Array]) -> Attempt:
+        peeler.peel(trains)
+        shapes = fit_artefact(strip, sizes, is_stiff=False, may_vary=False)
+        return Attempt(misfit_of(strip, shapes, sizes), trains, shapes)
+
+    first = try_peeling({})
+    attempts = [try_peeling(pilot.label(read))]
+    for _ in range(MAX_ROUNDS):
+        artefact = _fit_all(signal, chosen, attempts[-1].shapes, amplifier, sizes)
+        attempts.append(try_peeling(pilot.label(CleanReader(signal.read, artefact, NO_SPANS))))
+        if attempts[-1].misfit > attempts[-2].misfit - MIN_GAIN * len(strip.rows):
+            break
+    # A neuron that fires only when it is stimulated is not known, and others may have been peeled in its place.
+    best = min(attempts, key=lambda attempt: attempt.misfit)
+    peeler.peel(first.trains if first.misfit < best.misfit - FIRST_GAIN * len(strip.rows) else best.trains)
+    return _fit_all(signal, windows, fit_artefact(strip, sizes, is_stiff=False, may_vary=True), amplifier, sizes)
 
 
 def _chosen(windows: list[Window], signal: Signal) -> list[Window]:

@@ -32,6 +32,7 @@ class Strip:
 
     windows: list[Window]
     changes: Array  # (rows, channels), in noise levels; 0 where they are not known
+    peeled: Array  # likewise, or 0: the spikes that have been taken out of those
     is_known: Array  # (rows,)
     is_saturated: Array  # (rows,)
     keys: Array  # (rows,): as from ``key_of``
@@ -103,5 +104,14 @@ def strip_of(windows: list[Window], signals: list[Array], amplifier: Amplifier, 
     )
     kinds = np.concatenate([own.edges["kind"] for own in windows])
     return Strip(
-        windows, changes, is_known, is_saturated, keys, rows, kinds, rows.copy(), np.ones((len(rows), 1), "f4")
+        windows,
+        changes,
+        np.zeros((), "f4"),
+        is_known,
+        is_saturated,
+        keys,
+        rows,
+        kinds,
+        rows.copy(),
+        np.ones((len(rows), 1), "f4"),
     )

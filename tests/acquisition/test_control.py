@@ -5,7 +5,6 @@ import json
 import os
 import signal
 import subprocess
-import sys
 from contextlib import closing, contextmanager
 from types import SimpleNamespace
 
@@ -13,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import zmq
-from loops import ANY_PORT, RATE, router_of, spike, table, wait_for
+from loops import ANY_PORT, COMMAND, RATE, interrupt, router_of, spike, table, wait_for
 
 from benchmarks import rig
 from spikeinterface_nss.acquisition import publisher, recorder, tables
@@ -32,7 +31,7 @@ def levels(target):
 @contextmanager
 def running(folder, counts, *options):
     np.tile(counts, (10, 1)).tofile(folder / "data.bin")
-    command = [sys.executable, "-u", "-m", "spikeinterface_nss.cli", "live", "data.bin", "-o", "run", *ANY_PORT]
+    command = [*COMMAND, "live", "data.bin", "-o", "run", *ANY_PORT]
     command += map(str, ["--rate", RATE, "--channels", 4, "--block-ms", 5, *options])
     with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True, start_new_session=True) as run:
         try:
@@ -57,7 +56,7 @@ def test_a_unit_that_has_just_appeared_gets_a_trigger_which_is_disarmed_armed_an
         assert "/2: armed" in nss("trigger", address, "arm", 0)[1]
         wait_for(lambda: sum(levels(events)) > sent)
         assert "no triggers" in nss("trigger", address, "remove", 0)[1]
-        run.terminate()
+        interrupt(run, tmp_path)
         assert run.wait(60) == 0
     changes, pulses = (
         pd.read_csv(tmp_path / f"run/sorter_output/{name}.csv") for name in ("trigger_changes", "triggers")
@@ -143,7 +142,9 @@ def test_pulses_go_only_while_the_gate_is_high(counts, events, calibration, nss)
         assert nss("live", source, *options, "--gate-ttl", 3, "--idle", 1, "-o", "run", *ANY_PORT)[0] == 0
     log = table("triggers")
     is_inside = log["sample_index"].between(20_000, 50_000)
-    assert set(log["outcome"][~is_inside]) == {"gate closed"} and (log["outcome"][is_inside] == "sent").mean() > 0.7
+    assert set(log["outcome"][~is_inside]) == {"gate closed"}
+    inside = log["outcome"][is_inside]  # the stream comes faster than a rig's, so many fall in the dead time
+    assert inside.isin(["sent", "dead time"]).mean() > 0.7 and (inside == "sent").sum() >= 3
 
 
 @pytest.mark.parametrize("options", [(), ("--backend", "chip"), ("--preset", "paper")], ids=str)

@@ -89,7 +89,8 @@ def test_a_model_of_some_channels_finds_them_among_the_rigs(short, counts, calib
     traces = np.hstack([counts[::-1], counts, counts[::-1]])
     with closing(servers.SpikeGlx(traces, RATE, positions)) as glx:
         glx.saved = range(4, 8) if kind == "saved subset" else range(12)
-        glx.start()
+        answer = glx.answer  # the run begins when it is first asked for, however long the command takes to start
+        glx.answer = lambda line: (glx.origin < np.inf or glx.start(), answer(line))[1]
         code, text = nss("live", glx.address, "--model", calibration[0], "--duration", 1, "-o", "run", *ANY_PORT)
     samples = Result.load("run").spikes["sample_index"]
     assert code == 0 and "4 of the 12 channels, from AP4 to AP7" in text

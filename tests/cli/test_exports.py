@@ -108,6 +108,7 @@ def test_a_folder_is_exported_afterwards_and_never_over_an_export(short, counts,
     assert read_phy("out/phy").count_num_spikes_per_unit() == sorting.count_num_spikes_per_unit()
     assert "already exists" in "".join(nss("export", "out", "--phy")[1:])
 
+    sorting._recording = None
     gc.collect()
     Path("data.bin").unlink()
     assert nss("export", "out", "--csv", "--nwb", "-o", "later")[0] == 0

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import spike_rigs
 import spikeinterface as si
 from scipy.ndimage import gaussian_filter1d
 from spikeinterface.sorters import run_sorter
 
-from benchmarks import browser, scenarios
+from benchmarks import browser, scenarios, tagging
 from spikeinterface_nss.report.drift import drift_maps
 from spikeinterface_nss.report.page import open_run, write_report
 from spikeinterface_nss.storage.result import Result
@@ -121,3 +122,27 @@ def test_no_units(nss):
     assert nss("report", "run")[0] == 0
     assert "No units were found" in browser.evaluate(Path("run/report.html"), "return document.body.innerText")
     assert nss("report", ".") == (1, "nss: The folder . holds no result.npz.\n")
+
+
+def test_the_page_shows_a_units_answer_to_stimuli(tmp_path):
+    tagged = tagging.make(replace(tagging.FORMS["step"], count=40), "tetrode", 21, seconds=12)
+    recording = si.NumpyRecording([tagged.case.traces], 30_000.0, t_starts=[7.0])
+    sorting = run_sorter("nss", recording, folder=tmp_path / "out", stimuli=7 + tagged.stimuli[:, 1:] / 30_000)
+    write_report(tmp_path / "out", tmp_path / "page.html", "tagging")
+    steps = f"""
+      setFilter("latency<3", "");
+      find("#units tbody tr").click();
+      return {{ ids: listed.map(unit => unit.unit_id), text: find("#unit").textContent, charts: {CHARTS} }};"""
+    seen = browser.evaluate(tmp_path / "page.html", steps)
+    assert seen["ids"] == [sorting.unit_ids[sorting.get_property("stimulus_reliability").argmax()]]
+    assert re.search(r"answers [6-9]\d% of them, after [12]\.\d\d ± 0\.[12]\d ms", seen["text"])
+    assert all(any(title in chart for chart in seen["charts"]) for title in ("Raster", "Around the", "Evoked waveform"))
+
+
+def test_the_page_sets_a_spike_files_clusters_beside_the_units(tetrode, nss, tmp_path):
+    spike_rigs.axona(tmp_path / "rig", *spike_rigs.cut(tetrode), name="a&amp;b.1")
+    assert nss("sort", tmp_path / "rig", "-o", "out")[0] == 0
+    cells = 'return [...find("#agreement tbody").rows].map(row => [...row.cells].map(cell => cell.textContent));'
+    rows = browser.evaluate(Path("out/report.html"), cells)
+    assert [row[:3] for row in rows] == [["a&amp;b.1", "1", str(cluster)] for cluster in range(1, 6)]
+    assert min(float(row[-1]) for row in rows) > 0.9

@@ -9,12 +9,12 @@ function drawResponse(parent, run, unit) {
   if (!response) return;
   const x = { range: run.stimuli.range, label: "time after the start (ms)" };
   const lengths = unpack(run.stimuli.lengths);
-  drawRaster(parent, run, response, x, lengths);
-  drawHistogram(parent, response, x, lengths);
+  drawStimulusRaster(parent, run, response, x, lengths);
+  drawStimulusHistogram(parent, response, x, lengths);
   drawEvokedWaveform(parent, run, response);
 }
 
-function drawRaster(parent, run, response, x, lengths) {
+function drawStimulusRaster(parent, run, response, x, lengths) {
   const { count } = run.stimuli;
   const some = lengths.length < count ? `${lengths.length} of ${count} stimuli` : "stimulus";
   const y = { range: [-0.5, lengths.length - 0.5], label: "stimulus", whole: 1 };
@@ -23,7 +23,7 @@ function drawRaster(parent, run, response, x, lengths) {
   plot.dots(...unpack(response.raster), OWN);
 }
 
-function drawHistogram(parent, response, x, lengths) {
+function drawStimulusHistogram(parent, response, x, lengths) {
   const rates = unpack(response.histogram);
   const top = 1.05 * largest(rates);
   const { latency_ms: latency, jitter_ms: jitter, reliability } = response;
