@@ -31,7 +31,7 @@ from .resuming import clear_if_unbegun
 from .terminal import console, say, say_fields, table
 
 #: The table's columns for a sort with stimuli, by their unit properties.
-RESPONSES = {"stimulus_latency_ms": "latency (ms)", "stimulus_reliability": "reliability"}
+RESPONSES = {"stimulus_latency_ms": "lag (ms)", "stimulus_reliability": "answers"}
 
 
 class Reading(NamedTuple):
@@ -214,6 +214,8 @@ def _show_units(sorting: Any, channel_names: list[str], num_samples: int, folder
     get = sorting.get_unit_property
     titles = {"snr": "SNR", "isolation": "isolation", "quality": "quality"} | RESPONSES
     titles = {name: title for name, title in titles.items() if name in sorting.get_property_keys()}
+    if RESPONSES.keys() <= titles.keys():
+        del titles["isolation"]  # to fit 80 columns
     rows = [
         (unit, get(unit, "group"), channel_names[get(unit, "peak_channel")], count, count / seconds)
         + tuple(get(unit, name).item() for name in titles)

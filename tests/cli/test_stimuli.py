@@ -31,7 +31,7 @@ def test_a_lines_stimuli_are_subtracted_and_reach_the_exports(rig, nss):
     tagged, folder = rig
     assert "2 (40 pulses)" in nss("inspect", folder)[1] and "Its lines are" in nss("sort", folder, "--stimuli", 5)[1]
     code, text = nss("sort", folder, "--stimuli", 2, "-o", "out", "--no-report")
-    assert code == 0 and "latency" in text and tagging.judge(tagged, Result.load("out"))["evoked spikes kept"] > 0.9
+    assert code == 0 and "lag (ms)" in text and tagging.judge(tagged, Result.load("out"))["evoked spikes kept"] > 0.9
     assert np.nanmax(si.load("out").get_property("stimulus_latency_ms")) == pytest.approx(2, abs=0.2)
     assert "begun with stimuli=" in nss("sort", folder, "-o", "out", "--resume")[1]
 
