@@ -28,6 +28,8 @@ MAX_LAG_S = 1.0
 KEPT_PULSES = 32
 #: This many of each unit's last spikes are kept for that.
 KEPT_SPIKES = 512
+#: A review looks at this many units, which take turns, so that it delays no pulse for long.
+UNITS_EACH_REVIEW = 2
 #: At least this many pulses must be followed in one window.
 MIN_FOLLOWED = 5
 #: The unit's habits must make that less likely than this.
@@ -75,7 +77,8 @@ class EchoWatch:
         self.pulses = deque[float](maxlen=KEPT_PULSES)
         self.age_s = 0.0  # of the last pulse's spike
         self.spikes = defaultdict[int, deque[float]](lambda: deque(maxlen=KEPT_SPIKES))
-        self.new_units: set[int] = set()  # that have fired since the last review
+        self.new_units: dict[int, None] = {}  # that have fired since they were last looked at; the longest due first
+        self.last_unit = -1  # that sent a pulse
         self.experiment: Experiment | None = None
         self.chance = MIN_CHANCE
         self.rest_s = REST_S
@@ -85,7 +88,7 @@ class EchoWatch:
     def hear(self, unit: int, time_s: float) -> None:
         """A spike that could trigger, on any target."""
         self.spikes[unit].append(time_s)
-        self.new_units.add(unit)
+        self.new_units[unit] = None
 
     def lets_pass(self, unit: int, time_s: float, pulse_s: float) -> bool:
         """Whether a spike may send a pulse at the time ``pulse_s``. If so, the pulse must be sent."""
@@ -100,6 +103,7 @@ class EchoWatch:
             experiment.sent.append(pulse_s)
         self.pulses.append(pulse_s)
         self.age_s = pulse_s - time_s
+        self.last_unit = unit
         return True
 
     def review(self, now_s: float, habits_of: Callable[[int], Habits]) -> Echo | None:
@@ -107,23 +111,24 @@ class EchoWatch:
         if self.experiment:
             return self._conclude(self.experiment, now_s)
         if len(self.pulses) >= MIN_FOLLOWED and now_s > self.rests_until_s:
-            for unit in sorted(self.new_units):
-                suspected = self._suspect(unit, habits_of)
+            for unit in sorted(self.new_units, key=lambda unit: unit != self.last_unit)[:UNITS_EACH_REVIEW]:
+                del self.new_units[unit]
+                suspected = self._suspect(unit, habits_of(unit))
                 if suspected:
                     self.experiment = Experiment(suspected)
                     break
-        self.new_units.clear()
         return None
 
-    def _suspect(self, unit: int, habits_of: Callable[[int], Habits]) -> Echo | None:
+    def _suspect(self, unit: int, habits: Habits) -> Echo | None:
         """The earliest window that holds too many of its spikes. In a runaway, later ones hold echoes of echoes."""
         counts = self._count_followed(unit, np.array(self.pulses), self.starts_s)
         num_pulses = len(self.pulses)
-        is_suspect = (counts >= MIN_FOLLOWED) & (_binomial_tail(counts, num_pulses, self.chance) < SURPRISE)
+        least_chance = max(self.chance, -math.expm1(-habits.rate_hz * WINDOW_S))
+        are_surprising = _binomial_tail(np.arange(num_pulses + 1), num_pulses, least_chance) < SURPRISE
+        is_suspect = (counts >= MIN_FOLLOWED) & are_surprising[counts]
+        together = habits.burst_spikes() if is_suspect.any() else 1.0  # so many pulses are one piece of evidence
         for window in np.flatnonzero(is_suspect).tolist():
             start_s = self.starts_s[window] + self.age_s
-            habits = habits_of(unit)
-            together = habits.burst_spikes()  # so many pulses are one piece of evidence
             chance = max(habits.share_followed(start_s, start_s + WINDOW_S), self.chance)
             if _binomial_tail(counts[window] / together, num_pulses / together, chance) < SURPRISE:
                 near = counts[window : window + round(WINDOW_S / STEP_S)]
