@@ -25,7 +25,7 @@ STUDY = study(
             measure=tagged,
             grid={"form": tuple(tagging.FORMS), "layout": ("tetrode", "probe"), "seed": range(10)},
             rows=["form", "layout"],
-            skip=lambda form, layout, seed: seed not in SEEDS and form != "step",
+            skip=lambda form, layout, seed: form != "step" and seed not in (SEEDS if layout == "tetrode" else [0]),
             formats=dict.fromkeys(["evoked spikes kept", "without stimuli=", "ceiling"], "{:.0%}")
             | dict.fromkeys(["further good units", "others that seem to answer"], "{:.1f}"),
         )

@@ -15,6 +15,8 @@ from .router import Outlet, TriggerRouter
 
 #: Echoes are looked for this often, in seconds of signal.
 ECHOES_EVERY_S = 0.05
+#: Each time, this many targets are looked at. They take turns.
+TARGETS_EACH_REVIEW = 2
 #: Labels are complete this long before the newest sample.
 LABELLED_BEHIND_S = 0.01
 #: The user is warned when this many of the last spikes that have a trigger were withheld for their fit.
@@ -31,6 +33,7 @@ class Supervisor:
         self.warn = warn
         self.report: Report = router.report
         self.echoes_due_s = 0.0
+        self.turn = 0  # the first target that was last looked at
         self.faults = deque[str | None](maxlen=WARNED_AMONG)
         self.has_told_of_no_fit = False
         router.habits_of = self.guard.habits_of
@@ -70,7 +73,9 @@ class Supervisor:
             return []
         self.echoes_due_s = now_s + ECHOES_EVERY_S
         alarms = []
-        for outlet in self.router.outlets.values():
+        outlets = list(self.router.outlets.values())
+        self.turn = (self.turn + TARGETS_EACH_REVIEW) % max(len(outlets), 1)
+        for outlet in (outlets[self.turn :] + outlets[: self.turn])[:TARGETS_EACH_REVIEW]:
             echo = outlet.pacer.echoes.review(now_s - LABELLED_BEHIND_S, self.router.habits_of)
             if echo:
                 alarms.append(Alarm([echo.unit], _describe(echo, outlet, self.router.routes.get(echo.unit, []))))
