@@ -18,8 +18,10 @@ from .engine.model import Model
 from .engine.offline.run import NO_CLEANING, Cleaning, feed_recording
 from .engine.output import Output, warn_of
 from .frontend.excerpts import Reader
-from .stimuli.cleaning import NO_SPANS, CleanReader
-from .stimuli.learning import Signal, learn_artefact
+from .frontend.layout import Group
+from .stimuli.artefact import Artefact
+from .stimuli.cleaning import NO_SPANS, CleanReader, GroupCleaner
+from .stimuli.learning import GroupSignal, learn_artefact
 from .stimuli.responses import measure_responses
 from .storage.journal import RECORD, SPIKE
 from .storage.result import EVENT, Result, gap_dtype
@@ -64,7 +66,8 @@ def sort_recording(
         )
 
     counts = note_unexplained(model, result, read, bool(output.mains_hz))
-    messages = doubt_map(model, read, num_samples, channel_names)
+    messages = [*cleaning.warnings]
+    messages += doubt_map(model, read, num_samples, channel_names)
     messages += explain(model, result, read)
     messages += explain_unexplained(model, result, counts)
     for message in messages:
@@ -74,13 +77,34 @@ def sort_recording(
 
 
 def _cleaning_of(protocol: Protocol, model: Model, read: Reader, num_samples: list[int]) -> Cleaning:
+    """Each group has an artefact of its own, so that one which saturates costs the others nothing."""
     if not any(map(len, protocol)):
         return NO_CLEANING._replace(description=protocol.description())
-    artefact = None
-    if len(protocol.stimuli):
-        signal = Signal(CleanReader(read, None, protocol.blanks), num_samples, model.num_channels)
-        artefact = learn_artefact(signal, model.sampling_frequency, protocol.stimuli, model.blank_copy)
-    return Cleaning(protocol.description(), partial(CleanReader, artefact=artefact, blanks=protocol.blanks))
+    groups = model.groups if len(protocol.stimuli) else []
+    artefacts = []
+    for group in groups:
+        own = CleanReader(partial(_read_channels, read, group.channels), None, protocol.blanks)
+        signal = GroupSignal(own, num_samples, len(group.channels))
+        new_model = partial(model.blank_model_of, group)
+        artefacts.append(learn_artefact(signal, model.sampling_frequency, protocol.stimuli, new_model))
+    messages = [_describe_gaps(group, own, model, protocol) for group, own in zip(groups, artefacts) if own]
+    channels = [group.channels for group in groups]
+    around = partial(GroupCleaner, artefacts=list(zip(channels, artefacts)), blanks=protocol.blanks)
+    return Cleaning(protocol.description(), around, [message for message in messages if message])
+
+
+def _read_channels(read: Reader, channels: Array, segment: int, start: int, stop: int) -> Array:
+    return read(segment, start, stop)[:, channels]
+
+
+def _describe_gaps(group: Group, artefact: Artefact, model: Model, protocol: Protocol) -> str:
+    if len(artefact.gaps) < len(protocol.stimuli) / 2:
+        return ""
+    length_ms = 1e3 * np.ptp(artefact.gaps[:, 1:], axis=1).sum() / len(protocol.stimuli) / model.sampling_frequency
+    return (
+        f"In group {group.label}, about {length_ms:.1f} ms of each stimulus saturates or cannot be subtracted. "
+        "Spikes in that stretch, and in the 2 ms after it, are missing."
+    )
 
 
 def _result_of(model: Model, num_samples: list[int], output: Output, messages: list[str]) -> Result:

@@ -139,9 +139,11 @@ class Replay:
 
     @staticmethod
     def _blocks(recording: Any, size: int, edges: Array) -> Iterator[Chunk]:
+        rate = recording.sampling_frequency
         step = size * max(1, READ_VALUES // 8 // recording.get_num_channels() // size)
         for segment in range(recording.get_num_segments()):
             length = recording.get_num_samples(segment)
+            start_s = float(recording.get_start_time(segment))
             own = edges[edges["segment_index"] == segment]
             waiting = deque(Edge(*row[1:]) for row in own.tolist())
             for start in range(0, length, step):
@@ -150,4 +152,5 @@ class Replay:
                     due = []
                     while waiting and waiting[0].sample_index < start + offset + size:
                         due.append(waiting.popleft())
-                    yield Chunk(traces[offset : offset + size], start + offset, recording.sampling_frequency, (*due,))
+                    time_s = start_s + (start + offset) / rate
+                    yield Chunk(traces[offset : offset + size], start + offset, rate, (*due,), time_s)

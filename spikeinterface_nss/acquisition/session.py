@@ -121,6 +121,8 @@ class Session:
             self.rig_clock = self.rig_clock and RigClock(self.rate)
             self.ends.append(block.first)
             self.firsts.append(block.first)
+            if self.start_times_s and block.time_s is not None:
+                self.start_times_s = [*self.start_times_s, block.time_s - block.first / self.rate]
             self.report(
                 "restart", f"Acquisition restarted at sample {block.first}: segment {len(self.ends) - 1} begins."
             )

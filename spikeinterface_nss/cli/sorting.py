@@ -16,7 +16,7 @@ from ..readers.inputs import open_input
 from ..readers.origin import origin_of
 from ..readers.probes import lay_out
 from ..readers.spike_files.trials import SpikeFiles
-from ..readers.stimuli import line_of, stimuli_of
+from ..readers.stimuli import describe_stimuli, line_of, stimuli_of
 from ..readers.streams import Stream, in_ranges, names_of
 from ..readers.ttl import describe_lines, find_line, read_edges
 from ..report import page
@@ -30,8 +30,10 @@ from .inspect import tell
 from .resuming import clear_if_unbegun
 from .terminal import console, say, say_fields, table
 
+#: A line that blanks more than this share of a recording gets a warning.
+MAX_BLANK_SHARE = 0.5
 #: The table's columns for a sort with stimuli, by their unit properties.
-RESPONSES = {"stimulus_latency_ms": "lag (ms)", "stimulus_reliability": "answers"}
+RESPONSES = {"stimulus_latency_ms": "latency", "stimulus_reliability": "reliability"}
 
 
 class Reading(NamedTuple):
@@ -50,6 +52,10 @@ class Reading(NamedTuple):
         if isinstance(opened, Stream):
             return lay_out(opened, self.probe, self.group_size)
         spike_files.refuse_flags(path, {"--probe": self.probe})
+        if self.group_size and any(len(electrode.names) != self.group_size for electrode in opened.electrodes):
+            raise ValueError(
+                f"The spikes of {path} were cut in groups of wires that cannot be changed. Leave that flag out."
+            )
         return opened
 
 
@@ -122,7 +128,9 @@ def _sort_days(paths: list[Path], days: list[Stream], folders: list[Path], reque
     params = request.params
     for path, day, own_edges, folder in zip(paths, days, edges, folders):
         tell(day)
+        stimuli = np.array((day.recording.get_annotation(PROTOCOL) or {}).get("stimuli", []))
         say_fields([("TTL lines", describe_lines(own_edges))])
+        say_fields([("Stimuli", describe_stimuli(stimuli, day.recording))] if len(stimuli) else [])
         if request.resume:
             clear_if_unbegun(folder)
         run_sort(day.recording, folder, params)
@@ -136,8 +144,14 @@ def _with_protocol(day: Stream, request: Request) -> Array:
     """Note on its recording what is to be blanked and subtracted. Returns the edges of its TTL lines."""
     recording = day.recording
     lines = [parse_line(text) for text in request.blank_ttl]
-    edges = read_edges(day)
+    stimulus_line = line_of(request.stimuli)
+    edges = read_edges(day, lines + ([stimulus_line] if stimulus_line else []))
     blanks = [pulses_of(edges, find_line(edges, line, "--blank-ttl"), lengths_of(recording)) for line in lines]
+    for text, spans in zip(request.blank_ttl, blanks):
+        share = np.ptp(spans[:, 1:], axis=1).sum() / recording.get_total_samples()
+        if share > MAX_BLANK_SHARE:
+            message = f"The line of --blank-ttl {text} is high for {share:.0%} of the time. It may be the other way up."
+            warnings.warn(message, stacklevel=2)
     protocol = {"blanks": np.concatenate(blanks).tolist()} if blanks else {}
     if request.stimuli:
         protocol["stimuli"] = stimuli_of(request.stimuli, recording, edges).tolist()

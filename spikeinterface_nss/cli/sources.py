@@ -69,7 +69,7 @@ class Rig:
         else:
             self.known = open_stream(Path(self.text), stream, *reading)
             self.ids = self.known.recording.channel_ids.tolist()
-            edges = read_edges(self.known)
+            edges = read_edges(self.known, self.blanking + ([self.gate] if self.gate else []))
             self.blanking = [find_line(edges, line, "--blank-ttl") for line in self.blanking]
             self.gate = self.gate and find_line(edges, self.gate, "--gate-ttl")
             self.source = files.Replay(self.known.recording, block_ms / 1e3, speed, edges)

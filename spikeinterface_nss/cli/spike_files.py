@@ -1,18 +1,22 @@
 """What ``nss sort``, ``nss inspect`` and ``nss adopt`` do with files of cut spikes."""
 
+import json
 import warnings
 from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..engine.model import Model
+from ..parameters import Settings
 from ..readers.spike_files.axona import read_cut
 from ..readers.spike_files.trials import SpikeFiles, joined
 from ..readers.streams import in_ranges
 from ..readers.tables import decoded
 from ..spike_files import adopt_files, result_of, sort_files, warn_of_wires, write_folder
-from ..storage.folder import is_logged_as_done
+from ..storage.folder import PARAMS_FILE, is_logged_as_done
 from ..storage.result import Result
 from .terminal import listed, note, say, say_fields
 
@@ -52,7 +56,7 @@ def sort_parts(parts: list[SpikeFiles], folders: list[Path], params: Mapping[str
     done = [folder for folder in folders if folder.exists()]
     for part, folder in zip(parts, folders):
         if folder in done:
-            _check_same(part, folder)
+            _check_same(part, folder, params)
     if len(done) == len(folders):
         return
     with warnings.catch_warnings(record=True) as caught:
@@ -72,12 +76,17 @@ def sort_parts(parts: list[SpikeFiles], folders: list[Path], params: Mapping[str
             write_folder(folder, model, result)
 
 
-def _check_same(files: SpikeFiles, folder: Path) -> None:
+def _check_same(files: SpikeFiles, folder: Path, params: Mapping[str, Any]) -> None:
     """For ``--resume``."""
     if not is_logged_as_done(folder):
         raise FileExistsError(f"{folder} holds no sort that can be resumed. Name a new folder with -o.")
     if [own.checksum for own in Result.load(folder).spike_files] != [own.checksum() for own in files.electrodes]:
         raise ValueError(f"The sort in {folder} is of another recording. Name a new folder with -o.")
+    old = json.loads((folder / PARAMS_FILE).read_bytes())["sorter_params"]
+    new = asdict(Settings.from_params(params, Model.load(params["model"]).settings if params.get("model") else None))
+    for name in new.keys() - {"n_jobs", "progress_bar"}:
+        if old.get(name) != new[name]:
+            raise ValueError(f"The sort in {folder} was made with {name}={old.get(name)!r}. Name a new folder with -o.")
 
 
 def adopt(files: SpikeFiles, labels: Path | None, path: Path) -> None:

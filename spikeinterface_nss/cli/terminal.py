@@ -41,5 +41,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
     for name in header:
         result.add_column(name, justify="right")
     for row in rows:
-        result.add_row(*(Text(f"{cell:.2f}" if isinstance(cell, float) else plain(cell)) for cell in row))
+        result.add_row(
+            *(Text(f"{cell:.2f}".replace("nan", "-") if isinstance(cell, float) else plain(cell)) for cell in row)
+        )
     return result

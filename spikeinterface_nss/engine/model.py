@@ -92,12 +92,12 @@ class Model(ModelState):
         state = read_model(path)
         return cls(**{item.name: getattr(state, item.name) for item in fields(ModelState)})
 
-    def blank_copy(self) -> "Model":
-        """A new one of the default preset, for the same channels."""
+    def blank_model_of(self, group: Group) -> "Model":
+        """A new one of the default preset, for the channels of one group alone."""
         settings = Settings.from_params({"n_jobs": self.settings.n_jobs, "motion": self.settings.motion})
-        model = Model(settings, self.sampling_frequency, self.num_channels, [], [])
-        model.use_groups([replace(group) for group in self.groups])
-        model.intake = Intake(self.intake.shifts)
+        model = Model(settings, self.sampling_frequency, len(group.channels), [], [])
+        model.use_groups([replace(group, channels=np.arange(len(group.channels), dtype=np.int64), family=-1)])
+        model.intake = Intake(None if self.intake.shifts is None else self.intake.shifts[group.channels])
         return model
 
     def restore(self, state: ModelState) -> None:

@@ -11,6 +11,8 @@ from .streams import Stream, files_below
 
 #: The name by which ``--stream`` chooses the spike files.
 SPIKES = "spikes"
+#: An error with these words says that the continuous signal is too slow or empty, and not that it is damaged.
+NO_SPIKE_BAND = ("too low for spikes", "fast enough for spikes", "no samples", "no continuous signal")
 
 
 def open_input(
@@ -28,6 +30,8 @@ def open_input(
         try:
             found = open_stream(path)
         except ValueError as error:
+            if not any(words in str(error) for words in NO_SPIKE_BAND):
+                raise ValueError(f"{error} To sort its cut spikes instead, add --stream {SPIKES}.") from error
             why = f"Its continuous signal cannot be sorted: {error}"
         else:
             if rate is not None:
@@ -39,7 +43,7 @@ def open_input(
 
 
 def _may_be_continuous(file: Path) -> bool:
-    """Or stands for a file that is."""
+    """Whether it holds a continuous signal, or names a file beside it that does."""
     if file.suffix.lower() == ".set":
         return file.with_suffix(".bin").is_file()
     if file.suffix.lower() == ".nev":

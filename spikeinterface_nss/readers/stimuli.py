@@ -2,9 +2,10 @@
 
 import numbers
 import os
+import re
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,22 +15,22 @@ from .._kernels import Array
 from ..storage.ttl import Line, as_line, pulses_of
 from .origin import origin_of
 from .recordings import open_stream
-from .tables import Row, Table, plain, read_numeric
+from .tables import Row, Table, read_numeric
 from .ttl import find_line, read_edges
 
-#: The words that a column's name may begin with.
-STARTS = ("start", "onset", "begin", "rise", "rising", "on", "time", "timestamp", "t")
-STOPS = ("stop", "end", "offset", "fall", "falling", "off")
-DURATIONS = ("duration", "dur", "length", "width", "pulsewidth")
-#: Words that may come before or after those, and say nothing.
-PREFIXES = ("", "stim", "stimulus", "pulse", "light", "laser", "t", "time")
-FILLERS = ("", "time", "times", "s", "in", "timein")
-#: Seconds in the unit that a name may end with. None stands for samples.
-UNITS: dict[str, float | None] = dict.fromkeys(("", "s", "sec", "secs", "seconds"), 1.0)
-UNITS |= dict.fromkeys(("ms", "msec", "milliseconds"), 1e-3)
-UNITS |= dict.fromkeys(("us", "µs", "μs", "microseconds"), 1e-6)
-UNITS |= dict.fromkeys(("sample", "samples", "sampleindex", "frame", "frames"))
+#: A column is known by one of these words in its name. An earlier one counts first.
+STARTS = ("start", "starts", "onset", "onsets", "begin", "rise", "rising", "on", "time", "times", "timestamp", "t")
+STOPS = ("stop", "stops", "end", "ends", "offset", "offsets", "fall", "falling", "off")
+DURATIONS = ("duration", "durations", "dur", "length", "width", "pulsewidth")
+#: Seconds in the unit that another word may name.
+UNITS = dict.fromkeys(("ms", "msec", "milliseconds"), 1e-3) | dict.fromkeys(("us", "µs", "μs", "microseconds"), 1e-6)
+SAMPLES = ("sample", "samples", "frame", "frames")
 ADVICE = "Name them start_s and stop_s, or start_s and duration_ms."
+
+
+class Times(NamedTuple):
+    rows_s: Array  # (stimuli, 2): start and stop
+    were_samples: bool = False  # then they count from the recording's first sample, and not on the rig's clock
 
 
 def line_of(given: Any) -> Line | None:
@@ -45,41 +46,59 @@ def plain_form(given: Any, recording: BaseRecording) -> Any:
         return os.path.abspath(given)
     if isinstance(given, pd.DataFrame):
         rows = [Row(line, list(map(str, cells))) for line, cells in enumerate(given.itertuples(index=False), 1)]
-        header = [plain(name) for name in given.columns if isinstance(name, str)]
-        return _times_in(Table(Path("stimuli"), header, rows), recording).tolist()
+        header = [name for name in given.columns if isinstance(name, str)]
+        times = _times_in(Table(Path("stimuli"), ",", header, rows), recording.sampling_frequency)
+        if not times.were_samples:
+            return times.rows_s.tolist()
+        placed = _placed(times, recording, _lengths_of(recording))
+        return [[recording.sample_index_to_time(at, segment) for at in span] for segment, *span in placed.tolist()]
     return _as_rows(given, "stimuli").tolist()
 
 
 def stimuli_of(given: Any, recording: BaseRecording, edges: Array | None = None) -> Array:
     """(stimuli, 3), in order. Without the ``edges``, a line is looked for beside the recording's files."""
-    lengths = [int(recording.get_num_samples(segment)) for segment in range(recording.get_num_segments())]
+    lengths = _lengths_of(recording)
     line = line_of(given)
     if line:
         option = "stimuli=" if edges is None else "--stimuli"
-        edges = _edges_beside(recording, lengths) if edges is None else edges
+        edges = _edges_beside(recording, line) if edges is None else edges
         return pulses_of(edges, find_line(edges, line, option), lengths)
     given = plain_form(given, recording)
-    times_s = _read(Path(given), recording) if isinstance(given, str) else _as_rows(given, "stimuli")
-    return _placed(np.unique(times_s, axis=0), recording, lengths)
+    times = _read(Path(given), recording) if isinstance(given, str) else Times(_as_rows(given, "stimuli"))
+    return _placed(times, recording, lengths)
 
 
-def _edges_beside(recording: BaseRecording, lengths: list[int]) -> Array:
+def describe_stimuli(stimuli: Array, recording: BaseRecording) -> str:
+    shortest_ms, longest_ms = np.quantile(np.ptp(stimuli[:, 1:], axis=1), [0, 1]) * 1e3 / recording.sampling_frequency
+    first_s, last_s = (
+        recording.sample_index_to_time(start, segment) for segment, start, _ in stimuli[[0, -1]].tolist()
+    )
+    return f"{len(stimuli)}, of {shortest_ms:.1f} to {longest_ms:.1f} ms, from {first_s:.3f} to {last_s:.3f} s"
+
+
+def _lengths_of(recording: BaseRecording) -> list[int]:
+    return [int(recording.get_num_samples(segment)) for segment in range(recording.get_num_segments())]
+
+
+def _edges_beside(recording: BaseRecording, line: Line) -> Array:
     origin = origin_of(recording)
     for place in (Path(origin.path), *Path(origin.path).parents[:4]) if origin else ():
         try:
             stream = open_stream(place)
         except ValueError:
             break
-        found = stream.recording
-        if [found.get_num_samples(segment) for segment in range(found.get_num_segments())] == lengths:
-            return read_edges(stream)
+        if _lengths_of(stream.recording) == _lengths_of(recording):
+            return read_edges(stream, [line])
     raise ValueError("stimuli= names a TTL line, and this recording is not the whole of a rig's files. Give the times.")
 
 
-def _read(path: Path, recording: BaseRecording) -> Array:
-    if path.suffix.lower() == ".npy" and path.is_file():
-        return _as_rows(np.load(path, allow_pickle=False), str(path))
-    return _times_in(read_numeric(path), recording)
+def _read(path: Path, recording: BaseRecording) -> Times:
+    if path.suffix.lower() != ".npy" or not path.is_file():
+        return _times_in(read_numeric(path), recording.sampling_frequency)
+    try:
+        return Times(_as_rows(np.load(path, allow_pickle=False), str(path)))
+    except EOFError:
+        raise ValueError(f"{path} is empty or cut short.") from None
 
 
 def _as_rows(given: Any, name: str) -> Array:
@@ -100,47 +119,56 @@ def _as_rows(given: Any, name: str) -> Array:
     return times_s
 
 
-def _times_in(table: Table, recording: BaseRecording) -> Array:
-    rate = recording.sampling_frequency
-    if not table.header:
-        width = max((len(row.cells) for row in table.rows), default=0)
-        if width > 2:
-            raise ValueError(f"{table.path} has {width} columns and no header. {ADVICE}")
-        table = table._replace(header=["start", "stop"][:width])
+def _times_in(table: Table, rate: float) -> Times:
+    width = max((len(row.cells) for row in table.rows), default=0)
+    names = [re.findall(r"[A-ZµΜ]?[a-zµμ]+|[A-Z]+", name) for name in table.header]
+    words = [{word.lower() for word in name} for name in names]
+    taken: list[int] = []
 
-    def seconds(words: tuple[str, ...]) -> tuple[Array, bool] | None:
-        """And whether they were samples."""
-        names = {a + word + b + unit: unit for word in words for a in PREFIXES for b in FILLERS for unit in UNITS}
-        column = table.column(*(name for name in names if name in table.header))
-        if column is None:
-            return None
-        unit = UNITS[next(unit for name, unit in names.items() if name == table.header[column])]
-        return np.array([table.number(row, column) for row in table.rows]) * (unit or 1 / rate), unit is None
+    def column_of(wanted: tuple[str, ...]) -> int | None:
+        found = (column for word in wanted for column, own in enumerate(words) if word in own and column not in taken)
+        column = next(found, None)
+        taken.extend([] if column is None else [column])
+        return column
 
-    starts, stops, durations = seconds(STARTS), seconds(STOPS), seconds(DURATIONS)
+    durations, stops, starts = column_of(DURATIONS), column_of(STOPS), column_of(STARTS)
+    if (not table.header and width <= 2) or (width == 1 and not taken):
+        words = [*words, set(), set()]
+        starts, stops = 0, (1 if width == 2 else None)
     if starts is None:
-        raise ValueError(f"{table.path} has no column of starts among {', '.join(table.header)}. {ADVICE}")
-    starts_s = _on_clock(*starts, recording)
-    stops_s = _on_clock(*stops, recording) if stops else starts_s + (durations[0] if durations else 0.0)
-    if not stops and not durations and len(table.header) > 1:
+        raise ValueError(f"{table.path} has {width} columns, and none is named as that of the starts. {ADVICE}")
+
+    def seconds(column: int) -> Array:
+        if words[column] & set(SAMPLES):
+            return np.array([table.whole_number(row, column) for row in table.rows]) / rate
+        unit_s = next((UNITS[word] for word in words[column] if word in UNITS), 1.0)
+        if unit_s < 1:
+            table.check_commas(column)
+        return np.array([table.number(row, column) for row in table.rows]) * unit_s
+
+    if stops is None and durations is None and width > 1:
         warnings.warn(f"{table.path} has no column of stops or durations, so only its starts are used.", stacklevel=2)
-    return _as_rows(np.c_[starts_s, stops_s], str(table.path))
+    starts_s = seconds(starts)
+    stops_s = seconds(stops) if stops is not None else starts_s + (0.0 if durations is None else seconds(durations))
+    return Times(_as_rows(np.c_[starts_s, stops_s], str(table.path)), bool(words[starts] & set(SAMPLES)))
 
 
-def _on_clock(times_s: Array, were_samples: bool, recording: BaseRecording) -> Array:
-    """Samples count from the recording's first, with its segments end to end."""
-    if not were_samples:
-        return times_s
+def _spans_of(recording: BaseRecording, were_samples: bool) -> Array:
+    """(segments, 2): the seconds of each one's first and last sample. Samples count with the segments end to end."""
     segments = range(recording.get_num_segments())
-    firsts_s = np.cumsum([0, *map(recording.get_num_samples, segments)], dtype="i8")[:-1] / recording.sampling_frequency
-    shifts_s = np.array([recording.get_start_time(segment) for segment in segments]) - firsts_s
-    return times_s + shifts_s[(firsts_s.searchsorted(times_s, "right") - 1).clip(0)]
+    if not were_samples:
+        return np.array([[recording.get_start_time(segment), recording.get_end_time(segment)] for segment in segments])
+    ends = np.cumsum([0, *map(recording.get_num_samples, segments)], dtype=np.int64)
+    return np.c_[ends[:-1], ends[1:] - 1] / recording.sampling_frequency
 
 
-def _placed(times_s: Array, recording: BaseRecording, lengths: list[int]) -> Array:
-    spans_s = np.array(
-        [[recording.get_start_time(index), recording.get_end_time(index)] for index in range(len(lengths))]
-    )
+def _placed(times: Times, recording: BaseRecording, lengths: list[int]) -> Array:
+    times_s = np.unique(times.rows_s, axis=0)
+    num_overlapping = np.count_nonzero(times_s[1:, 0] < times_s[:-1, 1])
+    if num_overlapping:
+        message = f"{num_overlapping} stimuli start before the last has stopped. Are their lengths in seconds? {ADVICE}"
+        warnings.warn(message, stacklevel=2)
+    spans_s = _spans_of(recording, times.were_samples)
     is_inside = (times_s[:, :1] >= spans_s[:, 0]) & (times_s[:, :1] <= spans_s[:, 1])
     if (is_inside.sum(axis=1) > 1).any():
         raise ValueError(
@@ -159,7 +187,7 @@ def _placed(times_s: Array, recording: BaseRecording, lengths: list[int]) -> Arr
     found = []
     for segment, length in enumerate(lengths):
         own_s = times_s[is_inside[:, segment]]
-        if recording.has_time_vector(segment):
+        if recording.has_time_vector(segment) and not times.were_samples:
             samples = recording.get_times(segment).searchsorted(own_s)
         else:
             samples = np.rint((own_s - spans_s[segment, 0]) * recording.sampling_frequency).clip(0, length)

@@ -108,11 +108,11 @@ def _numbers(units: Array, adopted_ids: list[int], most: int) -> Array:
 def _write_copy(path: Path, target: Path, maker: Any, labelled: list[tuple[SpikeFile, Array]]) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the sort has given them
-        electrodes = {electrode.label: electrode for electrode in read_file(path)}
+        electrodes = {(electrode.label, electrode.checksum()): electrode for electrode in read_file(path)}
     data = np.fromfile(path, np.uint8)
     for source, numbers in labelled:
-        electrode = electrodes.get(source.group)
-        if electrode is None or electrode.checksum() != source.checksum:
+        electrode = electrodes.get((source.group, source.checksum))
+        if electrode is None:
             raise ValueError(f"{path} has changed since it was sorted, so its spikes cannot be labelled.")
         maker.set_units(data, electrode, numbers)
     data.tofile(target)

@@ -28,7 +28,7 @@ MAX_LAG_S = 1e-3
 #: Strength and shape are fitted within this of the waveform's steepest sample, so that evoked spikes do not count.
 CORE_S = 0.6e-3
 #: ``kind`` is 0 for a start, and 1 for a stop.
-EDGE = np.dtype([("segment", "i8"), ("sample", "i8"), ("kind", "i8")])
+STIMULUS_EDGE = np.dtype([("segment", "i8"), ("sample", "i8"), ("kind", "i8")])
 
 
 class Sizes(NamedTuple):
@@ -46,7 +46,7 @@ class Sizes(NamedTuple):
         return cls(rate, *(round(rate * own_s) for own_s in (BEFORE_S, BEFORE_S + AFTER_S, FADE_S, MAX_LAG_S, CORE_S)))
 
 
-class Shape(NamedTuple):
+class EdgeShape(NamedTuple):
     """One kind of edge."""
 
     basis: Array  # (components, length, channels): w, its slope, and then the other v; as changes, in noise levels
@@ -58,8 +58,8 @@ class Shape(NamedTuple):
 class Artefact:
     sizes: Sizes
     levels: Array  # (channels,): the noise of the signal's changes
-    shapes: list[Shape]  # for each kind
-    edges: Array  # EDGE, in order, at their fitted times
+    shapes: list[EdgeShape]  # for each kind
+    edges: Array  # STIMULUS_EDGE, in order, at their fitted times
     weights: Array  # (edges, components)
     gaps: Array  # (gaps, 3): the segment, start and stop of stretches in which it cannot be subtracted
 

@@ -5,7 +5,7 @@ from scipy import linalg, sparse
 from scipy.ndimage import binary_closing, uniform_filter1d
 
 from .._kernels import Array
-from .artefact import Shape, Sizes
+from .artefact import EdgeShape, Sizes
 from .windows import Strip
 
 #: Waveforms and edges are fitted in turn, this often.
@@ -38,9 +38,9 @@ MAX_RESIDUAL = 8.0
 SPIKE_BAND_S = 0.2e-3
 
 
-def fit_artefact(strip: Strip, sizes: Sizes, is_stiff: bool, may_vary: bool) -> list[Shape]:
+def fit_artefact(strip: Strip, sizes: Sizes, is_stiff: bool, may_vary: bool) -> list[EdgeShape]:
     """Unless it ``is_stiff``, the waveforms take all that is locked to the edges, evoked spikes too."""
-    shapes: list[Shape] = []
+    shapes: list[EdgeShape] = []
     for _ in range(ROUNDS):
         shapes = [
             _shape_of(own, sizes) for own in _fit_waveforms(strip, sizes, STIFF_SHARE if is_stiff else SUPPLE_SHARE)
@@ -74,13 +74,13 @@ def _fit_waveforms(strip: Strip, sizes: Sizes, share: float) -> Array:
     return waveforms.reshape(num_kinds, sizes.length, -1).astype(np.float32)
 
 
-def _shape_of(waveform: Array, sizes: Sizes) -> Shape:
+def _shape_of(waveform: Array, sizes: Sizes) -> EdgeShape:
     peak = int(uniform_filter1d(np.square(waveform).sum(axis=1), sizes.core).argmax())
     core = slice(max(peak - sizes.core, 0), min(peak + sizes.core + 1, sizes.length))
-    return Shape(np.array([waveform, np.gradient(waveform, axis=0)]), core, waveform[None, core][:0])
+    return EdgeShape(np.array([waveform, np.gradient(waveform, axis=0)]), core, waveform[None, core][:0])
 
 
-def fit_edges(strip: Strip, shapes: list[Shape], sizes: Sizes) -> Array:
+def fit_edges(strip: Strip, shapes: list[EdgeShape], sizes: Sizes) -> Array:
     """Each in turn, given the others. Returns the changes that are left."""
     count = max(len(shape.basis) for shape in shapes)
     strip.weights = np.pad(strip.weights[:, :count], ((0, 0), (0, max(count - strip.weights.shape[1], 0))))
@@ -103,7 +103,7 @@ def fit_edges(strip: Strip, shapes: list[Shape], sizes: Sizes) -> Array:
     return residual
 
 
-def _best_row(residual: Array, shape: Shape, given_row: int, max_lag: int) -> int:
+def _best_row(residual: Array, shape: EdgeShape, given_row: int, max_lag: int) -> int:
     core = shape.basis[0, shape.core]
     first = given_row + shape.core.start - max_lag
     stretches = np.lib.stride_tricks.sliding_window_view(
@@ -113,7 +113,7 @@ def _best_row(residual: Array, shape: Shape, given_row: int, max_lag: int) -> in
     return given_row + int(gains.argmax()) - max_lag if gains.max() > gains[max_lag] + MIN_LAG_GAIN else given_row
 
 
-def _weights_of(residual: Array, is_known: Array, shape: Shape, row: int, sizes: Sizes) -> Array:
+def _weights_of(residual: Array, is_known: Array, shape: EdgeShape, row: int, sizes: Sizes) -> Array:
     rows = slice(row + shape.core.start, row + shape.core.stop)
     count = len(shape.basis)
     basis = np.concatenate([shape.basis[:, shape.core], shape.spikes], dtype=np.float64) * is_known[rows, None]
@@ -124,7 +124,7 @@ def _weights_of(residual: Array, is_known: Array, shape: Shape, row: int, sizes:
     return np.linalg.solve(np.einsum("av,bv->ab", basis, basis) + np.diag(precisions), products)[:count]
 
 
-def _with_spikes(shape: Shape, peeled: Array, rows: Array) -> Shape:
+def _with_spikes(shape: EdgeShape, peeled: Array, rows: Array) -> EdgeShape:
     """So that an edge's strength and shape are not fitted to a spike that lies on it."""
     if not len(rows):
         return shape
@@ -134,7 +134,7 @@ def _with_spikes(shape: Shape, peeled: Array, rows: Array) -> Shape:
     return shape._replace(spikes=(spreads[:, None] * axes[: len(spreads)]).reshape(len(spreads), *cores.shape[1:]))
 
 
-def _with_variations(shape: Shape, residual: Array, rows: Array) -> Shape:
+def _with_variations(shape: EdgeShape, residual: Array, rows: Array) -> EdgeShape:
     """The principal components of what the edges at these ``rows`` leave, as far as they hold for other edges."""
     if len(rows) < MIN_VARIATION_EDGES:
         return shape
@@ -155,7 +155,7 @@ def _with_variations(shape: Shape, residual: Array, rows: Array) -> Shape:
     return shape._replace(basis=np.concatenate([shape.basis, variations]))
 
 
-def misfit_of(strip: Strip, shapes: list[Shape], sizes: Sizes) -> float:
+def misfit_of(strip: Strip, shapes: list[EdgeShape], sizes: Sizes) -> float:
     """The energy that is left, in the band of spikes."""
     residual = _in_band(fit_edges(strip, shapes, sizes), sizes)
     return float(np.einsum("tc,tc->", residual, residual, dtype=np.float64))

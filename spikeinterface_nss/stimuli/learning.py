@@ -15,7 +15,7 @@ import numpy as np
 from .._kernels import Array
 from ..engine.model import Model
 from ..frontend.excerpts import Reader
-from .artefact import EDGE, Artefact, Shape, Sizes, key_of
+from .artefact import STIMULUS_EDGE, Artefact, EdgeShape, Sizes, key_of
 from .cleaning import NO_SPANS, CleanReader
 from .fitting import fit_artefact, fit_edges, gaps_of, misfit_of
 from .peeling import Peeler
@@ -35,15 +35,15 @@ FIRST_GAIN = 3.0
 
 
 class Attempt(NamedTuple):
-    """At parting the spikes from the artefact."""
+    """One way to divide the signal into spikes and artefact."""
 
     misfit: float
     trains: dict[int, Array]  # that were peeled, beside those that only the first sort found
-    shapes: list[Shape]
+    shapes: list[EdgeShape]
 
 
 @dataclass
-class Signal:
+class GroupSignal:
     read: Reader
     num_samples: list[int]
     num_channels: int
@@ -55,7 +55,7 @@ class Signal:
         return (window.stop - window.start) * self.num_channels
 
 
-def learn_artefact(signal: Signal, rate: float, stimuli: Array, new_model: Callable[[], Model]) -> Artefact | None:
+def learn_artefact(signal: GroupSignal, rate: float, stimuli: Array, new_model: Callable[[], Model]) -> Artefact | None:
     """``stimuli`` are rows of a segment, a start and a stop. ``new_model`` makes the one for the first sort."""
     sizes = Sizes.at(rate)
     windows = windows_of(stimuli, signal.num_samples, sizes)
@@ -90,7 +90,7 @@ def learn_artefact(signal: Signal, rate: float, stimuli: Array, new_model: Calla
     return _fit_all(signal, windows, fit_artefact(strip, sizes, is_stiff=False, may_vary=True), amplifier, sizes)
 
 
-def _chosen(windows: list[Window], signal: Signal) -> list[Window]:
+def _chosen(windows: list[Window], signal: GroupSignal) -> list[Window]:
     """At random, since a protocol may repeat. One of them has each kind of edge."""
     order = np.random.default_rng(0).permutation(len(windows))
     edges = np.cumsum([len(windows[row].edges) for row in order])
@@ -100,7 +100,7 @@ def _chosen(windows: list[Window], signal: Signal) -> list[Window]:
     return [windows[row] for row in sorted(rows)]
 
 
-def _batches(windows: list[Window], signal: Signal) -> Iterator[list[Window]]:
+def _batches(windows: list[Window], signal: GroupSignal) -> Iterator[list[Window]]:
     batch: list[Window] = []
     size = 0
     for window in windows:
@@ -114,7 +114,7 @@ def _batches(windows: list[Window], signal: Signal) -> Iterator[list[Window]]:
 
 
 def _fit_all(
-    signal: Signal, windows: list[Window], shapes: list[Shape], amplifier: Amplifier, sizes: Sizes
+    signal: GroupSignal, windows: list[Window], shapes: list[EdgeShape], amplifier: Amplifier, sizes: Sizes
 ) -> Artefact:
     edges = []
     weights = []
@@ -123,7 +123,7 @@ def _fit_all(
         strip = strip_of(batch, signal.around(batch), amplifier, sizes)
         fit_edges(strip, shapes, sizes)
         residual = fit_edges(strip, shapes, sizes)  # again, now that each one's neighbours are known
-        own = np.concatenate([window.edges for window in batch], dtype=EDGE)
+        own = np.concatenate([window.edges for window in batch], dtype=STIMULUS_EDGE)
         own["sample"] += strip.rows - strip.given_rows
         edges.append(own)
         weights.append(strip.weights)

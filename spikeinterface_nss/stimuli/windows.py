@@ -9,7 +9,7 @@ from scipy.ndimage import binary_dilation
 from .._kernels import Array
 from ..frontend.excerpts import Reader
 from ..frontend.peaks import MAD_TO_SD
-from .artefact import EDGE, Sizes, key_of
+from .artefact import STIMULUS_EDGE, Sizes, key_of
 
 #: Stimuli that are all as long, and no longer than this, are taken for one edge.
 BRIEF_S = 3e-3
@@ -17,13 +17,15 @@ BRIEF_S = 3e-3
 MAX_WINDOW_EDGES = 50
 #: A channel's extreme value is its rail if it is held in this many windows.
 MIN_RAIL_WINDOWS = 3
+#: A probe is sorted on while no more than this share of its channels are at a rail.
+MAX_RAILED_SHARE = 0.1
 
 
 class Window(NamedTuple):
     segment: int
     start: int  # it may reach beyond its segment
     stop: int
-    edges: Array  # EDGE
+    edges: Array  # STIMULUS_EDGE
 
 
 @dataclass
@@ -52,7 +54,7 @@ def windows_of(stimuli: Array, num_samples: list[int], sizes: Sizes) -> list[Win
     lengths = stimuli[:, 2] - stimuli[:, 1]
     is_brief = np.ptp(lengths) <= 1 and lengths.max() <= BRIEF_S * sizes.rate
     rows = [(own[0], own[1 + kind], kind) for own in stimuli.tolist() for kind in range(1 if is_brief else 2)]
-    edges = np.unique(np.array([row for row in rows if 0 < row[1] < num_samples[row[0]]], EDGE))
+    edges = np.unique(np.array([row for row in rows if 0 < row[1] < num_samples[row[0]]], STIMULUS_EDGE))
     before = sizes.before + sizes.max_lag + 1
     after = sizes.length - sizes.before + sizes.max_lag
     breaks = 1 + np.flatnonzero(np.diff(key_of(edges["segment"], edges["sample"])) > before + after)
@@ -91,8 +93,8 @@ def strip_of(windows: list[Window], signals: list[Array], amplifier: Amplifier, 
     """A channel that is not a number throughout a window counts as flat there."""
     signals = [np.where(np.isnan(signal).all(axis=0), np.float32(0), signal) for signal in signals]
     low, high = amplifier.rails
-    is_saturated = np.concatenate([((signal <= low) | (signal >= high)).any(axis=1) for signal in signals])
-    is_saturated = binary_dilation(is_saturated)
+    railed_shares = np.concatenate([((signal <= low) | (signal >= high)).mean(axis=1) for signal in signals])
+    is_saturated = binary_dilation(railed_shares > MAX_RAILED_SHARE)
     changes = np.concatenate([np.diff(signal, axis=0, prepend=np.float32(np.nan)) for signal in signals])
     is_known = np.isfinite(changes).all(axis=1) & ~is_saturated
     changes[~is_known] = 0
@@ -104,14 +106,14 @@ def strip_of(windows: list[Window], signals: list[Array], amplifier: Amplifier, 
     )
     kinds = np.concatenate([own.edges["kind"] for own in windows])
     return Strip(
-        windows,
-        changes,
-        np.zeros((), "f4"),
-        is_known,
-        is_saturated,
-        keys,
-        rows,
-        kinds,
-        rows.copy(),
-        np.ones((len(rows), 1), "f4"),
+        windows=windows,
+        changes=changes,
+        peeled=np.zeros((), np.float32),
+        is_known=is_known,
+        is_saturated=is_saturated,
+        keys=keys,
+        given_rows=rows,
+        kinds=kinds,
+        rows=rows.copy(),
+        weights=np.ones((len(rows), 1), np.float32),
     )

@@ -10,6 +10,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from .. import _windows
 from .._version import __version__
 from ..parameters import Settings
 from .container import atomic_write
@@ -45,7 +46,7 @@ def named_when_whole(path: Path) -> Iterator[Path]:
     partial = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
     try:
         yield partial
-        partial.rename(path)
+        _windows.replace(partial, path)
     finally:
         remove(partial)
 

@@ -22,7 +22,7 @@ def locked(folder: Path) -> Iterator[None]:
     try:
         yield
     finally:
-        lock.release()
-        if not lock.is_locked:
-            with suppress(OSError):
+        if lock.lock_counter <= 1:
+            with suppress(OSError):  # while it is held, so that nobody holds a file that is gone
                 (folder / LOCK_FILE).unlink()
+        lock.release()

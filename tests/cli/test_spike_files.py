@@ -160,3 +160,34 @@ def test_any_sorting_goes_to_klusters(short, counts, nss):
     for ours, theirs in zip((sorting := si.load("out")).unit_ids, found.unit_ids, strict=True):
         assert np.array_equal(sorting.get_unit_spike_train(ours), found.get_unit_spike_train(theirs))
     assert scenarios.score(short, *scenarios.spikes_of(found))["f1"] > 0.9
+
+
+@pytest.mark.parametrize("filler", [bytes(4096), np.random.default_rng(0).bytes(4096)], ids=["zeros", "rubbish"])
+@pytest.mark.parametrize("maker", ["axona", "neuralynx", "plexon", "blackrock"])
+def test_damage_in_the_middle_is_told_of_and_stretches_no_clock(snippets, tmp_path, maker, filler):
+    path = getattr(spike_rigs, maker)(tmp_path, *snippets[:2])
+    data = path.read_bytes()
+    path.write_bytes(data[:50_000] + filler + data[54_096:])
+    with pytest.warns(UserWarning, match="is damaged"):
+        (trial,) = open_input(path, None, None, None, "", None).trials
+    assert trial.stop_s - trial.start_s < 41 and len(trial.electrodes) <= 4
+
+
+def test_a_clock_that_begins_anew_makes_a_second_trial_or_is_refused(snippets, tmp_path):
+    waveforms, times_s, _ = snippets
+    trials = open_input(spike_rigs.blackrock(tmp_path, waveforms, times_s % 25), None, None, None, "", None).trials
+    assert [round(trial.stop_s) for trial in trials] == [25, 15]
+    with pytest.raises(ValueError, match="goes back"):
+        open_input(spike_rigs.neuralynx(tmp_path, waveforms, times_s % 25), None, None, None, "", None)
+
+
+def test_a_model_serves_some_of_its_tetrodes_and_trials_must_be_numbered_alike(snippets, nss, tmp_path):
+    waveforms, times_s, neurons = snippets
+    spike_rigs.axona(tmp_path / "rig", waveforms[..., ::-1], times_s, neurons, "a.1")
+    path = spike_rigs.axona(tmp_path / "rig", waveforms, times_s, neurons, "a.3")
+    assert nss("adopt", tmp_path / "rig", "-o", "m.nss")[0] == 0
+    assert nss("sort", path, "--model", "m.nss", "-o", "out", "--no-report")[0] == 0
+    assert np.mean(Result.load("out").spike_files[0].unit_ids == 3000 + neurons) > 0.95
+    other = spike_rigs.axona(tmp_path / "rig", waveforms, times_s, 6 - neurons, "b.3")
+    assert "not numbered alike" in nss("adopt", tmp_path / "rig")[1]
+    assert "none with the name" in nss("sort", other.rename(other.with_suffix(".4")), "--model", "m.nss")[1]

@@ -31,7 +31,11 @@ def test_a_lines_stimuli_are_subtracted_and_reach_the_exports(rig, nss):
     tagged, folder = rig
     assert "2 (40 pulses)" in nss("inspect", folder)[1] and "Its lines are" in nss("sort", folder, "--stimuli", 5)[1]
     code, text = nss("sort", folder, "--stimuli", 2, "-o", "out", "--no-report")
-    assert code == 0 and "lag (ms)" in text and tagging.judge(tagged, Result.load("out"))["evoked spikes kept"] > 0.9
+    assert (
+        code == 0
+        and "40, of 10.0 to 10.0 ms, from 2" in text
+        and tagging.judge(tagged, Result.load("out"))["evoked spikes kept"] > 0.9
+    )
     assert np.nanmax(si.load("out").get_property("stimulus_latency_ms")) == pytest.approx(2, abs=0.2)
     assert "begun with stimuli=" in nss("sort", folder, "-o", "out", "--resume")[1]
 
@@ -52,6 +56,7 @@ def test_a_sort_and_a_replay_leave_out_the_signal_while_a_line_is_high(rig, nss,
     tagged, folder = rig
     assert nss(command[0], folder, "--blank-ttl", 2, "-o", "out", *command[1:])[0] == 0
     result = Result.load("out")
+    assert result.start_times_s == [FIRST / 30_000]
     assert not (tagged.stimuli[:, 1:].ravel().searchsorted(result.spikes["sample_index"]) % 2).any()
     assert (
         len(result.spikes) > 100 and np.abs(result.gaps["start"][:, None] - tagged.stimuli[:, 1]).min(axis=0).max() < 60

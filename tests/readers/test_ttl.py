@@ -39,7 +39,9 @@ def test_open_ephys(counts, write_as, tmp_path, old):
         pulses(tmp_path, 4)
 
 
-def test_spikeglx_maps_the_cards_lines_by_the_sync_wave(counts, write_as, tmp_path):
+@pytest.mark.parametrize("max_read_bytes", [0, 1 << 30])
+def test_spikeglx_maps_the_cards_lines_by_the_sync_wave(counts, write_as, tmp_path, monkeypatch, max_read_bytes):
+    monkeypatch.setattr("spikeinterface_nss.readers.ttl.spikeglx.MAX_READ_BYTES", max_read_bytes)
     path = write_as["neuropixels"](tmp_path, counts)
     sync = np.arange(4000, 200_000, 10_000)
     np.c_[counts, words(len(counts), 6, sync)].astype("<i2").tofile(path)
@@ -85,6 +87,9 @@ TABLES = [
     ",trial,onset_ms,duration_ms,power\n0,1,11500,10,high\n1,2,12000,20,low\n",
     "end\tbegin\n12.02\t12\n11.51\t11.5\n\n",
     "start_sample stop_sample\n15000 15100\n20000 20200",
+    'led_onset_ms,led_offset_ms,note\n"11,500","11,510"\n"12,000","12,020",late\n',
+    "start_sample\tstop_sample\n15,000\t15,100\n20.000\t20.200",
+    "# StartTime StopTime\n1.15e+01 1.151e+01\n1.2e+01 1.202e+01",
     "start_time,stop_time\n1.15e1,11.51\n12,12.02",
 ]
 
@@ -93,6 +98,23 @@ TABLES = [
 def test_a_table_of_stimuli_is_read_as_people_save_one(tmp_path, text):
     (tmp_path / "light.csv").write_bytes(text.encode("utf-8-sig"))
     assert stimuli_of(tmp_path / "light.csv", RECORDING).tolist() == [[0, 15_000, 15_100], [0, 20_000, 20_200]]
+
+
+def test_a_table_that_could_be_misread_is_read_by_its_header_or_refused(tmp_path):
+    def read(text, recording=RECORDING):
+        (tmp_path / "light.csv").write_text(text)
+        return stimuli_of(tmp_path / "light.csv", recording).tolist()
+
+    assert read("onset\n11,5\n12,75") == read("Rat 7\n11.5\n12.75") == [[0, 15_000, 15_000], [0, 27_500, 27_500]]
+    assert read("start_sample\n5\n105", si.NumpyRecording([np.zeros((100, 1))] * 2, 1e4)) == [[0, 5, 5], [1, 5, 5]]
+    for text, cause in (
+        ("start,stop\n11.5,\n12,12.1", "Line 2"),
+        ("on_ms\toff_ms\n11,500\t11,510", "may mark thousands"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            read(text)
+    with pytest.warns(UserWarning, match="start before the last has stopped"):
+        read("onset,duration\n11.5,10\n12.5,10")
 
 
 def test_times_that_do_not_fit_are_refused_with_the_cause():

@@ -1,6 +1,6 @@
 """Feeds a model with a recording that is all at hand: in two passes if it learns, and otherwise as a stream."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -44,6 +44,7 @@ class Cleaning(NamedTuple):
 
     description: Mapping[str, Any]  # by which a resumed sort knows that it is the same
     around: Callable[[Reader], Reader]
+    warnings: Sequence[str] = ()
 
 
 NO_CLEANING = Cleaning({}, lambda read: read)

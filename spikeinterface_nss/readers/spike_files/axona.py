@@ -53,6 +53,7 @@ def read(path: Path) -> list[Electrode]:
         waveforms=spikes["samples"].transpose(0, 2, 1),
         gains_uv=_gains(path, wires, 2 ** (8 * size - 1)),
         clusters=_clusters(path, len(spikes), int(fields.get("num_spikes", 0))),
+        are_damaged=(spikes["time"] != spikes["time"][:, :1]).any(axis=1),
         duration_s=fields.get("duration", 0.0),
     )
     return [electrode]

@@ -1,11 +1,12 @@
 """Blackrock's ``.nev``, of versions 2.1 to 3.0."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from ..._kernels import Array
-from .electrode import Electrode, bytes_of, whole_records
+from .electrode import Electrode, bytes_of, fit_their_neighbours, restarts_of, warn_damaged, whole_records
 
 NAME = "Blackrock"
 #: Units are numbered from 1 to this. 0 is unsorted, and 255 is noise.
@@ -60,14 +61,8 @@ def read(path: Path) -> list[Electrode]:
     packet = np.dtype([*fields, ("samples", "u1", (int(header["packet_bytes"]) - head_bytes,))])
     packets = whole_records(path, data[header["header_bytes"] :], packet)
     described = {int(row["electrode"]): row for row in extensions[extensions["kind"] == b"NEUEVWAV"]}
-    ids = np.array(packets["id"])
-    order = np.argsort(ids, kind="stable")
-    numbers, starts = np.unique(ids[order], return_index=True)
-
     electrodes = []
-    for number, rows in zip(numbers.tolist(), np.split(order, starts[1:])):
-        if not 0 < number <= LAST_ELECTRODE:
-            continue
+    for epoch, number, rows in _by_electrode(path, packets, list(described), float(header["clock_hz"])):
         about = described.get(number, np.zeros(1, EXTENSION)[0])
         sample_bytes = 2 if header["flags"] & 1 else max(int(about["sample_bytes"]), 1)
         own = packets[rows]
@@ -75,7 +70,7 @@ def read(path: Path) -> list[Electrode]:
         gain_nv = WRONG_GAINS_NV.get(int(about["gain_nv"]), float(about["gain_nv"]))
         electrode = Electrode(
             path,
-            trial=path.stem,
+            trial=path.stem + f"#{epoch + 1}" * bool(epoch),
             label=number,
             names=[f"elec{number}"],
             rate=float(header["rate_hz"]) or None,
@@ -87,6 +82,21 @@ def read(path: Path) -> list[Electrode]:
         )
         electrodes.append(electrode)
     return electrodes
+
+
+def _by_electrode(path: Path, packets: Array, known: list[int], clock_hz: float) -> Iterator[tuple[int, int, Array]]:
+    """How often the clock has begun anew, an electrode, and its packets in that time."""
+    ids = np.array(packets["id"])
+    times_s = packets["time"] / clock_hz
+    may_be_spike = (ids > 0) & (ids <= LAST_ELECTRODE)
+    rows = np.flatnonzero(may_be_spike & (np.isin(ids, known) if known else True))
+    rows = rows[fit_their_neighbours(times_s[rows])]
+    num_zeroed = np.count_nonzero(~packets["samples"][(ids == 0) & (times_s == 0) & (packets["unit"] == 0)].any(axis=1))
+    warn_damaged(path, int(may_be_spike.sum() + num_zeroed) - len(rows))
+    for epoch, own in enumerate(np.split(rows, restarts_of(times_s[rows]))):
+        own = own[np.argsort(ids[own], kind="stable")]
+        numbers, starts = np.unique(ids[own], return_index=True)
+        yield from ((epoch, number, part) for number, part in zip(numbers.tolist(), np.split(own, starts[1:])))
 
 
 def _headers(data: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Plexon's ``.plx``. The layouts of its headers are Neo's."""
 
+import warnings
 from functools import reduce
 from pathlib import Path
 from typing import NamedTuple
@@ -70,13 +71,13 @@ def _walk(words: Array, places: Array) -> tuple[int, int]:
     return count, at
 
 
-def _blocks(data: Array, start: int) -> tuple[Array, Array, Array, bool]:
-    """The words after the headers, the place and the head of each block, and whether the file ends with the last."""
+def _blocks(data: Array, start: int) -> tuple[Array, Array, Array, int]:
+    """The words after the headers, the place and the head of each block, and the byte at which the last one ends."""
     words = np.asarray(data[start : start + (len(data) - start) // 2 * 2]).view("<u2")
     places = np.empty(_walk(words, np.empty(0, np.int64))[0], np.int64)
     _, end = _walk(words, places)
     heads = sliding_window_view(words, 8)[places].view(BLOCK)[:, 0] if len(places) else np.zeros(0, BLOCK)
-    return words, places, heads, start + 2 * end == len(data)
+    return words, places, heads, start + 2 * end
 
 
 def has_spike_band(path: Path) -> bool:
@@ -94,8 +95,11 @@ def read(path: Path) -> list[Electrode]:
     header, channels, _, start = _contents(data)
     if header["ADFrequency"] <= 0:
         raise ValueError("its header gives no rate for its timestamps")
-    words, places, heads, is_whole = _blocks(data, start)
-    if not is_whole:
+    words, places, heads, end = _blocks(data, start)
+    if end < len(data) - 1 and words[(end - start) // 2] not in (SPIKE, EVENT, CONTINUOUS):
+        message = f"{path} is damaged at byte {end}, so its last {1 - end / len(data):.0%} could not be read."
+        warnings.warn(message, stacklevel=2)
+    elif end < len(data):
         warn_cut_short(path)
     length = int(header["NumPointsWave"])
     is_spike = (

@@ -8,19 +8,16 @@ from types import ModuleType
 
 import numpy as np
 
-from ..._kernels import Array
 from ...parameters import check_rate
 from ..streams import files_below, natural, only_one
 from . import axona, blackrock, neuralynx, plexon
-from .electrode import Electrode
+from .electrode import Electrode, restarts_of, warn_damaged
 
 MAKERS = (axona, neuralynx, plexon, blackrock)
 #: For a file that gives no rate.
 ASSUMED_RATES_HZ = {axona.NAME: 48_000.0, neuralynx.NAME: 32_000.0, blackrock.NAME: 30_000.0}
 #: A clock that is past this at the first spike did not start with the trial. Neuralynx's never does.
 LATE_START_S = 1e5
-#: A time is damaged if it lies this far from the others.
-STRAY_S = 1e6
 
 
 @dataclass
@@ -79,7 +76,7 @@ def open_files(path: Path, files: list[Path], rate: float | None) -> SpikeFiles:
     errors = []
     for file in files:
         try:
-            found = [electrode for electrode in read_file(file) if len(electrode.times_s)]
+            found = _checked(file, read_file(file))
         except ValueError as error:
             errors.append(str(error))
             continue
@@ -104,6 +101,18 @@ def read_file(path: Path) -> list[Electrode]:
         raise ValueError(f"{path} could not be read as a spike file of {maker.NAME}: {error}.") from error
 
 
+def _checked(path: Path, electrodes: list[Electrode]) -> list[Electrode]:
+    """Those that have a sound spike."""
+    for electrode in electrodes:
+        restarts = restarts_of(electrode.times_s[electrode.are_sound])
+        if len(restarts):
+            raise ValueError(
+                f"The clock of {path} goes back at its spike {restarts[0]}. It is damaged, or holds two trials."
+            )
+    warn_damaged(path, sum(int(np.sum(~electrode.are_sound)) for electrode in electrodes))
+    return [electrode for electrode in electrodes if electrode.are_sound.any()]
+
+
 def joined(parts: list[SpikeFiles]) -> SpikeFiles:
     """The trials of all, which must be of one implant."""
     first = parts[0]
@@ -122,22 +131,8 @@ def joined(parts: list[SpikeFiles]) -> SpikeFiles:
     return whole
 
 
-def are_sound(times_s: Array) -> Array:
-    """Whether each of a file's times could be true. Records of zeros or of rubbish give others."""
-    return np.abs(times_s - np.median(times_s)) < STRAY_S
-
-
 def _trial(name: str, electrodes: list[Electrode]) -> Trial:
-    times_s = []
-    for electrode in electrodes:
-        is_sound = are_sound(electrode.times_s)
-        if not is_sound.any():
-            raise ValueError(f"The times in {electrode.path} are damaged.")
-        if not is_sound.all():
-            count = np.count_nonzero(~is_sound)
-            warnings.warn(f"{count} spikes of {electrode.path} have impossible times, and are left out.", stacklevel=2)
-        has_waveform = electrode.waveforms.any(axis=(1, 2)) & is_sound
-        times_s.append(electrode.times_s[has_waveform if has_waveform.any() else is_sound])
+    times_s = [electrode.times_s[electrode.are_sound] for electrode in electrodes]
     first_s = float(min(map(np.min, times_s)))
     start_s = first_s if not name or first_s > LATE_START_S else 0.0
     stop_s = max(*map(np.max, times_s), *(electrode.duration_s for electrode in electrodes))

@@ -1,7 +1,8 @@
 """Reads the TTL lines that a rig saved beside its signal, in the samples of that signal."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -14,16 +15,19 @@ from .edges import Edges
 READERS: dict[str, Callable[[Stream], list[Edges]]] = {
     "openephysbinary": openephys.read_binary,
     "openephyslegacy": openephys.read_legacy,
-    "spikeglx": spikeglx.read,
     "intan": intan.read,
     "neuralynx": neuralynx.read,
 }
 
 
-def read_edges(stream: Stream) -> Array:
-    """EDGE rows, in order of time. Lines that cannot be read do not stop a sort."""
+def read_edges(stream: Stream, needed: Sequence[Line] = ()) -> Array:
+    """EDGE rows, in order of time. Lines that cannot be read do not stop a sort.
+
+    The word of a large SpikeGLX file is only skimmed, unless one of the ``needed`` lines may be in it.
+    """
+    readers = READERS | {"spikeglx": partial(spikeglx.read, may_skim=all(device for device, _ in needed))}
     try:
-        parts = READERS[stream.format](stream) if stream.format in READERS else []
+        parts = readers[stream.format](stream) if stream.format in readers else []
     except (OSError, ValueError, KeyError, IndexError, EOFError) as error:
         warnings.warn(f"The TTL lines of {stream.files[0]} could not be read: {error}", stacklevel=2)
         parts = []

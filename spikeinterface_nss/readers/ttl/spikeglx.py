@@ -18,6 +18,12 @@ from .edges import Edges, edges_of_words
 SYNC_BIT = 6
 #: Frames are read this many values at a time.
 READ_VALUES = 1 << 22
+#: A larger file would take long to read for the sake of one word.
+MAX_READ_BYTES = 1 << 30
+#: It is looked at this often, so a shorter pulse may be missed.
+SKIM_S = 0.02
+#: This many looks are taken at a time.
+SKIM_LOOKS = 500
 #: Two devices' clocks may part by this share of the time, unless they were calibrated.
 USUAL_DRIFT = 3e-5
 #: A warning is given if that comes to this.
@@ -33,14 +39,15 @@ class Device(NamedTuple):
     length: int
 
 
-def read(stream: Stream) -> list[Edges]:
+def read(stream: Stream, may_skim: bool) -> list[Edges]:
     found = []
     done = 0
     for path in filter(spikeglx.is_data, stream.files):
-        own = _read_device(path, "")
+        others = _others(path)
+        own = _read_device(path, "", may_skim and not (others and path.suffix == ".cbin"))
         words = list(own.words)
-        for name, other_path in _others(path).items():
-            other = _read_device(other_path, name)
+        for name, other_path in others.items():
+            other = _read_device(other_path, name, may_skim=False)
             words += _mapped(other, own, other_path)
         for edges in words:  # a line that is still high at a file's end rises again in the next
             found += [edges._replace(positions=edges.positions + done), _falls(edges, done + own.length)]
@@ -60,11 +67,12 @@ def _others(path: Path) -> dict[str, Path]:
     return found
 
 
-def _read_device(path: Path, name: str) -> Device:
+def _read_device(path: Path, name: str, may_skim: bool) -> Device:
     file = spikeglx.describe(path)
     meta = spikeglx.read_meta(spikeglx.beside(path, ".meta") or path)
     columns = [column for column, why in file.others.items() if why == DIGITAL]
-    words = [edges_of_words(name, _column(file, column), 16 * index) for index, column in enumerate(columns)]
+    read_column = _skimmed if may_skim and path.stat().st_size > MAX_READ_BYTES else _column
+    words = [edges_of_words(name, read_column(file, column), 16 * index) for index, column in enumerate(columns)]
     sync_line = 16 * (len(columns) - 1) + SYNC_BIT
     if "niSampRate" in meta:
         sync_line = int(meta.get("syncNiChan", -1)) if meta.get("syncNiChanType") == "0" else -1
@@ -80,6 +88,22 @@ def _column(file: Interleaved, column: int) -> Iterator[Array]:
     step = max(READ_VALUES // len(file.names), 1)
     for start in range(0, length, step):
         yield recording.get_traces(0, start, min(start + step, length))[:, column].astype(np.uint16)
+
+
+def _skimmed(file: Interleaved, column: int) -> Iterator[Array]:
+    """Only where two looks differ are the samples between them read. A compressed file gives nothing."""
+    if file.index is not None:
+        return
+    width = len(file.names)
+    words = np.memmap(file.path, "<u2", "r", shape=(file.path.stat().st_size // (2 * width), width))[:, column]
+    stride = max(round(SKIM_S * file.rate), 1)
+    for start in range(0, len(words), SKIM_LOOKS * stride):
+        own = words[start : start + SKIM_LOOKS * stride]
+        looks = np.r_[own[::stride], own[-1]]
+        piece = np.repeat(looks[:-1], stride)[: len(own)]
+        for first in (stride * np.flatnonzero(np.diff(looks))).tolist():
+            piece[first : first + stride] = own[first : first + stride]
+        yield piece
 
 
 def _mapped(other: Device, own: Device, path: Path) -> list[Edges]:
