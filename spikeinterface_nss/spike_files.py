@@ -242,7 +242,7 @@ def warn_of_wires(files: SpikeFiles) -> None:
     for electrodes in files.groups.values():
         waveforms = np.concatenate([_some(electrode.waveforms) for electrode in electrodes])
         heights = np.abs(waveforms).max(axis=1)
-        limit = 2 ** np.ceil(np.log2(heights.max() + 1e-9))
+        limit = 2 ** np.ceil(np.log2(max(float(heights.max()), 1.0)))
         for name, own, samples in zip(electrodes[0].names, heights.T, waveforms.T):
             if not np.ptp(samples):
                 flat.append(name)
