@@ -43,7 +43,6 @@ class Guard:
         self.were_good: set[int] = set()
         self.checked_s = 0.0
         self.born_s: dict[int, float] = {}
-        self.parents: dict[int, int] = {}  # of the units that were split off
         self.motion: dict[int, deque[tuple[float, Array]]] = {}  # by group: recent times and displacements
         self.jumped_s = -np.inf
         self.wrong: set[int | None] = set()  # groups that failed the last check, or None for the whole
@@ -88,10 +87,6 @@ class Guard:
                 self.jumped_s = now_s
             elif event.kind in ("birth", "split"):
                 self.born_s.setdefault(event.unit_id, now_s)
-            if event.kind == "split":
-                self.parents[event.unit_id] = event.other_id
-            if self.parents.get(event.unit_id) == event.other_id and event.other_id in self.watches:
-                self.watches[event.other_id].peaks.clear()  # its template lost or regained a part, and its spikes stay
         for _, group, displacements_um in output.motion:
             self.motion.setdefault(group, deque()).append((now_s, displacements_um))
         if self.check:
