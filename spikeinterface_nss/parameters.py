@@ -181,11 +181,6 @@ class Settings:
 
 
 DECLARATIONS: dict[str, Declaration] = {item.name: item.metadata["declaration"] for item in fields(Settings)}
-#: This parameter of `run_sorter` describes the recording, and not the sorter, so it is no setting.
-STIMULI_DESCRIPTION = (
-    "Stimuli whose artefact is to be learned and subtracted: rows of (start_s, stop_s) on the recording's clock, "
-    "a table of those, or a TTL line."
-)
 #: Settings of one run, which the next run does not inherit from a saved model.
 RUN_SETTINGS = ("causal", "min_quality", "model", "learn", "backend", "n_jobs", "progress_bar")
 

@@ -11,7 +11,7 @@ from spikeinterface.sorters import sorterlist
 from spikeinterface.sorters.basesorter import BaseSorter
 
 from ._version import __version__
-from .parameters import DECLARATIONS, STIMULI_DESCRIPTION, check_params
+from .parameters import DECLARATIONS, check_params
 from .readers.origin import origin_of, paths_of
 from .readers.streams import GROUPS_CHOSEN, in_ranges, names_of, other_channels
 from .storage.folder import OUTPUT_FOLDER, RECORDING_FILE, is_logged_as_done, write_log, write_params
@@ -46,11 +46,12 @@ class NSSSorter(BaseSorter):
     handle_multi_segment = True
     sorter_description = (
         "The Neuromorphic Sparse Sorter (Mélot et al. 2025): a two-layer sparse-coding network with graded spikes "
-        "that learns as the data arrives. It runs on a CPU, offline or live."
+        "that learns as the data arrives. It runs on a CPU, offline or live. "
+        "Beside its settings it takes stimuli=, whose artefact it subtracts: rows of (start_s, stop_s) on the "
+        "recording's clock, a table of those, or a TTL line."
     )
-    _default_params = {name: item.default for name, item in DECLARATIONS.items()} | {"stimuli": None}
+    _default_params = {name: item.default for name, item in DECLARATIONS.items()}
     _params_description = {name: f"{item.description} It is {item.allowed}." for name, item in DECLARATIONS.items()}
-    _params_description["stimuli"] = STIMULI_DESCRIPTION
     # SpikeInterface hands the steps of a run nothing but the folder, so the recording waits here between them.
     _waiting: dict[Path, "Job"] = {}
 

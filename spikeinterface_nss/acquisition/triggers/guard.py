@@ -95,23 +95,26 @@ class Guard:
         if now_s < self.checked_s + EVERY_S:
             return []
         self.checked_s = now_s
-        moved_groups = self._moved_groups(now_s)
-        return self._check_model(now_s, moved_groups) + self._check_units(armed(), now_s, moved_groups)
+        for path in self.motion.values():
+            while len(path) > 1 and path[0][0] < now_s - UNSETTLED_S:
+                path.popleft()
+        alarms = self._check_model(now_s, self._moved_groups(now_s - STEP_S))
+        # A single template that was shifted badly takes longer to be corrected than most do.
+        return alarms + self._check_units(armed(), now_s, self._moved_groups(now_s - UNSETTLED_S))
 
     def _watch(self, unit: int) -> UnitWatch:
         if unit not in self.watches:
             self.watches[unit] = UnitWatch(self.habits_of(unit))
         return self.watches[unit]
 
-    def _moved_groups(self, now_s: float) -> list[int]:
-        if now_s < self.jumped_s + STEP_S:
+    def _moved_groups(self, since_s: float) -> list[int]:
+        if self.jumped_s > since_s:
             engines = enumerate(self.model.engines)
             return [group for group, engine in engines if isinstance(engine, Adaptive) and engine.learner.tracker]
         moved = []
         for group, path in self.motion.items():
-            while len(path) > 1 and path[0][0] < now_s - STEP_S:
-                path.popleft()
-            if np.ptp([displacements_um for _, displacements_um in path], axis=0).max() > MOVED_UM:
+            recent_um = [displacements_um for time_s, displacements_um in path if time_s >= since_s]
+            if recent_um and np.ptp(recent_um, axis=0).max() > MOVED_UM:
                 moved.append(group)
         return moved
 
@@ -149,8 +152,8 @@ class Guard:
         if group in moved_groups or peak is None:
             watch.forget_changes()
             return None
-        if isinstance(engine, Adaptive) and engine.learner.tracker and now_s < max(self.jumped_s, 0) + UNSETTLED_S:
-            watch.peaks.clear()  # a template that was shifted, in this run or from the last, is still being corrected
+        if isinstance(engine, Adaptive) and engine.learner.tracker and now_s < UNSETTLED_S:
+            watch.peaks.clear()  # a template that was shifted from the last recording is still being corrected
         watch.note_peak(*peak, now_s)
         return watch.change()
 
