@@ -43,7 +43,7 @@ class Guard:
         self.were_good: set[int] = set()
         self.checked_s = 0.0
         self.born_s: dict[int, float] = {}
-        self.motion: dict[int, deque[tuple[float, Array]]] = {}  # by group: recent times and displacements
+        self.motion = _motion_in(model)  # by group: recent times and displacements
         self.jumped_s = -np.inf
         self.wrong: set[int | None] = set()  # groups that failed the last check, or None for the whole
         self.told: set[int | None] = set()
@@ -168,6 +168,21 @@ class Guard:
         elif unit in self.were_good and verdict.false_positive_rate > MAX_FALSE_SHARE:
             return f"about {verdict.false_positive_rate:.0%} of its spikes are now false"
         return None
+
+
+def _motion_in(model: Model) -> dict[int, deque[tuple[float, Array]]]:
+    """Where the tissue moved while the model was made, some of its templates have yet to settle.
+
+    That excuses single units, and lies too far back to excuse a model that does not fit as a whole.
+    """
+    trackers = {
+        group: engine.learner.tracker for group, engine in enumerate(model.engines) if isinstance(engine, Adaptive)
+    }
+    return {
+        group: deque((-STEP_S, share * tracker.applied_um) for share in (0, 1))
+        for group, tracker in trackers.items()
+        if tracker
+    }
 
 
 def _habits_in(model: Model) -> dict[int, Habits]:
