@@ -96,16 +96,18 @@ def fit_edges(strip: Strip, shapes: list[EdgeShape], sizes: Sizes) -> Array:
         add(edge, -1)
     for edge, kind in enumerate(strip.kinds.tolist()):
         add(edge, 1)
-        strip.rows[edge] = _best_row(residual, shapes[kind], int(strip.given_rows[edge]), sizes.max_lag)
+        strip.rows[edge] = _best_row(residual, strip.is_known, shapes[kind], int(strip.given_rows[edge]), sizes.max_lag)
         weights = _weights_of(residual, strip.is_known, shapes[kind], int(strip.rows[edge]), sizes)
         strip.weights[edge] = np.pad(weights, (0, count - len(weights)))
         add(edge, -1)
     return residual
 
 
-def _best_row(residual: Array, shape: EdgeShape, given_row: int, max_lag: int) -> int:
+def _best_row(residual: Array, is_known: Array, shape: EdgeShape, given_row: int, max_lag: int) -> int:
     core = shape.basis[0, shape.core]
     first = given_row + shape.core.start - max_lag
+    if not is_known[first + max_lag : first + max_lag + len(core)].all():
+        return given_row  # where it saturates, the way out of the rail would pass for the way in
     stretches = np.lib.stride_tricks.sliding_window_view(
         residual[first : first + 2 * max_lag + len(core)], len(core), 0
     )
