@@ -249,3 +249,14 @@ def test_the_tables_of_a_live_run_keep_their_columns():
     assert list(triggers) == [*TRIGGER_COLUMNS[:6], "version"] and set(triggers["outcome"]) == {"sent", "dead time"}
     changes = pd.read_csv(V4 / "trigger_changes.csv")
     assert list(changes) == [*CHANGE_COLUMNS[:7], "version"] and changes["change"][0] == "added"
+
+
+def test_results_of_version_3_keep_their_stimuli_their_spike_files_and_their_checksums():
+    expected = np.load(V4 / "expected_results.npz")
+    stimuli, cut, live = results = [Result.load(V4 / f"{name}_result") for name in ("stimuli", "cut", "live")]
+    for name, result in zip(("stimuli", "cut", "live"), results):
+        assert manifest(V4 / f"{name}_result" / "result.npz")["version"] == 3
+        assert np.array_equal(result.spikes, expected[f"{name}_spikes"]) and not result.gaps.size
+    assert stimuli.stimulation.responses.tobytes() == expected["responses"].tobytes()
+    assert np.array_equal(cut.spike_files[0].unit_ids, expected["cut_unit_ids"]) and cut.channel_ids[0] == "2a"
+    assert stimuli.origin.path == "data.bin" and live.seal.num_records == len(live.spikes) > 100
