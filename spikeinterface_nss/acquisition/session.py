@@ -250,7 +250,7 @@ class Session:
             number = sample + self.shift
             spike = Spike(fit.unit_id, segment, number, sample / self.rate, now - (newest - sample) / self.rate)
             self.supervisor.fire(spike, fit, self.lines.was_gate_open(segment, number))
-        time.sleep(0)  # lets the targets' threads run before the rest is done
+        self.router.let_pulses_go()
 
     def _publish(self, spikes: Any, newest: float) -> None:
         segment = len(self.ends) - 1

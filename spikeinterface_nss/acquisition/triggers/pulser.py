@@ -62,6 +62,7 @@ class Pulser:
         self.in_pulse = threading.Lock()
         self.unit: int | None = None  # of the spike in hand
         self.is_halted = False  # no pulse may begin
+        self.is_sending = False  # it has a spike whose pulse should go at once
         self.is_up = True
         self.is_stopped = False  # it is down because the rig is not acquiring
         self.may_be_high = False
@@ -83,6 +84,7 @@ class Pulser:
 
     def take(self, spike: Spike, refusal: str | None) -> None:
         """With a ``refusal``, the spike is only logged."""
+        self.is_sending |= refusal is None and not self.in_pulse.locked()
         self.spikes.put((spike, refusal))
 
     def cut_if_disarmed(self) -> None:
@@ -109,6 +111,7 @@ class Pulser:
         try:
             while (item := self._next()) is not None:
                 self.counts[self._handle(*item)] += 1
+                self.is_sending &= not self.spikes.empty()
         finally:
             self.is_up = self.is_up and self._attempt(lambda: self._lower(ANSWER_S), quiet=True)
             is_low = self.is_up or self._attempt(lambda: self._lower(ANSWER_S, anew=True), quiet=True)
@@ -182,6 +185,7 @@ class Pulser:
     def _pulse(self, spike: Spike) -> str:
         self.may_be_high = True
         self.is_up = self._attempt(lambda: self.target.send(spike.unit, time.perf_counter() - spike.clock_s))
+        self.is_sending = False
         if not self.is_up:
             return outcomes.DOWN
         self.rose_at = time.perf_counter()

@@ -22,6 +22,8 @@ from .targets import Target, parse_trigger
 NAMED_UNITS = 30
 #: At the end, each target has this long to lower its line.
 CLOSING_S = 6.0
+#: The sorting thread waits at most this long for pulses to go.
+MAX_YIELD_S = 5e-4
 BY_USER = "It was disarmed by the user."
 
 
@@ -185,6 +187,13 @@ class TriggerRouter:
             if could_trigger:
                 for outlet in self.outlets.values():
                     outlet.pacer.echoes.hear(spike.unit, spike.signal_s)
+
+    def let_pulses_go(self) -> None:
+        """Keep the caller from the GIL meanwhile. A target's thread gives it up to log a pulse, and needs it back."""
+        deadline = time.perf_counter() + MAX_YIELD_S
+        pulsers = [outlet.pulser for outlet in list(self.outlets.values())]
+        while any(pulser.is_sending for pulser in pulsers) and time.perf_counter() < deadline:
+            time.sleep(0)
 
     # What the user is told.
 
