@@ -24,4 +24,4 @@ jobs:
           python-version: ${{ matrix.python }}
       - run: python -m pip install -e ".[test]"
       - run: nss demo
-      - run: python -m pytest -q -n auto -m "not slow"
+      - run: python -m pytest -q -n auto

@@ -23,6 +23,8 @@ from spikeinterface_nss.acquisition.ttl import Lines
 from spikeinterface_nss.presets.parts import Event
 from spikeinterface_nss.storage.result import Result
 
+pytestmark = pytest.mark.slow
+
 
 def levels(target):
     return [level for *_, level in target.edges]
@@ -40,7 +42,6 @@ def running(folder, counts, *options):
             run.kill()
 
 
-@pytest.mark.slow
 def test_a_unit_that_has_just_appeared_gets_a_trigger_which_is_disarmed_armed_and_removed(
     counts, events, nss, tmp_path
 ):
@@ -110,7 +111,6 @@ def test_a_trigger_that_is_added_after_a_general_disarming_is_disarmed(events):
         assert [own.state for own in router.states()] == ["armed"] * 2 and not any(levels(events))
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="Windows has none of these signals")
 def test_ctrl_z_and_ctrl_backslash_lower_the_line_first(counts, events, calibration, tmp_path, request):
     inherited = signal.signal(signal.SIGQUIT, signal.SIG_DFL)  # a shell's background jobs ignore it

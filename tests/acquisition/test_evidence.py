@@ -9,6 +9,8 @@ from benchmarks import stimulation
 from spikeinterface_nss.acquisition.triggers.habits import Habits
 from spikeinterface_nss.acquisition.triggers.pacer import Pacer
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def judge(tmp_path_factory):

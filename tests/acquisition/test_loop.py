@@ -23,6 +23,8 @@ from spikeinterface_nss.engine.model import Model
 from spikeinterface_nss.presets.parts import Event
 from spikeinterface_nss.storage.result import Result
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def glx(short, counts):

@@ -15,6 +15,8 @@ from spikeinterface_nss.acquisition.spikeglx.source import SpikeGlxSource
 from spikeinterface_nss.acquisition.ttl import Words
 from spikeinterface_nss.storage.result import Result
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def glx(short, counts):

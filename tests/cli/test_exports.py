@@ -21,6 +21,7 @@ from spikeinterface_nss.readers.sortings import open_sorting
 from spikeinterface_nss.report.exports import export_sorting
 from spikeinterface_nss.storage.result import Result
 
+pytestmark = pytest.mark.slow
 SUBJECT = {"subject_id": "r1", "species": "Rattus norvegicus", "sex": "F", "age": "P90D"}
 
 

@@ -16,6 +16,7 @@ from loops import COMMAND, interrupt
 from spikeinterface_nss.engine.offline import checkpointing
 from spikeinterface_nss.storage.result import Result
 
+pytestmark = pytest.mark.slow
 SORT = ("sort", "data.bin", "--rate", "20000", "--channels", "4", "--no-report")
 
 

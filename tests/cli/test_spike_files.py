@@ -18,6 +18,8 @@ from spikeinterface_nss.readers.spike_files import neuralynx
 from spikeinterface_nss.report.agreement import agreement_of
 from spikeinterface_nss.storage.result import Result
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def snippets(tetrode):

@@ -13,6 +13,7 @@ from pynwb import NWBHDF5IO
 from benchmarks import tagging
 from spikeinterface_nss.storage.result import Result
 
+pytestmark = pytest.mark.slow
 FIRST = 600_000
 
 

@@ -17,7 +17,7 @@ from spikeinterface_nss.report.drift import drift_maps
 from spikeinterface_nss.report.page import open_run, write_report
 from spikeinterface_nss.storage.result import Result
 
-pytestmark = pytest.mark.skipif(browser.PROGRAM is None, reason="Chromium is not installed")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(browser.PROGRAM is None, reason="Chromium is not installed")]
 HOSTILE = "</script><img src=x onerror=alert(1)>/* scripts */"
 #: Each chart's title and axes, if it has colour in it.
 CHARTS = """[...document.querySelectorAll("canvas")].filter(canvas => {
