@@ -190,6 +190,7 @@ def test_a_model_serves_some_of_its_tetrodes_and_trials_must_be_numbered_alike(s
     assert nss("adopt", tmp_path / "rig", "-o", "m.nss")[0] == 0
     assert nss("sort", path, "--model", "m.nss", "-o", "out", "--no-report")[0] == 0
     assert np.mean(Result.load("out").spike_files[0].unit_ids == 3000 + neurons) > 0.95
-    other = spike_rigs.axona(tmp_path / "rig", waveforms, times_s, 6 - neurons, "b.3")
+    spike_rigs.axona(tmp_path / "rig", waveforms, times_s, 6 - neurons, "b.3")
     assert "not numbered alike" in nss("adopt", tmp_path / "rig")[1]
-    assert "none with the name" in nss("sort", other.rename(other.with_suffix(".4")), "--model", "m.nss")[1]
+    other = spike_rigs.axona(tmp_path / "rig", waveforms, times_s, name="b.4")
+    assert "none with the name" in nss("sort", other, "--model", "m.nss")[1]
