@@ -39,13 +39,13 @@ FIGURES, POLLIN = ("median (ms)", "99th percentile (ms)", "longest (ms)"), int(z
 IDLE = """
 import numpy as np
 from spikeinterface_nss.cli import main
-from spikeinterface_nss.storage.journal import SPIKE
+from spikeinterface_nss.engine.output import LABELLED
 from spikeinterface_nss.engine.runner import Runner
 def feed(runner, samples, output):
     before, runner.model.received = runner.model.received, runner.model.received + len(samples)
     every = round(runner.model.sampling_frequency / 100)
     for end in range(max(before // every + 1, 350), runner.model.received // every + 1):
-        output.spikes.append(np.array([(end * every, 0, 0, 0)], SPIKE))
+        output.spikes.append(np.array([(end * every, 0, 0, 0, 0, 0, 0, 0)], LABELLED))
 Runner.feed = feed
 main()
 """
