@@ -32,7 +32,7 @@ def feed(runner, samples, output):
     before, runner.model.received = runner.model.received, runner.model.received + len(samples)
     every = round(runner.model.sampling_frequency / 61)
     for end in range(before // every + 1, runner.model.received // every + 1):
-        output.spikes.append(np.array([(end * every, units[end % len(units)], 0, 0, 0, 0, 0, 0)], LABELLED))
+        output.spikes.append(np.array([(end * every, units[end % len(units)], 9, 0, 0, 1, 0.1, 1)], LABELLED))
 Runner.feed = feed
 main()
 """

@@ -72,7 +72,14 @@ def _least_useful_anchor(anchors: Array, unit: Array, time_s: float, size: int) 
 
 @inner
 def _update_anchor(
-    arrays: UnitArrays, slot: int, means: Array, index: int, count: float, shift_um: float, time_s: float
+    arrays: UnitArrays,
+    slot: int,
+    means: Array,
+    index: int,
+    count: float,
+    shift_um: float,
+    time_s: float,
+    unchanged: float,
 ) -> None:
     """Learn from the mean of ``count`` new spikes by the paper's rule, ΔD = η (x − D), with a Kalman gain for η."""
     unit = arrays.rows[slot]
@@ -89,7 +96,7 @@ def _update_anchor(
         change -= 2 * dot(means, new, arrays.means, old, size)
         expected = (SURPRISE_FACTOR * size + SIZE_VARIANCE * unit.energy) * (variance + 1 / count)
         if count >= MIN_CHANGE_SPIKES:
-            variance += max(change - expected, 0.0) / size
+            variance = max(variance, min(variance + (change - expected) / size, 1 / unchanged))
         gain = variance / (variance + 1 / count)
     elif unit.num_anchors < len(anchors):
         chosen = unit.num_anchors
@@ -110,17 +117,20 @@ def _update_anchor(
 
 @kernel
 def update_anchors(
-    arrays: UnitArrays, slots: Array, means: Array, counts: Array, shifts_um: Array, times_s: Array
+    arrays: UnitArrays, slots: Array, means: Array, counts: Array, shifts_um: Array, times_s: Array, unchanged: float
 ) -> None:
-    """Give each unit in ``slots`` the mean (width, LENGTH) of so many new spikes, from this displacement and time."""
+    """Give each unit in ``slots`` the mean (width, LENGTH) of so many new spikes, from this displacement and time.
+
+    A mean that surprises shows a change of the neuron. But so many ``unchanged`` spikes came meanwhile, and still count.
+    """
     for i in range(len(slots)):
-        _update_anchor(arrays, slots[i], means, i, counts[i], shifts_um[i], times_s[i])
+        _update_anchor(arrays, slots[i], means, i, counts[i], shifts_um[i], times_s[i], unchanged)
 
 
-def update_anchor(unit: Unit, mean: Array, count: float, shift_um: float, time_s: float) -> None:
+def update_anchor(unit: Unit, mean: Array, count: float, shift_um: float, time_s: float, unchanged: float = 0.0) -> None:
     """``update_anchors`` for one unit."""
     counts, shifts_um, times_s = np.array([[count], [shift_um], [time_s]], np.float64)
-    update_anchors(unit.arrays, np.array([unit.slot]), mean[None], counts, shifts_um, times_s)
+    update_anchors(unit.arrays, np.array([unit.slot]), mean[None], counts, shifts_um, times_s, float(unchanged))
 
 
 @inner

@@ -149,7 +149,7 @@ def _m_step(
         measure_motion(state, tracker, fired[is_trusted], means[is_trusted], weights[is_trusted])
         shifts_um = shifts_um + tracker.beyond_templates(rows["peak_channel"][fired], times_s)
     awake = (weights > 0) & ~asleep
-    update_anchors(units.arrays, fired[awake], means[awake], weights[awake], shifts_um[awake], times_s[awake])
+    update_anchors(units.arrays, fired[awake], means[awake], weights[awake], shifts_um[awake], times_s[awake], 0.0)
 
     _keep_on_probation(state, slots, spikes, assignments.waveforms)
     return np.bincount(slots[is_spike & spikes["is_sure"]], minlength=len(rows))
