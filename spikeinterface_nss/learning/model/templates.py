@@ -121,13 +121,15 @@ def update_anchors(
 ) -> None:
     """Give each unit in ``slots`` the mean (width, LENGTH) of so many new spikes, from this displacement and time.
 
-    A mean that surprises shows a change of the neuron. But so many ``unchanged`` spikes came meanwhile, and still count.
+    A mean that surprises shows a change of the neuron. The ``unchanged`` spikes came meanwhile, and still count.
     """
     for i in range(len(slots)):
         _update_anchor(arrays, slots[i], means, i, counts[i], shifts_um[i], times_s[i], unchanged)
 
 
-def update_anchor(unit: Unit, mean: Array, count: float, shift_um: float, time_s: float, unchanged: float = 0.0) -> None:
+def update_anchor(
+    unit: Unit, mean: Array, count: float, shift_um: float, time_s: float, unchanged: float = 0.0
+) -> None:
     """``update_anchors`` for one unit."""
     counts, shifts_um, times_s = np.array([[count], [shift_um], [time_s]], np.float64)
     update_anchors(unit.arrays, np.array([unit.slot]), mean[None], counts, shifts_um, times_s, float(unchanged))
