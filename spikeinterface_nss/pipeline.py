@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._kernels import Array
+from ._kernels.ahead import compiling_ahead
 from .diagnostics.channel_map import doubt_map
 from .diagnostics.explanations import explain, explain_unexplained
 from .diagnostics.unexplained import note_unexplained
@@ -19,6 +20,7 @@ from .engine.offline.run import NO_CLEANING, Cleaning, feed_recording
 from .engine.output import Output, warn_of
 from .frontend.excerpts import Reader
 from .frontend.layout import Group
+from .matching.shapes import BUNDLE_CHANNELS
 from .stimuli.artefact import Artefact
 from .stimuli.cleaning import NO_SPANS, CleanReader, GroupCleaner
 from .stimuli.learning import GroupSignal, learn_artefact
@@ -54,8 +56,9 @@ def sort_recording(
     protocol: Protocol = NO_PROTOCOL,
 ) -> Result:
     """With a ``folder``, the run is saved there as it goes, or goes on from there."""
-    cleaning = _cleaning_of(protocol, model, read, num_samples)
-    output = feed_recording(model, read, num_samples, folder=folder, cleaning=cleaning)
+    with compiling_ahead(_kernel_uses(model)):
+        cleaning = _cleaning_of(protocol, model, read, num_samples)
+        output = feed_recording(model, read, num_samples, folder=folder, cleaning=cleaning)
     read = cleaning.around(read)
     output.clipped = clipped_in_recording(read, num_samples, model.sampling_frequency)
     result = _result_of(model, num_samples, output, warn_of(output, channel_names))
@@ -74,6 +77,13 @@ def sort_recording(
         result.warnings.append(message)
         warnings.warn(message, stacklevel=2)
     return result
+
+
+def _kernel_uses(model: Model) -> set[str]:
+    if model.settings.preset != "adaptive":
+        return set()
+    way = "live" if model.settings.causal else "offline"
+    return {f"{way} {'probe' if len(group.channels) > BUNDLE_CHANNELS else 'bundle'}" for group in model.groups}
 
 
 def _cleaning_of(protocol: Protocol, model: Model, read: Reader, num_samples: list[int]) -> Cleaning:

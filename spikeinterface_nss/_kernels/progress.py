@@ -4,6 +4,8 @@ import gc
 import sys
 import threading
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from numba.core import event
@@ -17,10 +19,11 @@ class _Listener(event.Listener):
 
     def __init__(self) -> None:
         self.spent_s = 0.0
+        self.first_time = threading.Lock()  # taken once the user has been told
+        self.actions: list[Callable[[], None]] = []
         self._depth = 0  # of compilations within one of ours
         self._began = 0.0
         self._was_collecting = False
-        self._first_time = threading.Lock()
 
     def on_start(self, happening: Any) -> None:
         module = happening.data["dispatcher"].py_func.__module__ or ""
@@ -32,8 +35,10 @@ class _Listener(event.Listener):
         self._began = time.monotonic()
         self._was_collecting = gc.isenabled()
         gc.disable()
-        if self._first_time.acquire(blocking=False) and sys.stderr:
+        if self.first_time.acquire(blocking=False) and sys.stderr:
             print(NOTICE, file=sys.stderr, flush=True)
+        while self.actions:
+            self.actions.pop()()
 
     def on_end(self, happening: Any) -> None:
         if self._depth == 1:
@@ -45,6 +50,22 @@ class _Listener(event.Listener):
 
 _listener = _Listener()
 event.register("numba:compile", _listener)
+
+
+def keep_quiet() -> None:
+    """For a helper process, whose parent tells the user."""
+    _listener.first_time.acquire(blocking=False)
+
+
+@contextmanager
+def on_compiling(action: Callable[[], None]) -> Iterator[None]:
+    """Call ``action`` when a kernel is first found not to be in the cache."""
+    _listener.actions.append(action)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            _listener.actions.remove(action)
 
 
 def compiling_s() -> float:

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from .._version import __version__
-from . import adopt, inspect, live, results, sort, trigger
+from . import adopt, compiling, inspect, live, results, sort, trigger
 from .terminal import note, say
 
 EXAMPLES = """Examples:
@@ -36,6 +36,7 @@ _COMMANDS = (
     live.live,
     trigger.trigger,
     results.export,
+    compiling.compile,
 )
 for _command in _COMMANDS:
     _summary, _, _examples = (_command.__doc__ or "").partition("Examples:")

@@ -57,6 +57,7 @@ class Runner:
         self.model = model
         self.learner_process = learner
         self.threads = model.settings.num_threads
+        self.group_threads = self.threads  # among which the groups of a recording are labelled
         self.patience_s = np.inf
         self._survey = Survey(model)
         self._clipping = ClippingMonitor(model.sampling_frequency, model.num_channels)
@@ -136,7 +137,7 @@ class Runner:
         num_known = len(output.spikes)
         self._release_batch(output)
         self._label_filtered(self._filter(rest, 1), 1, output)
-        outputs = share(lambda schedule: schedule.flush(), self.schedules, self.threads)
+        outputs = share(lambda schedule: schedule.flush(), self.schedules, self.group_threads)
         join_outputs(model, dict(enumerate(outputs)), model.received, output)
         self._check_across_groups(output, num_known)
         model.origin = model.received
@@ -246,7 +247,7 @@ class Runner:
         with closing(ahead(read_and_filter, spans, PIECES_AHEAD if self.threads > 1 else 0)) as pieces:
             for stop, filtered in pieces:
                 num_known = len(output.spikes)
-                self._label_filtered(filtered, self.threads, output)
+                self._label_filtered(filtered, self.group_threads, output)
                 self._check_across_groups(output, num_known, filtered.received)
                 yield stop
 

@@ -5,8 +5,12 @@ import numpy as np
 from .._kernels import Array
 from ..frontend import whitening
 from ..frontend.noise import Noise, smoothed
-from ..matching.shapes import Neighbourhoods
+from ..matching.shapes import LENGTH, Neighbourhoods
+from .model.features import multiply
 from .motion.shifting import ShiftModel
+
+#: A waveform times this is ``smoothed``.
+_SMOOTHING = smoothed(np.eye(LENGTH, dtype=np.float32))
 
 
 class WhiteningTransform:
@@ -15,6 +19,7 @@ class WhiteningTransform:
     def __init__(self, noise: Noise, neighbourhoods: Neighbourhoods) -> None:
         self.noise = noise
         self.neighbourhoods = neighbourhoods
+        self._levels = np.where(noise.whitener.scales > 0, noise.smooth_levels, np.inf).astype(np.float32)[:, None]
         self._inverses: dict[int, Array] = {}  # by neighbourhood
         self._distances: dict[int, Array] = {}  # by channel
         self._shift_model: ShiftModel | None = None
@@ -53,9 +58,7 @@ class WhiteningTransform:
     def in_noise_levels(self, template: Array, neighbourhood: int) -> Array:
         """The filtered spike that a template stands for. It is 0 on bad channels."""
         channels = self.neighbourhoods.channels[neighbourhood]
-        is_good = self.noise.whitener.scales[channels] > 0
-        levels = np.where(is_good, self.noise.smooth_levels[channels], np.inf)
-        return (smoothed(self.unwhiten(template, neighbourhood)) / levels[:, None]).astype(np.float32)
+        return multiply(self.unwhiten(template, neighbourhood), _SMOOTHING) / self._levels[channels]
 
     def _filters(self, neighbourhood: int) -> Array:
         return self.noise.whitener.on(self.neighbourhoods.channels[neighbourhood])

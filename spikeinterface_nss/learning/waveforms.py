@@ -48,5 +48,6 @@ class Waveforms:
 
     def appended_to(self, earlier: "Waveforms | None", capacity: int) -> "Waveforms":
         """The last ``capacity`` of both, in memory of their own."""
-        both = self if earlier is None else Waveforms.concatenate([earlier, self])
-        return Waveforms.concatenate([both[-capacity:]])
+        if earlier is None or self.count >= capacity:
+            return Waveforms.concatenate([self[-capacity:]])
+        return Waveforms.concatenate([earlier[self.count - capacity :], self])

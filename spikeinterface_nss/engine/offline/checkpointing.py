@@ -6,26 +6,18 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from ...curation.verdict import Verdict
-from ...frontend.blocks import TICK_S, Block
-from ...frontend.conditioner import Signal
 from ...frontend.excerpts import Reader
-from ...frontend.noise import Noise
-from ...frontend.whitening import Whitener
-from ...learning.history.recording import BlockSpan, History, Snapshot, UnitHistory
-from ...learning.state import NewEvents
-from ...learning.transform import WhiteningTransform
-from ...presets.parts import Event, GroupOutput
 from ...storage.checkpoint import read_checkpoint, write_checkpoint
 from ...storage.folder import write_json
 from ..model import Model
 from ..output import Output
 from ..schedule import Schedule
 from .fingerprint import FingerprintReader
-from .first_pass import BlockRecord, FirstPass, FirstPassProgress
-from .second_pass import SecondPass, SecondPassProgress
+from .first_pass import FirstPass
+from .saved_pass import PASS_CLASSES, SavedPass, restored_pass, saved_pass
+from .second_pass import SecondPass
 from .source import SOURCE_FILE, check_code, check_signal, check_source, source_of
-from .spool import Spool, SpoolEnd, SpoolEntry
+from .spool import Packed, Spool, SpoolEnd, SpoolEntry
 
 CHECKPOINT_FILE = "checkpoint.npz"
 SPOOL_FILE = "features.tmp"
@@ -45,23 +37,7 @@ class SortProgress:
     spool_end: SpoolEnd = SpoolEnd()
 
 
-@dataclass
-class SavedPass:
-    """One group's pass. The history's transforms are numbers here, which count through ``noises``."""
-
-    first: FirstPassProgress
-    second: SecondPassProgress | None
-    noises: list[Noise | None]  # None stands for the learner's own
-    new_events: dict[int, NewEvents]  # the learner's, which a model file does not hold
-    block_ticks: int  # the length of the block that is being filled
-    block: Signal | None  # what it holds
-
-
-_CLASSES = [
-    *(SortProgress, SavedPass, FirstPassProgress, SecondPassProgress, BlockRecord, SpoolEntry, SpoolEnd),
-    *(History, UnitHistory, Snapshot, BlockSpan, NewEvents, Noise, Whitener, Signal),
-    *(Output, GroupOutput, Event, Verdict),
-]
+_CLASSES = [SortProgress, SpoolEnd, Output, *PASS_CLASSES]
 
 
 class Checkpointer:
@@ -111,10 +87,10 @@ class Checkpointer:
         assert self.folder
         progress = self.progress
         num_spooled = sum(len(entry.layouts) for entry in progress.spooled)
-        progress.spooled.append(self.spool.put(progress.output.spikes[num_spooled:]))
+        progress.spooled.append(self.spool.put(Packed.of(progress.output.spikes[num_spooled:])))
         progress.spool_end = self.spool.sync()
         self.note_source()
-        passes = [_saved_pass(schedule) for schedule in schedules]
+        passes = [saved_pass(schedule) for schedule in schedules]
         for schedule in schedules:
             schedule.settle()
         without_spikes = replace(progress, output=replace(progress.output, spikes=[]))
@@ -125,59 +101,10 @@ class Checkpointer:
         """The pass that a group was in, given a new first one."""
         saved = self.passes[index]
         assert saved is not None
-        learner = first.engine.learner
-        learner.new_events = saved.new_events
-        transforms = {
-            number: learner.transform if noise is None else WhiteningTransform(noise, learner.neighbourhoods)
-            for number, noise in enumerate(saved.noises)
-        }
-        first.progress = replace(saved.first, history=_with_transforms(saved.first.history, transforms))
-
-        restored: FirstPass | SecondPass = first
-        if saved.second is not None:
-            restored = SecondPass(first)
-            restored.progress = saved.second
-        if saved.block is not None:
-            restored.block = Block.empty(len(first.context.group.channels), saved.block_ticks * TICK_S)
-            restored.block.add(saved.block)
-        return restored
+        return restored_pass(saved, first, self.spool)
 
 
 def forget_checkpoint(folder: Path) -> None:
     """Once the result is on the disk; and any file that a kill left half written."""
     for path in (folder / CHECKPOINT_FILE, folder / SPOOL_FILE, *folder.glob(".*.partial")):
         path.unlink(missing_ok=True)
-
-
-def _saved_pass(schedule: Schedule) -> SavedPass | None:
-    """Other schedules keep all that they know in the model."""
-    if isinstance(schedule, FirstPass):
-        first = schedule.progress
-        second = None
-    elif isinstance(schedule, SecondPass):
-        first = schedule.first
-        second = schedule.progress
-    else:
-        return None
-    learner = schedule.engine.learner
-    used = [span.transform for span in first.history.spans]
-    used += [snapshot.transform for own in first.history.units.values() for snapshot in own.snapshots]
-    numbers = {transform: number for number, transform in enumerate(dict.fromkeys(filter(None, used)))}
-    return SavedPass(
-        first=replace(first, history=_with_transforms(first.history, numbers)),
-        second=second,
-        noises=[None if transform is learner.transform else transform.noise for transform in numbers],
-        new_events=learner.new_events,
-        block_ticks=len(schedule.block.signal.valid) if schedule.block else 0,
-        block=schedule.block.content() if schedule.block else None,
-    )
-
-
-def _with_transforms(history: History, others: dict[Any, Any]) -> History:
-    """With ``others`` in place of its transforms: their numbers in a file, or the reverse."""
-
-    def swapped(items: list[Any]) -> list[Any]:
-        return [item._replace(transform=others.get(item.transform)) for item in items]
-
-    units = {key: replace(own, snapshots=swapped(own.snapshots)) for key, own in history.units.items()}
-    return History(units, swapped(history.spans))

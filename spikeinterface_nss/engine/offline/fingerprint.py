@@ -1,10 +1,10 @@
 """A checksum of all the signal that a sort has read, so that it never goes on with a recording that has changed."""
 
 import threading
-import zlib
 from typing import NamedTuple
 
 import numpy as np
+from zlib_ng import zlib_ng
 
 from ..._kernels import Array
 from ...frontend.excerpts import Reader
@@ -37,7 +37,7 @@ class FingerprintReader:
             known = done - self._starts[segment] - start
             if 0 <= known < len(samples):
                 new = np.ascontiguousarray(samples[known:])
-                self.fingerprint = Fingerprint(done + len(new), zlib.crc32(new.data, checksum))
+                self.fingerprint = Fingerprint(done + len(new), zlib_ng.crc32(new.data, checksum))
         return samples
 
     def read_until(self, num_samples: int, num_channels: int) -> None:

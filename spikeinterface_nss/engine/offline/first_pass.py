@@ -21,7 +21,7 @@ from ...matching.scanner import DIVIDED_CHANNELS, NOISY_TICK, Evidence
 from ...presets.adaptive import Adaptive, motion_during
 from ...presets.parts import Event, GroupContext, GroupOutput
 from ..schedule import Schedule
-from .spool import Spool, SpoolEntry
+from .spool import Packed, SpoolEntry
 
 #: A block is this share of the time so far. So blocks are short while the units form, and cheap later.
 BLOCK_SHARE = 0.15
@@ -59,7 +59,7 @@ class FirstPassProgress:
     clock_s: float  # the same now, counted in whole ticks
     history: History = field(default_factory=History)
     blocks: list[BlockRecord] = field(default_factory=list)
-    outputs: dict[int, GroupOutput] = field(default_factory=dict)  # by segment: its events, gaps and motion
+    outputs: dict[int, GroupOutput] = field(default_factory=dict)  # by segment: its events, gaps, motion and faults
     segment: int = 0
     last_sample: int = 0  # of the last segment
     are_units_forming: bool = True
@@ -75,9 +75,10 @@ class FirstPass(Schedule):
 
     engine: Adaptive
 
-    def __init__(self, engine: Adaptive, context: GroupContext, spool: Spool) -> None:
+    def __init__(self, engine: Adaptive, context: GroupContext, keep: Callable[[Packed], SpoolEntry]) -> None:
         super().__init__(engine, context)
-        self.spool = spool
+        self.keep = keep  # puts something in the spool
+        self._components = np.zeros(0)  # of the units whose bank is matching
         self.progress = FirstPassProgress(engine.learner.clock_s, engine.learner.clock_s)
         self.block = Block.empty(len(context.group.channels), MIN_BLOCK_S)
 
@@ -88,12 +89,12 @@ class FirstPass(Schedule):
         self.block.add(signal)
         self.progress.has_hum |= bool(output.mains_hz)
         if not self.block.room:
-            self._learn_block(output)
+            self._learn_block()
 
     def end(self, received: int, output: GroupOutput) -> None:
         progress = self.progress
         if self.block.filled:
-            self._learn_block(output)
+            self._learn_block()
         self.engine.close(self.context, received, progress.output_of(progress.segment))
         progress.segment += 1
         progress.last_sample = max(received - 1, 0)
@@ -108,7 +109,7 @@ class FirstPass(Schedule):
         progress.history.take_snapshots(learner, is_last=True)
         self._note_changes(progress.segment - 1, progress.last_sample, progress.last_sample)
 
-    def _learn_block(self, output: GroupOutput) -> None:
+    def _learn_block(self) -> None:
         learner = self.engine.learner
         settings = self.context.settings
         old_noise = learner.noise
@@ -117,13 +118,16 @@ class FirstPass(Schedule):
             self._record(part, old_noise)
             old_noise = learner.noise
         if learner.noise:
-            output.bad_channels += learner.noise.faults
+            known = self.progress.output_of(self.progress.segment).bad_channels
+            known += [fault for fault in learner.noise.faults if fault not in known]
         self.block = self._next_block()
 
     def _match(self, signal: Signal, bank: Bank | None) -> Evidence | None:
         progress = self.progress
         labeller = self.engine.labeller
         labeller.use(bank)
+        units = self.engine.learner.units
+        self._components = units.arrays.components[units.slots]
         stop = labeller.ticks + len(signal.valid)
         progress.blocks.append(BlockRecord(progress.segment, labeller.ticks, stop, labeller.scanner.noise_state))
 
@@ -160,7 +164,7 @@ class FirstPass(Schedule):
         if part.evidence is not None:
             record.noisy_ticks = record.start + np.flatnonzero(part.evidence.ticks == NOISY_TICK)
             if settings.backend == "host":
-                record.matches = self.spool.put(store_matches(part.evidence))
+                record.matches = self.keep(Packed.of(store_matches(part.evidence, self._components)))
         if learner.noise:
             output.note_noise_change(self.sample_at(record.start), old_noise, learner.noise)
         end = max(record.stop - 2 * self.engine.drain_ticks, 0)

@@ -24,7 +24,9 @@ from ..schedule import Schedule
 from .checkpointing import Checkpointer, SortProgress
 from .first_pass import FirstPass
 from .progress import Bar
+from .room import check_room
 from .second_pass import SecondPass
+from .workers import DividedPass
 
 #: A unit is left out if the second pass gives it fewer spikes than this.
 MIN_UNIT_SPIKES = 12
@@ -89,7 +91,7 @@ def _feed_twice(model: Model, read: Reader, num_samples: list[int], tap: bool, c
     runner.group_check = None  # the whole recording is checked at the end
     with closing(Bar(1 + SECOND_PASS_SHARE, bool(model.settings.progress_bar))) as bar:
         if not checkpointer.progress.is_second_pass:
-            _feed_segments(runner, read, num_samples, checkpointer, bar.show)
+            _first_pass(runner, read, num_samples, checkpointer, bar.show)
             _begin_second_pass(runner, checkpointer)
 
         def show(start: float, width: float, done: float) -> None:
@@ -110,7 +112,7 @@ def _passes(model: Model, tap: bool, checkpointer: Checkpointer) -> list[Schedul
     passes: list[Schedule] = []
     for engine, context in zip(model.engines, model.contexts(tap)):
         assert isinstance(engine, Adaptive)
-        first = FirstPass(engine, replace(context, at_hand=True), checkpointer.spool)
+        first = FirstPass(engine, replace(context, at_hand=True), checkpointer.spool.put)
         if checkpointer.has_resumed:
             passes.append(checkpointer.restore(first, context.index))
         else:
@@ -119,10 +121,28 @@ def _passes(model: Model, tap: bool, checkpointer: Checkpointer) -> list[Schedul
     return passes
 
 
-def _feed_segments(
+def _first_pass(
     runner: Runner, read: Reader, num_samples: list[int], checkpointer: Checkpointer, show: ShowProgress
 ) -> None:
-    """Go on from the checkpointer's progress to the end of the recording."""
+    model = runner.model
+    progress = checkpointer.progress
+    seconds_left = (sum(num_samples[progress.segment :]) - progress.sample) / model.sampling_frequency
+    check_room(checkpointer.folder, seconds_left * model.num_channels)
+    with closing(DividedPass(runner, seconds_left)) as divided:
+        divided.start()
+        _feed_segments(runner, read, num_samples, checkpointer, show, divided.gathered)
+        divided.gathered(finish=True)
+
+
+def _feed_segments(
+    runner: Runner,
+    read: Reader,
+    num_samples: list[int],
+    checkpointer: Checkpointer,
+    show: ShowProgress,
+    gather: Callable[[], Sequence[Schedule]] | None = None,
+) -> None:
+    """Go on from the checkpointer's progress. ``gather`` gives the schedules to save, if they are not the runner's."""
     progress = checkpointer.progress
     total = max(sum(num_samples), 1)
     for segment in range(progress.segment, len(num_samples)):
@@ -136,20 +156,18 @@ def _feed_segments(
                 progress.sample = sample
                 show((earlier + sample) / total)
                 if is_at_rest and checkpointer.is_due():
-                    checkpointer.save(runner.schedules)
+                    checkpointer.save(gather() if gather else runner.schedules)
         runner.flush(progress.output)
         progress.sample = 0
 
 
 def _begin_second_pass(runner: Runner, checkpointer: Checkpointer) -> None:
     firsts = [schedule for schedule in runner.schedules if isinstance(schedule, FirstPass)]
-    for first in firsts:
-        first.finish()
-    runner.schedules = [SecondPass(first) for first in firsts]
+    runner.schedules = [SecondPass(first, checkpointer.spool) for first in firsts]
     runner.model.received = 0
     runner.model.origin = 0
     old = checkpointer.progress.output
-    output = Output(bad_channels=old.bad_channels, mains_hz=old.mains_hz, warnings=old.warnings)
+    output = Output(mains_hz=old.mains_hz, warnings=old.warnings)
     checkpointer.progress = SortProgress(is_second_pass=True, output=output)
 
 

@@ -21,6 +21,7 @@ from ...learning.history.smoothing import SmoothedTemplates
 from ...learning.model.tails import lack_tail
 from ...learning.review.joining import join_oversplits
 from ...learning.review.judging import give_verdict, judge_bursts, judge_parts
+from ...learning.units import UnitTable
 from ...matching.bank import Bank
 from ...matching.scanner import BEHIND, RUN_UP
 from ...matching.shapes import BEFORE
@@ -29,9 +30,12 @@ from ...presets.labeller import Labeller, report_spikes
 from ...presets.parts import GroupOutput
 from ..schedule import Schedule
 from .first_pass import BlockRecord, FirstPass
+from .spool import Packed, Spool
 
 #: A block is matched again if the mean unit is expected to lack more than this share of its spikes there.
 MAX_LOSS_SHARE = 0.03
+#: In that mean, a unit's weight halves with each step of this size in its rates of error.
+HALVING_ERRORS = 0.1
 #: A spike that fits worse lies in a burst of noise that was too short to be seen, or on another spike.
 MAX_CALM_MISFIT = 4.0
 #: The filters need this long, where they start in mid-signal.
@@ -60,12 +64,12 @@ class SecondPassProgress:
 class SecondPass(Schedule):
     engine: Adaptive
 
-    def __init__(self, first: FirstPass) -> None:
+    def __init__(self, first: FirstPass, spool: Spool) -> None:
         super().__init__(first.engine, first.context)
         learner = self.engine.learner
         settings = self.context.settings
         self.first = first.progress
-        self.spool = first.spool
+        self.spool = spool
         self.progress = SecondPassProgress()
         self.block: Block | None = None
         self.templates = SmoothedTemplates(self.first.history, learner) if learner.noise else None
@@ -76,6 +80,7 @@ class SecondPass(Schedule):
         shows_noise = settings.min_quality == "noise"
         shown = {key for key, verdict in verdicts_of(learner).items() if shows_noise or verdict.quality != "noise"}
         self.ids = np.array([unit.reported_id if unit.reported_id in shown else -1 for unit in learner.units], np.int64)
+        self.weights = _weights_of(learner.units)
         present_ids = set(learner.units.column("unit_id").tolist()) - {-1}
         self.twins = [(row, unit.twin_id) for row, unit in enumerate(learner.units) if unit.twin_id in present_ids]
 
@@ -103,8 +108,11 @@ class SecondPass(Schedule):
         successors = find_successors(stored, bank)
         rates_hz = self.templates.rates_hz
         losses = expected_losses(successors, bank) * rates_hz[index] / np.maximum(rates_hz.mean(axis=0), 1e-9)
-        is_neuron = self.engine.learner.units.column("quality") > QUALITIES.index("noise")
-        if losses[is_neuron].sum() <= MAX_LOSS_SHARE * is_neuron.sum() and len(stored.matches) and len(bank.entries):
+        if (
+            (losses * self.weights).sum() <= MAX_LOSS_SHARE * self.weights.sum()
+            and len(stored.matches)
+            and len(bank.entries)
+        ):
             output = GroupOutput()
             report_spikes(relabel(stored, successors, bank), self.context, output)
             self._keep(record, output)
@@ -192,7 +200,7 @@ class SecondPass(Schedule):
         return bank
 
     def _keep(self, record: BlockRecord, output: GroupOutput) -> None:
-        record.spikes = self.spool.put([output.spikes])
+        record.spikes = self.spool.put(Packed.of([output.spikes]))
         record.output = replace(output, spikes=output.spikes[:0].copy())
 
     # The end of a segment, and of the recording.
@@ -208,6 +216,7 @@ class SecondPass(Schedule):
         output.inputs = [item for own in block_outputs for item in own.inputs]
         output.events = first_output.events
         output.motion = first_output.motion
+        output.bad_channels = first_output.bad_channels
         output.gain_steps = first_output.gain_steps
         output.changed_channels = first_output.changed_channels
         output.gaps = [gap for own in block_outputs for gap in own.gaps] if self.is_chip else first_output.gaps
@@ -260,3 +269,9 @@ class SecondPass(Schedule):
         """The distance over which the tissue ranged."""
         path = [span.displacement_um for span in self.first.history.spans if span.displacement_um is not None]
         return float(np.ptp(path, axis=0).max()) if path else 0.0
+
+
+def _weights_of(units: UnitTable) -> Array:
+    """Faint units come and go all through a recording, and to match for them again would leave them nearly as poor."""
+    errors = np.nan_to_num(units.column("false_positive_rate") + units.column("miss_rate"))
+    return 0.5 ** (errors / HALVING_ERRORS) * (units.column("quality") > QUALITIES.index("noise"))

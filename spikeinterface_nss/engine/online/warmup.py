@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 
 from ..._kernels import Array
+from ..._kernels.ahead import compiling_ahead
 from ...curation.groups import AllSpikes, reasons_across
 from ...curation.refractory import count_pairs, timing_odds
 from ...frontend.intake import Sampling
@@ -48,11 +49,17 @@ def get_ready(settings: Settings, dense: bool, realtime: bool) -> LearnerProcess
 @cache
 def warm_up(preset: str, backend: str = "host", dense: bool = True) -> None:
     """Sort a few seconds of all that a stream can hold: neurons, hum and, on a ``dense`` probe, a jump."""
-    places = PROBE if dense and preset == "adaptive" else TETRODE
+    is_probe = dense and preset == "adaptive"
+    is_listed = preset == "adaptive"
+    with compiling_ahead(["live probe" if is_probe else "live bundle"] if is_listed else []):
+        _sort_made_up_stream(preset, backend, PROBE if is_probe else TETRODE)
+
+
+def _sort_made_up_stream(preset: str, backend: str, places: Array) -> None:
     sampling = Sampling(None, np.arange(len(places)) % 2 / 4)
     params = {"preset": preset, "backend": backend, "n_jobs": 1}
     runner = Runner(Model.start(RATE, len(places), places, None, params, sampling))
-    traces = _traces(places)
+    traces = made_up_traces(places)
     runner.feed(traces[:RATE].astype(np.int16), Output())
     runner.feed(traces[RATE:], Output())
     runner.flush(Output())
@@ -61,10 +68,10 @@ def warm_up(preset: str, backend: str = "host", dense: bool = True) -> None:
     runner.feed(traces[-RATE:], Output())
     runner.flush(Output())
     if preset == "adaptive":
-        _load_rare_kernels()
+        load_rare_kernels()
 
 
-def _load_rare_kernels() -> None:
+def load_rare_kernels() -> None:
     """Those that only a split, a silent unit or several groups need."""
     times = np.arange(2.0)
     templates = np.ones((1, 4, LENGTH), np.float32)
@@ -75,7 +82,7 @@ def _load_rare_kernels() -> None:
     reasons_across(AllSpikes(times, np.arange(2), times), np.arange(2), np.ones((2, 2), np.bool_))
 
 
-def _traces(places: Array) -> Array:
+def made_up_traces(places: Array) -> Array:
     rng = np.random.default_rng(0)
     depth = places[:, 1].max()
     traces = 10 * rng.standard_normal((RATE * SECONDS, len(places)), np.float32)

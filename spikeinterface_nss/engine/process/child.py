@@ -15,6 +15,7 @@ import numpy as np
 
 from ... import _windows
 from ..._kernels import Array
+from ..._processes import become_helper
 from ...frontend.blocks import TICK_S
 from ...frontend.intake import Intake
 from ...frontend.layout import Group
@@ -30,11 +31,9 @@ from ...storage.serialiser import write_message
 from ..model import Model
 from ..online.executor import learn_block
 from ..online.warmup import warm_up
-from .messages import GREETING, bank_body, bank_of, pack_learner, receive, unpack_learner
+from .messages import bank_body, bank_of, pack_learner, receive, unpack_learner
 from .priority import Priority, give_way
 
-#: It looks this often whether its parent still lives.
-PARENT_CHECK_S = 0.1
 #: It keeps this many banks, which is more than can be made while one labels a block, and that block waits its turn.
 MAX_BANKS = 5
 #: The sorter's process keeps a backup of each learner, from which to start this one again. That is renewed when the
@@ -170,24 +169,12 @@ class Child:
 
 def main(parent_pid: int) -> None:
     _windows.lower_priority(_windows.BELOW_NORMAL_PRIORITY)
-    output = os.fdopen(os.dup(sys.stdout.fileno()), "wb", 1 << 16)
-    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # a stray print would garble the messages
-    if os.name == "posix":
-        Thread(target=_exit_with_parent, args=[parent_pid], daemon=True).start()
-    child = Child(output)
+    child = Child(become_helper(parent_pid))
     with suppress(EOFError, BrokenPipeError):
-        output.write(GREETING)
         while True:
             head, body = receive(sys.stdin.buffer)
             is_awaited = head.pop("awaited", True)
             method = getattr(child, head.pop("kind"))
             child.priority.run(partial(method, body, **head), is_awaited)
             del body
-    os._exit(0)
-
-
-def _exit_with_parent(parent_pid: int) -> None:
-    """The pipe closes when the parent ends, unless a fork of the parent still holds it."""
-    while os.getppid() == parent_pid:
-        time.sleep(PARENT_CHECK_S)
     os._exit(0)

@@ -16,8 +16,6 @@ from ...storage.learner import learner_section, read_learner
 from ...storage.serialiser import Allocator, Message, by_name, from_bytes, read_message, to_bytes
 from .recycling import allocate
 
-#: The child's first words, after whatever its interpreter prints as it starts.
-GREETING = b"nss learner\n"
 _CLASSES = by_name([Signal, Table, BankNetworks, Classifiers])
 
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from ..._kernels import LANES, Array, add_scaled, kernel
+from ..._kernels import LANES, Array, add_scaled, item, kernel, load, store
 from ...matching.bank import Bank
 from ...matching.scanner import Evidence
 from ...matching.shapes import AMPLITUDE_PRECISION, LENGTH
 from ..model.features import TO_FEATURES, TO_SAMPLES, multiply_rows
-from ..model.memory import STEPS_PER_NOISE_LEVEL
+from ..model.memory import MAX_INT16, STEPS_PER_NOISE_LEVEL, project
 from ..update.e_step import assign_spikes
 from ..update.rivals import Rivals, Templates, find_rivals
 
@@ -18,26 +18,45 @@ from ..update.rivals import Rivals, Templates, find_rivals
 #: times the share of its energy that is left.
 OVERLAP_LOSS = 0.6
 MAX_INT8 = 127
+#: Templates are stored as integers, in this many steps for a noise level.
+TEMPLATE_STEPS = 32.0
 
 
 class StoredMatches(NamedTuple):
+    """A probe's spike is stored in its unit's spatial components, which hold all that a split of that unit can see."""
+
     neighbourhoods: Array  # of the entries of the bank that matched them
-    templates: Array  # of those entries
+    packed_templates: Array  # of those entries, as int16
+    packed_components: Array  # (entries, components, width), as int8
     matches: Array
-    features: Array  # (matches, width, LANES): of what each match leaves, as int8
+    features: Array  # (matches, components, LANES): of what each match leaves, as int8
+
+    @property
+    def templates(self) -> Array:
+        return self.packed_templates * np.float32(1 / TEMPLATE_STEPS)
+
+    @property
+    def components(self) -> Array:
+        return self.packed_components * np.float32(1 / MAX_INT8)
 
 
-def store_matches(evidence: Evidence) -> StoredMatches:
+def store_matches(evidence: Evidence, components: Array) -> StoredMatches:
+    """``components`` are those of the units of its bank."""
     bank = evidence.bank
-    features = _pack(evidence.matches, evidence.waveforms, bank.templates, TO_FEATURES)
-    return StoredMatches(
-        np.ascontiguousarray(bank.entries["neighbourhood"]), bank.templates, evidence.matches, features
+    stored = StoredMatches(
+        np.ascontiguousarray(bank.entries["neighbourhood"]),
+        np.rint(bank.templates * np.float32(TEMPLATE_STEPS)).clip(-MAX_INT16, MAX_INT16).astype(np.int16),
+        np.rint(components * MAX_INT8).astype(np.int8),
+        evidence.matches,
+        np.empty((len(evidence.matches), components.shape[1], LANES), np.int8),
     )
+    _pack(evidence.matches, evidence.waveforms, stored.templates, stored.components, TO_FEATURES, stored.features)
+    return stored
 
 
 def find_successors(stored: StoredMatches, bank: Bank) -> Rivals:
     """For each template that made the matches, the nearest in a later ``bank``."""
-    earlier = Templates(np.ascontiguousarray(stored.templates), np.ascontiguousarray(stored.neighbourhoods))
+    earlier = Templates(stored.templates, np.ascontiguousarray(stored.neighbourhoods))
     later = Templates.of(bank.templates, bank.entries)
     return find_rivals(earlier, later, np.arange(len(bank.entries)), bank.neighbourhoods)
 
@@ -55,7 +74,7 @@ def expected_losses(successors: Rivals, bank: Bank) -> Array:
 
 def relabel(stored: StoredMatches, successors: Rivals, bank: Bank) -> Evidence:
     """As if ``bank`` had matched those spikes."""
-    waveforms = _unpack(stored.matches, stored.features, stored.templates, TO_SAMPLES)
+    waveforms = _unpack(stored.matches, stored.features, stored.templates, stored.components, TO_SAMPLES)
     assigned = assign_spikes(
         stored.matches,
         waveforms,
@@ -82,34 +101,44 @@ def relabel(stored: StoredMatches, successors: Rivals, bank: Bank) -> Evidence:
 
 
 @kernel
-def _pack(matches: Array, waveforms: Array, templates: Array, to_features: Array) -> Array:
-    width = waveforms.shape[1]
-    size = width * LANES
-    template_features = np.empty((len(templates), width, LANES), np.float32)
-    multiply_rows(templates, 0, len(templates) * width, to_features, template_features)
-    packed = np.empty((len(matches), width, LANES), np.int8)
-    work = np.empty((2, size), np.float32)
+def _pack(
+    matches: Array, waveforms: Array, templates: Array, components: Array, to_features: Array, packed: Array
+) -> None:
+    _, num_components, width = components.shape
+    size = width * LENGTH
+    residual = np.empty((width, LENGTH), np.float32)
+    projected = np.empty((num_components, LENGTH), np.float32)
+    features = np.empty((num_components, LANES), np.float32)
     for i in range(len(matches)):
-        multiply_rows(waveforms, i * width * LENGTH, width, to_features, work)
-        add_scaled(work, 0, template_features, matches[i].unit * size, size, -matches[i].amplitude)
-        source = work[0]
-        target = packed[i].ravel()
-        for j in range(len(target)):
-            steps = source[j] * np.float32(STEPS_PER_NOISE_LEVEL)
-            target[j] = np.rint(max(np.float32(-MAX_INT8), min(np.float32(MAX_INT8), steps)))
-    return packed
+        unit = matches[i].unit
+        for j in range(0, size, LANES):
+            store(residual, j, load(waveforms, i * size + j) - load(templates, unit * size + j) * matches[i].amplitude)
+        project(components[unit], residual, projected)
+        multiply_rows(projected, 0, num_components, to_features, features)
+        for component in range(num_components):
+            for j in range(LANES):
+                steps = item(features, component * LANES + j) * np.float32(STEPS_PER_NOISE_LEVEL)
+                packed[i, component, j] = np.rint(max(np.float32(-MAX_INT8), min(np.float32(MAX_INT8), steps)))
 
 
 @kernel
-def _unpack(matches: Array, packed: Array, templates: Array, to_samples: Array) -> Array:
-    width = packed.shape[1]
+def _unpack(matches: Array, packed: Array, templates: Array, components: Array, to_samples: Array) -> Array:
+    _, num_components, width = components.shape
     size = width * LENGTH
     waveforms = np.empty((len(matches), width, LENGTH), np.float32)
-    features = np.empty(width * LANES, np.float32)
+    projected = np.empty((num_components, LENGTH), np.float32)
+    features = np.empty((num_components, LANES), np.float32)
     for i in range(len(matches)):
-        source = packed[i].ravel()
-        for j in range(len(features)):
-            features[j] = source[j] * np.float32(1 / STEPS_PER_NOISE_LEVEL)
-        multiply_rows(features, 0, width, to_samples, waveforms[i])
-        add_scaled(waveforms, i * size, templates, matches[i].unit * size, size, matches[i].amplitude)
+        unit = matches[i].unit
+        for component in range(num_components):
+            for j in range(LANES):
+                features[component, j] = packed[i, component, j] * np.float32(1 / STEPS_PER_NOISE_LEVEL)
+        multiply_rows(features, 0, num_components, to_samples, projected)
+        for j in range(0, size, LANES):
+            store(waveforms, i * size + j, load(templates, unit * size + j) * matches[i].amplitude)
+        for component in range(num_components):
+            for row in range(width):
+                weight = components[unit, component, row]
+                if weight:
+                    add_scaled(waveforms, i * size + row * LENGTH, projected, component * LENGTH, LENGTH, weight)
     return waveforms

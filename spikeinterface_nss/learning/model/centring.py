@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..._kernels import Array
+from ..._kernels import Array, inner, kernel
 from ...matching.shapes import BEFORE, LARGEST_LAG, LENGTH, PHASES, advance
 from ..transform import WhiteningTransform
 from ..units import Unit
@@ -23,7 +23,7 @@ def centre_on_peak(unit: Unit, transform: WhiteningTransform, may_move: bool = T
     """Set the unit's ``peak`` and ``peak_channel``, and move its template there. Returns whether it was moved."""
     neighbourhoods = transform.neighbourhoods
     spike = transform.in_noise_levels(unit.template, unit.neighbourhood)
-    row, column, unit.peak = _find_peak(spike, favour_first_row=len(neighbourhoods.channels) > 1)
+    row, column, unit.peak = _find_peak(spike, len(neighbourhoods.channels) > 1)
     unit.peak_channel = neighbourhoods.channels[unit.neighbourhood, row]
     if not may_move:
         return False
@@ -59,33 +59,40 @@ def reframe(unit: Unit, neighbourhood: int, lag: int, transform: WhiteningTransf
     memory.set_deviations(unit, deviations, unit.stored)
 
 
-def _peak_thresholds() -> Array:
-    """A factor for each inner sample. It favours the present peak, and works against one just before that."""
-    columns = np.arange(1, LENGTH - 1)
-    factors = np.ones(len(columns))
-    factors[np.abs(columns - BEFORE) <= 1] = 1 / TAKEOVER_FACTOR
-    factors[np.abs(columns - (BEFORE - 3)) <= 1] = TAKEOVER_FACTOR
-    return factors
+@inner
+def _peak_factor(column: int) -> float:
+    """It favours the present peak, and works against one just before that."""
+    if abs(column - BEFORE) <= 1:
+        return 1 / TAKEOVER_FACTOR
+    return TAKEOVER_FACTOR if abs(column - (BEFORE - 3)) <= 1 else 1.0
 
 
-_PEAK_THRESHOLDS = _peak_thresholds()
-
-
+@kernel
 def _find_peak(spike: Array, favour_first_row: bool) -> tuple[int, float, float]:
     """The row, the fractional column and the value of the first large extreme of a ``spike`` (width, LENGTH)."""
-    sizes = np.abs(spike)
-    tallest = sizes.max(axis=0)
-    thresholds = FIRST_PEAK_SHARE * tallest.max() * _PEAK_THRESHOLDS
-    is_peak = tallest[1:-1] >= np.maximum(thresholds, np.maximum(tallest[:-2], tallest[2:]))
-    column = 1 + int(is_peak.argmax()) if is_peak.any() else LENGTH - 2
+    tallest = np.zeros(LENGTH)
+    largest = 0.0
+    for row in range(len(spike)):
+        for column in range(LENGTH):
+            tallest[column] = max(tallest[column], abs(spike[row, column]))
+            largest = max(largest, tallest[column])
+    for column in range(1, LENGTH - 1):
+        threshold = FIRST_PEAK_SHARE * largest * _peak_factor(column)
+        if tallest[column] >= max(threshold, max(tallest[column - 1], tallest[column + 1])):
+            break
 
-    heights = sizes[:, column].copy()
-    if favour_first_row:
-        heights[0] *= TAKEOVER_FACTOR
-    row = int(heights.argmax())
+    row = 0
+    height = abs(spike[0, column]) * (TAKEOVER_FACTOR if favour_first_row else 1.0)
+    for other in range(1, len(spike)):
+        if abs(spike[other, column]) > height:
+            row = other
+            height = abs(spike[other, column])
 
     # A parabola through three samples.
-    left, middle, right = (spike[row, column - 1 : column + 2] * np.sign(spike[row, column])).tolist()
-    bend = max(2 * middle - left - right, abs(right - left), 1e-9)
+    sign = math.copysign(1.0, spike[row, column])
+    left = sign * spike[row, column - 1]
+    middle = sign * spike[row, column]
+    right = sign * spike[row, column + 1]
+    bend = max(2 * middle - left - right, max(abs(right - left), 1e-9))
     offset = (right - left) / 2 / bend
-    return row, column + offset, math.copysign(middle + bend * offset**2 / 2, spike[row, column])
+    return row, column + offset, sign * (middle + bend * offset * offset / 2)

@@ -35,7 +35,7 @@ def draw_from_time(time_s: float) -> float:
 
 
 @inner
-def _project(components: Array, waveform: Array, out: Array) -> None:
+def project(components: Array, waveform: Array, out: Array) -> None:
     """out = components @ waveform"""
     for row in range(len(components)):
         early = fill(0.0)
@@ -77,7 +77,7 @@ def store_spike(
         row = _thin(features, stored, time_s)
 
     if num_components < waveforms.shape[1]:
-        _project(arrays.components[slot], waveforms[index], work[1])
+        project(arrays.components[slot], waveforms[index], work[1])
         multiply_rows(work, num_components * LENGTH, num_components, to_features, work)
     else:
         multiply_rows(waveforms, index * num_components * LENGTH, num_components, to_features, work)

@@ -18,8 +18,6 @@ from ..._kernels import LANES, Array, fill, fma, inlined, inner, item, kernel, l
 
 #: Of the noise's Student's t. What overlapping spikes leave makes its tails heavy.
 DEGREES_OF_FREEDOM = 24
-#: Rounds of ``quick_split``.
-QUICK_ROUNDS = 12
 #: A neuron's share of the spikes is taken over about this long.
 SHARE_S = 20.0
 #: That share is drawn towards its share of the whole run, as if by this many spikes.
@@ -206,50 +204,6 @@ def fit_mixture(points: Points, second: Array, num_neurons: int, rounds: int) ->
             noise = max(across_sum / weight_sum / (dimensions - 1), 0.05)
             spread = max(along_sum / weight_sum, points.min_spread) / noise
     return score, means, shares[FROM_OTHERS]
-
-
-@kernel
-def quick_split(values: Array, direction: Array, prior: float) -> tuple[float, Array]:
-    """A start for ``fit_mixture``: two fixed means in Gaussian noise, at first from the moments along a ``direction``.
-
-    ``values`` (spikes, LANES) have a mean near 0. Returns the gain, and each spike's chance to be the second neuron's.
-    """
-    count = len(values)
-    axis = load(direction, 0)
-    axis = axis * (1 / math.sqrt(total(axis * axis) + 1e-12))
-    variance = 0.0
-    skew = 0.0
-    for i in range(count):
-        value = np.float64(total(load(values, i * LANES) * axis))
-        variance += value**2 / count
-        skew += value**3 / count
-    excess = max(variance - 1, 0.3)
-    apart = math.sqrt((skew / excess) ** 2 + 4 * excess)
-    share = 0.5 - 0.5 * skew / excess / apart
-    first_mean = axis * (-share * apart)
-    second_mean = axis * ((1 - share) * apart)
-
-    second = np.empty(count)
-    gain = 0.0
-    for turn in range(QUICK_ROUNDS):
-        axis = second_mean - first_mean
-        bias = math.log(share / (1 - share)) - (total(second_mean * second_mean) - total(first_mean * first_mean)) / 2
-        second_sum = fill(0.0)
-        whole_sum = fill(0.0)
-        second_count = 0.0
-        for i in range(count):
-            spike = load(values, i * LANES)
-            odds = math.exp(min(total(spike * axis) + bias, 50.0))
-            second[i] = odds / (1 + odds)
-            second_sum = fma(spike, second[i], second_sum)
-            whole_sum = whole_sum + spike
-            second_count += second[i]
-            if turn == QUICK_ROUNDS - 1:
-                gain += math.log((1 + odds) * (1 - share)) + total((spike - first_mean * 0.5) * first_mean)
-        first_mean = (whole_sum - second_sum) * (1 / (count - second_count + 1 / prior))
-        second_mean = second_sum * (1 / (second_count + 1 / prior))
-        share = (second_count + 0.5) / (count + 1)
-    return gain, second
 
 
 @kernel

@@ -6,18 +6,22 @@ the density between them. Their spike times move that limit.
 """
 
 import math
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from ..._kernels import LANES, Array, gram, padded, products, zeros
+from ..._kernels import LANES, Array, kernel
+from ..._kernels.algebra import nth_smallest
 from ...curation.refractory import count_pairs, timing_odds
 from ..motion.shifting import FAR_SHIFT_ERROR, SHIFT_ERROR_SCALE_UM
 from ..units import USUAL_DRIFT_VARIANCE
 from .axes import PLACE_AXES, SIZE_AXES, WIDTH_AXES, axes_of, free_axes
 from .features import multiply
-from .mixture import FROM_EARLIER, FROM_OTHERS, SHARE_S, Points, fit_mixture, mean_path, quick_split
+from .mixture import FROM_EARLIER, FROM_OTHERS, SHARE_S, Points, fit_mixture, mean_path
+from .separation import HASH_VARIANCE, separation_of, spread_between
+from .split_starts import MIN_SPIKES, guess_splits
 
 # The model of one neuron.
 #: The standard deviation of one neuron's sizes is at least this share.
@@ -42,10 +46,6 @@ DRIFT_VARIANCES = USUAL_DRIFT_VARIANCE * DRIFT_STEP ** np.arange(-1, 2)
 UNIT_COST = 22.0
 #: A start that gains less than this share of that cost is not followed up.
 HOPELESS_SHARE = 0.4
-#: A neuron must have this many spikes.
-MIN_SPIKES = 6
-#: A small second neuron is looked for among this many outliers.
-MAX_OUTLIERS = 96
 
 # Whether they can be told from one that varies.
 #: The least separation of two neurons, in units of what one may vary by.
@@ -56,10 +56,6 @@ SHAPE_VARIANCE = 0.012
 MOVING_VARIANCE = 0.025
 #: It may vary by these noise variances more if it always fires just after a larger neuron.
 SHADOWED_VARIANCE = 12.0
-#: Along a free axis, what two groups vary by within themselves counts this many times against their distance.
-EXCESS_WEIGHT = 7.0
-#: Distant neurons and stray spikes add this many noise variances to that, which do not count.
-HASH_VARIANCE = 0.25
 #: Two groups fire side by side if the rarer has under this share around its own spikes. Only then can there be a dip.
 SIDE_BY_SIDE_SHARE = 0.7
 #: Groups that lie this many times their own spread apart have a dip. The halves of one Gaussian have 2.7.
@@ -83,6 +79,16 @@ HYSTERESIS_ODDS = 2.5
 GAIN_PER_LOG_ODDS = 4.0
 #: The outer sextiles of a Gaussian lie this many standard deviations apart.
 _SEXTILE_RANGE = 1.935
+_SIZE_AND_WIDTH_AXES = WIDTH_AXES.stop
+
+
+class Variation(NamedTuple):
+    """One neuron's variances, beyond the noise's and as shares of its energy."""
+
+    size: float
+    width: float
+    place: float
+    drift: float  # in a second
 
 
 class SplitResult(NamedTuple):
@@ -140,12 +146,12 @@ class SplitTest:
         axes = axes_of(template, feature_whitening)
         dimensions = int(axes.any(axis=0).sum())
         values = multiply(deviations.reshape(len(stored), -1), axes)
-        self.fatigue_variance = _take_out_fatigue(values, stored["fatigue"])
+        self.fatigue_variance = _take_out_fatigue(values, stored)
 
         # Fit one neuron.
         trials = [points_of(values, stored, self.energy, variance, dimensions) for variance in drift_variances]
         fits = [fit_mixture(points, np.zeros(len(stored)), 1, 2) for points in trials]
-        best = int(np.argmax([score for score, _, _ in fits]))
+        best = max(range(len(fits)), key=lambda index: fits[index][0])
         self.drift_variance = float(drift_variances[best])
         self.score, means, _ = fits[best]
         self.mean_from_earlier = means[0, FROM_EARLIER]
@@ -154,30 +160,30 @@ class SplitTest:
         self.points = trials[best]._replace(spread=min(trials[best].spread, 1 + 2 * USUAL_SIZE_SPREAD**2 * self.energy))
 
         # Measure its variance along each axis, in a way that outliers do not change.
-        sextile = len(stored) // 6
-        lower, upper = np.sort(values - self.mean, axis=0)[[sextile, -1 - sextile]]
-        self.variances = np.square((upper - lower) / _SEXTILE_RANGE).astype(np.float64)
-        self.noise = max(float(np.median(self.variances[self.free_axes.stop : dimensions])), 1.0)
+        self.variances = _robust_variances(values, self.mean)
+        self.noise = max(median(self.variances[self.free_axes.stop : dimensions].tolist() or [1.0]), 1.0)
 
         # Work out what it may vary by, unseen.
         moved = min(float(np.ptp(stored["shift_um"])) / SHIFT_ERROR_SCALE_UM, 1.0)
         disturbance = SHADOWED_VARIANCE * stored["shadowed"].mean() ** 3 + MOVING_VARIANCE * moved * self.energy
         self.min_variance = 1 + MIN_VARIANCE_SHARE * self.energy + disturbance / 4
-        self.allowed_variance = 1 + SHAPE_VARIANCE * self.energy + disturbance
+        self.allowed_variance = float(1 + SHAPE_VARIANCE * self.energy + disturbance)
 
-    def variation(self) -> tuple[float, float, float]:
-        """The variances of one neuron's size, width and place, beyond the noise's and as shares of its energy."""
+    def variation(self) -> Variation:
         count = len(self.stored)
         excess = (self.variances[self.free_axes] - self.noise - HASH_VARIANCE) / self.energy
         excess = excess * count / (count + VARIATION_PRIOR_SPIKES)
         size, width, place = (max(float(excess[axes].sum()), 0.0) for axes in (SIZE_AXES, WIDTH_AXES, PLACE_AXES))
-        return size + self.fatigue_variance / self.energy, width, place
+        return Variation(size + self.fatigue_variance / self.energy, width, place, self.drift_variance)
 
     def best_split(self) -> SplitResult:
         """Search for two neurons: take the best of a few starts, and refine it while that helps."""
-        starts = [start.astype(np.float64) for start in self._starts()]
+        size_variance = 1 + USUAL_SIZE_SPREAD**2 * self.energy
+        is_size_wide = bool(self.variances[0] > 2 * size_variance)
+        values = self.points.values
+        starts = guess_splits(values, self.mean, self.mean_from_earlier, size_variance, self.points.prior, is_size_wide)
         gains = [fit_mixture(self.points, start, 2, 1)[0] - self.score for start in starts]
-        p_second = starts[int(np.argmax(gains))]
+        p_second = starts[gains.index(max(gains))]
         if max(gains) < HOPELESS_SHARE * UNIT_COST:
             return SplitResult(-np.inf, 0.0, p_second, p_second, self.drift_variance)
 
@@ -195,139 +201,104 @@ class SplitTest:
         """Fit two neurons, starting from each spike's chance to be the second's."""
         p_second = p_second.astype(np.float64)
         score, means, shares = fit_mixture(self.points, p_second, 2, rounds)
-        rarer = p_second if p_second.sum() < len(p_second) / 2 else 1 - p_second
-        if rarer.sum() < MIN_SPIKES - 0.5:
+        num_second = p_second.sum()
+        rarer = 1 if num_second < len(p_second) / 2 else 0
+        if min(num_second, len(p_second) - num_second) < MIN_SPIKES - 0.5:
             return SplitResult(-np.inf, 0.0, p_second, shares, self.drift_variance)
 
-        groups = _TwoGroups(
-            gaps=means[1, FROM_OTHERS] - means[0, FROM_OTHERS],
-            gap_weights=rarer / rarer.sum(),
-            residuals=self.points.values - means[:, FROM_OTHERS],
-            weights=np.array([1 - p_second, p_second]),
-        )
+        groups = self.points.values, means, p_second, rarer
+        separation = separation_of(*groups, self.free_axes.stop, self.noise, self.allowed_variance)
         dip = 0.0
-        if _share_around_rarer(p_second, shares) < SIDE_BY_SIDE_SHARE:
-            dip = self._dip(groups)
+        if _share_around_rarer(p_second, shares, rarer) < SIDE_BY_SIDE_SHARE:
+            dip = self._dip(*groups)
         timing = 0.0
         if self.uses_timing:
             times = self.stored["time_s"]
             close, expected, _ = count_pairs(times[p_second < 0.5], times[p_second >= 0.5])
             timing = timing_odds(close, expected)
         gain = score - self.score - UNIT_COST + timing
-        return SplitResult(gain, self._separation(groups), p_second, shares, self.drift_variance, timing, dip)
+        return SplitResult(gain, separation, p_second, shares, self.drift_variance, timing, dip)
 
-    def _separation(self, groups: "_TwoGroups") -> float:
-        """The root mean square of the gap between the two means, in units of what one neuron may vary by."""
-        count = len(groups.gaps)
-        free = groups.residuals[..., self.free_axes]
-        within = np.einsum("ksd,kse->de", groups.weights[..., None] * free, free) / count
-        variances, axes = np.linalg.eigh(within)
-        largest_by_chance = HASH_VARIANCE + self.noise * (1 + math.sqrt(len(within) / count)) ** 2
-        allowed = self.allowed_variance + EXCESS_WEIGHT * (variances - largest_by_chance).clip(0)
-
-        free_gaps = np.einsum("sd,de->se", groups.gaps[:, self.free_axes], axes)
-        along = np.einsum("s,sd->d", groups.gap_weights, np.square(free_gaps))
-        across = np.einsum("s,sd->", groups.gap_weights, np.square(groups.gaps[:, self.free_axes.stop :]))
-        return math.sqrt((along / allowed).sum() + across / self.allowed_variance)
-
-    def _dip(self, groups: "_TwoGroups") -> float:
+    def _dip(self, values: Array, means: Array, p_second: Array, rarer: int) -> float:
         """Over 1 if the groups are so narrow, along the line between them, that the density has a dip there."""
-        line = np.einsum("s,sd->d", groups.gap_weights, groups.gaps)
-        along = np.einsum("ksd,d->ks", groups.residuals, line / (np.linalg.norm(line) + 1e-9))
-        variance = np.average(np.square(along), axis=1, weights=groups.weights).max()
-        squared_gap = np.einsum("s,sd->", groups.gap_weights, np.square(groups.gaps))
+        squared_gap, variance = spread_between(values, means, p_second, rarer)
         return math.sqrt(squared_gap / max(variance, self.min_variance)) / DIP_SPREADS
 
-    def _starts(self) -> list[Array]:
-        """Guesses of a second neuron's spikes: across a wide direction, a cluster of outliers, or a later time."""
-        count, width = self.mean.shape
-        usual_size_variance = 1 + USUAL_SIZE_SPREAD**2 * self.energy
-        residuals = self.points.values - self.mean
-        residuals[:, 0] /= usual_size_variance**0.5
-        energies = np.einsum("sd,sd->s", residuals, residuals) + np.float32(1e-6)
-        farthest_first = np.argsort(-energies)
 
-        # Outliers are pulled in, so that a few of them do not decide which direction is wide.
-        pulls = np.sqrt(np.minimum(1, 2 * energies[farthest_first[count // 2]] / energies))
-        columns = zeros(width, padded(count))
-        columns[:, :count] = (residuals * pulls[:, None]).T
-        trimmed = np.ascontiguousarray(columns[:, :count].T)
-        scatter = gram(columns)
-        two_widest = np.linalg.eigh(scatter)[1][:, :-3:-1].T
-
-        outliers = np.sort(farthest_first[: min(count // 2, MAX_OUTLIERS)])
-        outlier_mean = _tightest_cluster(residuals[outliers], energies[outliers])
-        prior = self.points.prior
-        directions = (*two_widest, outlier_mean)
-        tries = [quick_split(trimmed, direction.astype(np.float32), prior) for direction in directions]
-        _, best_try = max(tries, key=lambda one: one[0])
-        starts = [best_try, products(outlier_mean[None], residuals)[0] > 0.5 * (outlier_mean @ outlier_mean)]
-
-        if self.variances[0] > 2 * usual_size_variance:  # then the size has drawn the best try, so try without it
-            trimmed[:, 0] = 0
-            widest = np.linalg.eigh(scatter[1:, 1:])[1][:, -1]
-            starts.append(quick_split(trimmed, np.r_[0, widest].astype(np.float32), prior)[1])
-
-        changes = np.square(self.mean - self.mean_from_earlier)[MIN_SPIKES:-MIN_SPIKES].sum(axis=1)
-        starts.append(np.arange(count) >= MIN_SPIKES + changes.argmax())
-        return starts
-
-
-class _TwoGroups(NamedTuple):
-    gaps: Array  # (spikes, LANES): from the first neuron's mean to the second's, at each spike's time
-    gap_weights: Array  # (spikes,): they sum to 1, and stress the times when the rarer neuron fires
-    residuals: Array  # (2, spikes, LANES): from each neuron's mean
-    weights: Array  # (2, spikes): each spike's chance to be each neuron's
-
-
+@kernel
 def points_of(values: Array, stored: Array, energy: float, drift_variance: float, dimensions: int) -> Points:
-    intervals_s = np.diff(stored["time_s"], prepend=stored["time_s"][0])
-    moves_um = np.abs(np.diff(stored["shift_um"], prepend=stored["shift_um"][0]))
-    by_motion = np.minimum(FAR_SHIFT_ERROR * (moves_um / SHIFT_ERROR_SCALE_UM) ** 2 / 8, FAR_SHIFT_ERROR)
-    changes = drift_variance * intervals_s + stored["jump_variance"] + by_motion
-    min_spread = 1 + MIN_SIZE_SPREAD**2 * energy
-    spread = float(np.square(np.diff(values[:, 0])).sum()) / (2 * len(values))
-    return Points(
-        values=values,
-        steps=changes * (energy / dimensions),
-        fading=np.exp(intervals_s / -SHARE_S),
-        dimensions=dimensions,
-        prior=(MEAN_PRIOR_ENERGY + MEAN_PRIOR_SHARE * energy) / dimensions,
-        min_spread=min_spread,
-        spread=max(min_spread, spread),
-    )
+    count = len(values)
+    steps = np.empty(count)
+    fading = np.empty(count)
+    spread = 0.0
+    for i in range(count):
+        before = max(i - 1, 0)
+        interval_s = stored[i].time_s - stored[before].time_s
+        moved = (stored[i].shift_um - stored[before].shift_um) / SHIFT_ERROR_SCALE_UM
+        by_motion = FAR_SHIFT_ERROR * min(moved * moved / 8, 1.0)
+        steps[i] = (drift_variance * interval_s + stored[i].jump_variance + by_motion) * energy / dimensions
+        fading[i] = math.exp(-interval_s / SHARE_S)
+        change = values[i, 0] - values[before, 0]
+        spread += change * change / (2 * count)
+    prior = (MEAN_PRIOR_ENERGY + MEAN_PRIOR_SHARE * energy) / dimensions
+    min_spread = 1 + MIN_SIZE_SPREAD * MIN_SIZE_SPREAD * energy
+    return Points(values, steps, fading, dimensions, prior, min_spread, max(min_spread, spread))
 
 
 def mean_paths(deviations: Array, stored: Array, energy: float, result: SplitResult) -> list[Array]:
     """The mean of all features at each spike: for one neuron, and for the first and the second of two."""
-    points = points_of(deviations.reshape(len(stored), -1), stored, energy, result.drift_variance, LANES)
+    points = points_of(deviations.reshape(len(stored), -1), stored, float(energy), result.drift_variance, LANES)
     points = points._replace(prior=10 * points.prior)
     weights = np.ones(len(stored)), 1 - result.p_second, result.p_second
     return [mean_path(points, each).reshape(deviations.shape) for each in weights]
 
 
-def _take_out_fatigue(values: Array, fatigue: Array) -> float:
+@kernel
+def _take_out_fatigue(values: Array, stored: Array) -> float:
     """Correct each spike's size and width for its neuron's recent firing. Returns the variance of size by that."""
-    tiredness = fatigue / (fatigue + HALF_FATIGUE)
-    tiredness -= tiredness.mean()
-    size_and_width = values[:, : WIDTH_AXES.stop]
-    slopes = np.einsum("s,sd->d", tiredness, size_and_width) / (np.square(tiredness).sum() + 0.1)
-    if slopes[0] >= 0:
-        return 0.0
-    size_and_width -= np.outer(tiredness, slopes)
-    return float(slopes[0] ** 2 * np.square(tiredness).mean())
+    count = len(values)
+    tiredness = np.empty(count)
+    mean = 0.0
+    for i in range(count):
+        tiredness[i] = stored[i].fatigue / (stored[i].fatigue + HALF_FATIGUE)
+        mean += tiredness[i] / count
+    squares = 0.0
+    for i in range(count):
+        tiredness[i] -= mean
+        squares += tiredness[i] * tiredness[i]
+
+    size_variance = 0.0
+    for axis in range(_SIZE_AND_WIDTH_AXES):
+        slope = 0.0
+        for i in range(count):
+            slope += tiredness[i] * values[i, axis] / (squares + 0.1)
+        if axis == 0:
+            if slope >= 0:  # a tired neuron's spikes are smaller
+                break
+            size_variance = slope * slope * squares / count
+        for i in range(count):
+            values[i, axis] -= slope * tiredness[i]
+    return size_variance
 
 
-def _share_around_rarer(p_second: Array, shares: Array) -> float:
+@kernel
+def _robust_variances(values: Array, mean: Array) -> Array:
+    """Along each axis, from the outer sextiles."""
+    count, width = values.shape
+    variances = np.empty(width)
+    residuals = np.empty(count)
+    for axis in range(width):
+        for i in range(count):
+            residuals[i] = values[i, axis] - mean[i, axis]
+        lower = nth_smallest(residuals, count // 6)
+        deviation = (nth_smallest(residuals, count - 1 - count // 6) - lower) / _SEXTILE_RANGE
+        variances[axis] = deviation * deviation
+    return variances
+
+
+def _share_around_rarer(p_second: Array, shares: Array, rarer: int) -> float:
     """The rarer neuron's share of the spikes, at the times when it fires."""
-    if p_second.mean() >= 0.5:
+    if not rarer:
         p_second = 1 - p_second
         shares = 1 - shares
-    return float(np.sum(p_second * shares) / (p_second.sum() + 1e-9))
-
-
-def _tightest_cluster(outliers: Array, energies: Array) -> Array:
-    """The mean of the MIN_SPIKES outliers that point most alike."""
-    cosines = gram(outliers / np.sqrt(energies[:, None]))
-    centre = np.sort(cosines, axis=1)[:, -MIN_SPIKES:].sum(axis=1).argmax()
-    return outliers[np.argsort(-cosines[centre], kind="stable")[:MIN_SPIKES]].mean(axis=0)
+    return float((p_second * shares).sum() / (p_second.sum() + 1e-9))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._kernels.threads import share
 from ...matching.shapes import LENGTH
 from ..model import background, memory
 from ..model.centring import centre_on_peak
@@ -29,16 +30,19 @@ KNOWN_DISTANCE = 12.0
 KNOWN_SHARE = 0.03
 
 
-def try_births(state: LearnerState) -> None:
+def try_births(state: LearnerState, threads: int = 1) -> None:
     """Look for new units wherever there are new unassigned events."""
-    for neighbourhood, new in state.new_events.items():
-        if neighbourhood not in state.unassigned:
-            continue
-        events = state.unassigned[neighbourhood]
-        groups, state.unassigned[neighbourhood] = find_seeds(events, new.num_events, state.transform.noise.power)
+
+    def seeds_at(neighbourhood: int) -> tuple[list[Waveforms], Waveforms]:
+        num_new = state.new_events[neighbourhood].num_events
+        return find_seeds(state.unassigned[neighbourhood], num_new, state.transform.noise.power)
+
+    places = [neighbourhood for neighbourhood in state.new_events if neighbourhood in state.unassigned]
+    for neighbourhood, (groups, left) in zip(places, share(seeds_at, places, threads)):
+        state.unassigned[neighbourhood] = left
         for seeds in groups:
             if state.units.has_room(neighbourhood) and _may_be_new(state, neighbourhood, seeds):
-                _admit(state, create_unit(state, neighbourhood, seeds, new.shift_um))
+                _admit(state, create_unit(state, neighbourhood, seeds, state.new_events[neighbourhood].shift_um))
     state.new_events = {}
 
 
@@ -51,9 +55,9 @@ def wake_units(state: LearnerState) -> None:
             pairs.append((new, old))
 
     from_model = [(new, old) for new, old in pairs if old.is_from_model]
-    share = observed_shift_error_share(from_model, state.transform)
-    if share is not None:
-        state.shift_error_share = share
+    error_share = observed_shift_error_share(from_model, state.transform)
+    if error_share is not None:
+        state.shift_error_share = error_share
 
     for new, old in pairs:
         old.rate_hz = min(old.rate_hz, AWAKE_SHARE / 2 * old.usual_rate_hz)

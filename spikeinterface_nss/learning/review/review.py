@@ -1,7 +1,10 @@
 """Which units are reviewed when, and the order of the moves in a review. Start reading this folder here."""
 
+from functools import partial
+
 import numpy as np
 
+from ..._kernels.threads import share
 from ...curation.reasons import QUALITIES, Reason
 from ...parameters import Settings
 from ..bank import update_priors
@@ -17,7 +20,7 @@ from .joining import join_pulsating, rejoin_pulsating, release_if_other_neuron
 from .judging import assess_artefact, give_verdict, is_faint, judge_unit, reassess
 from .merge import try_merge
 from .retire import is_overlap, should_retire
-from .split import learn_variation, try_split
+from .split import Proposal, learn_variation, propose_split, try_split
 
 #: On a bundle of wires, a unit is reviewed again once its count of spikes has grown by this share.
 BUNDLE_REVIEW_GROWTH = 0.7
@@ -39,12 +42,24 @@ FINAL_SPLIT_GROWTH = 1 / 3
 
 def review_units(state: LearnerState, settings: Settings, is_live: bool = False) -> None:
     """The pass that follows each block: review the units that are due, and look for new ones."""
-    for unit in _due_units(state, is_live):
-        review_unit(state, unit, settings)
-    try_births(state)
+    threads = 1 if is_live else settings.num_threads
+    _review_together(state, _due_units(state, is_live), settings, threads)
+    try_births(state, threads)
     if settings.motion and state.clock_s >= state.pulsation_due_s:
         join_pulsating(state)
     update_priors(state)
+
+
+def _review_together(state: LearnerState, units: list[Unit], settings: Settings, threads: int) -> None:
+    """Their splits are proposed at once, and then they are reviewed in order. So no result depends on the threads."""
+    awake = [unit for unit in units if not unit.asleep]
+    for unit in awake:
+        _bring_up_to_date(state, unit)
+    proposals = {}
+    if threads > 1:
+        proposals = dict(zip(awake, share(partial(propose_split, state), awake, threads)))
+    for unit in units:
+        _make_moves(state, unit, settings, False, proposals.get(unit))
 
 
 def review_unit(state: LearnerState, unit: Unit, settings: Settings, is_last: bool = False) -> None:
@@ -52,18 +67,26 @@ def review_unit(state: LearnerState, unit: Unit, settings: Settings, is_last: bo
 
     With ``is_last`` it is not split, and it is judged as it stands, since it gets no further review.
     """
+    if unit in state.units and not unit.asleep:
+        _bring_up_to_date(state, unit)
+    _make_moves(state, unit, settings, is_last, None)
+
+
+def _bring_up_to_date(state: LearnerState, unit: Unit) -> None:
+    duration = duration_of(unit)
+    if unit.num_spikes > unit.template_count or duration != unit.duration:
+        unit.duration = duration
+        estimate_template(unit, state.transform)
+    recentre(state, unit)
+
+
+def _make_moves(state: LearnerState, unit: Unit, settings: Settings, is_last: bool, proposal: Proposal | None) -> None:
     if unit not in state.units:  # an earlier review has merged it
         return
     if unit.asleep:
         _mark_reviewed(state, unit)
         give_verdict(state, unit)
         return
-
-    duration = duration_of(unit)
-    if unit.num_spikes > unit.template_count or duration != unit.duration:
-        unit.duration = duration
-        estimate_template(unit, state.transform)
-    recentre(state, unit)
 
     if try_reidentify(state, unit) or try_merge(state, unit):
         return  # and it stays due
@@ -72,7 +95,7 @@ def review_unit(state: LearnerState, unit: Unit, settings: Settings, is_last: bo
         remove_unit(state, unit)
         return
     if not is_last:
-        try_split(state, unit)
+        try_split(state, unit, proposal)
     release_if_other_neuron(state, unit)
     judge_unit(state, unit, settings, is_last)
 

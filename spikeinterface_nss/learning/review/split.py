@@ -1,12 +1,14 @@
 """Splits a unit whose stored spikes are those of two neurons."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._kernels import Array
 from ...matching.shapes import AMPLITUDE_PRECISION
 from ..model import memory
 from ..model.centring import centre_on_peak
-from ..model.split_test import DRIFT_STEP, DRIFT_VARIANCES, MIN_SPIKES, SplitResult, SplitTest, mean_paths
+from ..model.split_test import DRIFT_STEP, DRIFT_VARIANCES, MIN_SPIKES, SplitResult, SplitTest, Variation, mean_paths
 from ..model.templates import estimate_template
 from ..motion.pulsation import differ_by_a_shift
 from ..state import LearnerState, SplitRecord
@@ -24,14 +26,37 @@ MINOR_SHARE = 0.1
 NEGLIGIBLE_SHARE = 0.01
 
 
-def try_split(state: LearnerState, unit: Unit) -> None:
-    """Split off neurons until the unit, and each of them, is one."""
-    if unit.is_part:
+class Proposal(NamedTuple):
+    """The best split of a unit as it was, and how the unit varies as one neuron."""
+
+    num_stored: int
+    template: Array
+    variation: Variation
+    result: SplitResult
+
+    def holds_for(self, unit: Unit) -> bool:
+        """It does not once the unit has been merged."""
+        return self.num_stored == unit.num_stored and np.array_equal(self.template, unit.template)
+
+
+def propose_split(state: LearnerState, unit: Unit) -> Proposal | None:
+    """This changes nothing, so that many units can be tested at once."""
+    test = None if unit.is_part else _fit_as_one(state, unit)
+    if test is None:
+        return None
+    return Proposal(unit.num_stored, unit.template.copy(), test.variation(), test.best_split())
+
+
+def try_split(state: LearnerState, unit: Unit, proposal: Proposal | None = None) -> None:
+    """Split off neurons until the unit, and each of them, is one. An earlier ``proposal`` only saves time."""
+    if proposal is None or not proposal.holds_for(unit):
+        proposal = propose_split(state, unit)
+    if proposal is None or unit.is_part:
         return
-    test = learn_variation(state, unit)
-    if test is None or not state.units.has_room(unit.neighbourhood):
+    _note_variation(unit, proposal.variation)
+    if not state.units.has_room(unit.neighbourhood):
         return
-    result = test.best_split()
+    result = proposal.result
     unit.hidden_share = result.hidden_share(state.min_separation)
 
     if result.is_two(state.min_separation) and not unit.adopted:
@@ -47,15 +72,29 @@ def try_split(state: LearnerState, unit: Unit) -> None:
         unit.hidden_share = 0
 
 
-def learn_variation(state: LearnerState, unit: Unit) -> SplitTest | None:
-    """Fit the unit's spikes as one neuron, and note how they vary and drift. None if there are too few."""
+def learn_variation(state: LearnerState, unit: Unit) -> None:
+    """Fit the unit's spikes as one neuron, and note how they vary and drift."""
+    test = _fit_as_one(state, unit)
+    if test is not None:
+        _note_variation(unit, test.variation())
+
+
+def _note_variation(unit: Unit, variation: Variation) -> None:
+    unit.amplitude_precision = 1 / max(variation.size, 1 / AMPLITUDE_PRECISION)
+    unit.width_variance = variation.width
+    unit.place_variance = variation.place
+    unit.drift_variance = variation.drift
+
+
+def _fit_as_one(state: LearnerState, unit: Unit) -> SplitTest | None:
+    """None if it has too few spikes."""
     if unit.num_stored <= 2 * MIN_SPIKES:
         return None
     drift_variances = np.array([unit.drift_variance])
     if unit.num_stored > 4 * MIN_SPIKES:  # then it may move to the next speed of drift
         steps_away = np.abs(np.log(DRIFT_VARIANCES / unit.drift_variance)) / np.log(DRIFT_STEP)
         drift_variances = DRIFT_VARIANCES[steps_away < 1.5]
-    test = SplitTest(
+    return SplitTest(
         memory.deviations_of(unit),
         unit.stored,
         unit.components @ unit.template,
@@ -63,10 +102,6 @@ def learn_variation(state: LearnerState, unit: Unit) -> SplitTest | None:
         state.feature_whitening,
         state.sees_short_intervals,
     )
-    size_variance, unit.width_variance, unit.place_variance = test.variation()
-    unit.amplitude_precision = 1 / max(size_variance, 1 / AMPLITUDE_PRECISION)
-    unit.drift_variance = test.drift_variance
-    return test
 
 
 def split_unit(state: LearnerState, unit: Unit, result: SplitResult) -> Unit:
