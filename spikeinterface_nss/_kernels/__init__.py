@@ -24,7 +24,6 @@ from .simd import (
     maximum,
     minimum,
     padded,
-    products,
     rescale,
     root,
     rotate4,
@@ -39,6 +38,6 @@ __all__ = [
     "Array", "LANES", "above", "absolute", "add_scaled", "compiling_s", "delayed_half",
     "dot", "fill", "fill8", "floor", "fma",
     "gather8", "gram", "inlined", "inner", "item", "kernel", "largest", "lean_kernel", "let_go", "load", "load8",
-    "lowest_bit", "maximum", "minimum", "padded", "products", "prompt_kernel", "rescale", "root", "rotate4",
+    "lowest_bit", "maximum", "minimum", "padded", "prompt_kernel", "rescale", "root", "rotate4",
     "rotate8", "store", "take_back", "total", "where_above", "zeros",
 ]  # fmt: skip

@@ -272,14 +272,3 @@ def gram(rows: Array) -> Array:
         for j in range(i + 1):
             products[i, j] = products[j, i] = dot(rows, i * length, rows, j * length, length)
     return products
-
-
-@kernel
-def products(a: Array, b: Array) -> Array:
-    """a @ b.T, on the same terms as ``gram``."""
-    length = a.shape[1]
-    result = np.empty((len(a), len(b)), np.float32)
-    for i in range(len(a)):
-        for j in range(len(b)):
-            result[i, j] = dot(a, i * length, b, j * length, length)
-    return result

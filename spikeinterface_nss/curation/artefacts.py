@@ -4,12 +4,14 @@ A neuron is local, is a spike, and jitters. Each of those questions gives marks 
 each mark: a large cell, a slow spike, a neuron that follows a stimulus. So it takes several marks to be no neuron.
 """
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels import Array
+from .._kernels import Array, add_scaled, dot, inner, kernel, rescale
+from .._kernels.algebra import nth_smallest
 from ..frontend.filters import high_pass_section
 from ..frontend.whitening import RATE
 from ..matching.shapes import BEFORE, LENGTH
@@ -43,6 +45,8 @@ BEAT_S = 5e-5
 BEAT_SHARES = (0.6, 0.8)
 #: The intervals that it takes to show a beat.
 MIN_INTERVALS = 8
+#: Rounds of the power method. A second course of half the size is then 60 dB down.
+POWER_ROUNDS = 10
 
 
 class Waveform(NamedTuple):
@@ -59,17 +63,43 @@ def marks_against(waveform: Waveform, times: Array, freq_min: float) -> tuple[in
     """How many marks a unit has, and the reason for most of them. ``times`` are of its last spikes."""
     if not waveform.values.any():
         return 0, Reason.NOT_A_SPIKE
-    _, sizes, courses = np.linalg.svd(waveform.values.astype(np.float64), full_matrices=False)
-    noise_share = waveform.noise * LENGTH / sizes[0] ** 2
+    course, course_energy, other_energy = _main_course(np.ascontiguousarray(waveform.values, np.float32))
+    noise_share = waveform.noise * LENGTH / course_energy
     marks = {
-        Reason.NOT_A_SPIKE: shape_marks(courses[0], noise_share, freq_min, waveform.is_clear),
+        Reason.NOT_A_SPIKE: shape_marks(course, noise_share, freq_min, waveform.is_clear),
         Reason.NOT_LOCAL: spread_marks(waveform),
         Reason.MACHINE: beat_marks(times),
     }
     reason = max(marks, key=marks.__getitem__)
     # A neuron's spike grows later and wider with distance. What comes through the wiring does not.
-    has_one_course = len(sizes) > 2 and _is_nothing(float(np.square(sizes[1:]).sum()), waveform)
+    has_one_course = len(waveform.values) > 2 and _is_nothing(other_energy, waveform)
     return sum(marks.values()) + has_one_course, reason
+
+
+@kernel
+def _main_course(values: Array) -> tuple[Array, float, float]:
+    """The course in time, of unit norm, that holds most of the energy; that energy; and the rest."""
+    sizes = np.empty(len(values))
+    course = np.zeros(LENGTH, np.float32)
+    largest = 0
+    whole_energy = 0.0
+    for row in range(len(values)):
+        sizes[row] = dot(values, row * LENGTH, values, row * LENGTH, LENGTH)
+        whole_energy += sizes[row]
+        if sizes[row] > sizes[largest]:
+            largest = row
+    add_scaled(course, 0, values, largest * LENGTH, LENGTH, 1 / math.sqrt(sizes[largest]))
+    energy = 0.0
+    for _ in range(POWER_ROUNDS):
+        energy = 0.0
+        for row in range(len(values)):
+            sizes[row] = dot(values, row * LENGTH, course, 0, LENGTH)
+            energy += sizes[row] * sizes[row]
+        rescale(course, 0, LENGTH, 0.0)
+        for row in range(len(values)):
+            add_scaled(course, 0, values, row * LENGTH, LENGTH, sizes[row] / energy)
+        rescale(course, 0, LENGTH, 1 / math.sqrt(dot(course, 0, course, 0, LENGTH)))
+    return course, energy, whole_energy - energy
 
 
 def spread_marks(waveform: Waveform) -> int:
@@ -80,20 +110,46 @@ def spread_marks(waveform: Waveform) -> int:
         return 0
     if waveform.locations is None:
         return int(any(_is_nothing(float(np.square(form - form.mean(axis=0)).sum()), waveform) for form in forms))
-    return max(_reach_marks(np.linalg.norm(form, axis=1), waveform.locations) for form in forms)
+    return max(_reach_marks(form, waveform.locations) for form in forms)
 
 
-def _reach_marks(sizes: Array, locations: Array) -> int:
-    distances = np.linalg.norm(locations - locations[sizes.argmax()], axis=1)
-    order = np.argsort(distances, kind="stable")
-    third = len(order) // 3
-    is_reached = sizes > REACHED_SHARE * np.median(sizes[order[:third]])
-    if is_reached.sum() < 1.25 * third:  # an axon is seen on a few far channels
+def _reach_marks(values: Array, locations: Array) -> int:
+    sizes = np.sqrt(np.einsum("ct,ct->c", values, values, dtype=np.float64))
+    apart = locations - locations[sizes.argmax()]
+    distances_um = np.sqrt(np.einsum("cd,cd->c", apart, apart, dtype=np.float64))
+    order = distances_um.argsort(kind="stable")
+    return _count_reaches(sizes[order], distances_um[order])
+
+
+@kernel
+def _count_reaches(sizes: Array, distances_um: Array) -> int:
+    """The channels are in order of their distance from the peak."""
+    count = len(sizes)
+    third = count // 3
+    nearest = np.empty(third)
+    for i in range(third):
+        nearest[i] = sizes[i]
+    min_size = REACHED_SHARE * _median(nearest)
+    num_reached = 0
+    num_far_reached = 0
+    reach_um = 0.0  # of the second farthest
+    farthest_um = 0.0
+    for i in range(count):
+        if sizes[i] > min_size:
+            num_reached += 1
+            num_far_reached += i >= count - third
+            reach_um = farthest_um
+            farthest_um = distances_um[i]
+    if num_reached < 1.25 * third:  # an axon is seen on a few far channels
         return 0
-    reach_um = np.sort(distances[is_reached])[-2]
-    far = order[-third:]
-    is_level = is_reached[far].mean() > 0.5 and np.median(distances[far]) > REACHES_UM[0]
-    return int(sum(reach_um > limit for limit in REACHES_UM) + is_level)
+    is_level = num_far_reached > third / 2 and _median(distances_um[count - third :]) > REACHES_UM[0]
+    return int(reach_um > REACHES_UM[0]) + int(reach_um > REACHES_UM[1]) + int(is_level)
+
+
+@inner
+def _median(values: Array) -> float:
+    """They are reordered."""
+    return (nth_smallest(values, (len(values) - 1) // 2) + nth_smallest(values, len(values) // 2)) / 2
 
 
 def _is_nothing(energy: float, waveform: Waveform) -> bool:

@@ -4,11 +4,11 @@ A neuron may follow another spike for spike, but it jitters as a synapse does, a
 """
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from .._kernels import Array
+from .._kernels import Array, kernel
 from ..frontend.whitening import RATE
 from ..matching.shapes import BEFORE, LENGTH, Neighbourhoods
 
@@ -65,11 +65,30 @@ def is_part(unit: UnitLike, times_s: Array, larger: Trains, neighbourhoods: Neig
 
 
 def lags_from(times_s: Array, other_times_s: Array, within_s: tuple[float, float]) -> tuple[Array, int]:
-    """The rising lags from the other's last spike that lie ``within_s``; and how many times fall in its record."""
-    earliest_s, latest_s = within_s
-    seen_s = times_s[times_s > other_times_s[0] + earliest_s]
-    lags_s = seen_s - other_times_s[np.maximum(np.searchsorted(other_times_s, seen_s - earliest_s) - 1, 0)]
-    return np.sort(lags_s[lags_s < latest_s]), len(seen_s)
+    """Of two rising trains: the rising lags from the other's last spike ``within_s``, and the count in its record."""
+    lags_s, num_seen = _lags(np.ascontiguousarray(times_s), np.ascontiguousarray(other_times_s), *within_s)
+    lags_s.sort()
+    return lags_s, num_seen
+
+
+@kernel
+def _lags(times_s: Array, other_times_s: Array, earliest_s: float, latest_s: float) -> tuple[Array, int]:
+    lags_s = np.empty(len(times_s))
+    count = 0
+    num_seen = 0
+    after = 0
+    for time_s in times_s:
+        while after < len(other_times_s) and other_times_s[after] < time_s - earliest_s:
+            after += 1
+        if after:
+            num_seen += 1
+            lags_s[count] = time_s - other_times_s[after - 1]
+            count += lags_s[count] < latest_s
+    return lags_s[:count], num_seen
+
+
+def _span(ends: Any) -> float:
+    return ends[1] - ends[0]
 
 
 def _locked_share(
@@ -84,9 +103,9 @@ def _locked_share(
     locked = most_at_one_lag - chance_per_s * LOCKED_S
 
     if larger.energy > GIANT_FACTOR * unit.energy:
-        locked = max(locked, np.ptp(lags_s.searchsorted(GIANT_LAGS_S)) - chance_per_s * np.ptp(GIANT_LAGS_S))
+        locked = max(locked, _span(lags_s.searchsorted(GIANT_LAGS_S)) - chance_per_s * _span(GIANT_LAGS_S))
     else:
-        if len(lags_s) - chance_per_s * np.ptp(PART_LAGS_S) < MIN_LAGS and locked < MIN_LAGS:
+        if len(lags_s) - chance_per_s * _span(PART_LAGS_S) < MIN_LAGS and locked < MIN_LAGS:
             return 0.0
         num_tight = _count_tightly_locked(unit, lags_s)
         if not num_tight:
@@ -106,7 +125,7 @@ def _residual_share(
     is_giant = larger.energy > GIANT_FACTOR * unit.energy
     within_s = GIANT_LAGS_S if is_giant else EDGE_LAGS_S
     lags_s, num_seen = lags_from(times_s, larger_times_s, within_s)
-    found = len(lags_s) - num_seen * larger.usual_rate_hz * (within_s[1] - within_s[0])
+    found = len(lags_s) - num_seen * larger.usual_rate_hz * _span(within_s)
     if not num_seen or found < min(MIN_LAGS - 1, num_seen / 3):
         return 0.0
     if is_giant or unit.energy < WEAK_ENERGY or _is_at_same_place(unit, larger, neighbourhoods):

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels import Array, zeros
+from .._kernels import Array, lean_kernel, zeros
 from ..network.classifier import Classifiers
-from .shapes import AMPLITUDE_PRECISION, LENGTH, Neighbourhoods
+from .shapes import AMPLITUDE_PRECISION, LENGTH, Neighbourhoods, onto
 
 #: On a probe, a neighbourhood's network chooses among its own templates and the nearest, up to this many.
 RIVALS = 8
@@ -25,6 +25,7 @@ def build_networks(
     templates: Array, homes: Array, costs: Array, neighbourhoods: Neighbourhoods, touching: Array
 ) -> BankNetworks:
     """For ``templates`` (entries, width, LENGTH) that live on the neighbourhoods ``homes``."""
+    homes = np.ascontiguousarray(homes)
     used, network_of, own = np.unique(homes, return_inverse=True, return_counts=True)
     centres = neighbourhoods.locations[neighbourhoods.channels[:, 0]]
     owners, others = np.divmod(np.flatnonzero(touching > 0), max(len(homes), 1))
@@ -37,13 +38,19 @@ def build_networks(
     nearest = np.minimum(edges[:-1, None] + np.arange(sizes.max(initial=1)), edges[1:, None] - 1)
     rivals = others[np.lexsort((distances, networks))][nearest]
     width = templates.shape[1]
-    rows = np.full((len(used), len(neighbourhoods.nearest)), -1)  # each channel's, at each network's neighbourhood
-    rows[np.arange(len(used))[:, None], neighbourhoods.channels[used]] = np.arange(width)
-    targets = rows[np.arange(len(used))[:, None, None], neighbourhoods.channels[homes[rivals]]]
-    shapes = zeros(*rivals.shape, width, LENGTH)
-    network, rival, source = np.nonzero(targets >= 0)
-    shapes[network, rival, targets[network, rival, source]] = templates[rivals[network, rival], source]
+    shapes = zeros(*rivals.shape, width, LENGTH, make=np.empty)
+    _gather(np.ascontiguousarray(templates), homes, neighbourhoods.channels, used, rivals, shapes)
     odds = costs[rivals] - costs.min(initial=np.inf)
     return BankNetworks(
         Classifiers.of(shapes.reshape(*rivals.shape, width * LENGTH), sizes, odds, CONSTANT), used, rivals, network_of
     )
+
+
+@lean_kernel
+def _gather(templates: Array, homes: Array, channels: Array, used: Array, rivals: Array, shapes: Array) -> None:
+    """Fill ``shapes`` with each network's ``rivals``, on the channels of its neighbourhood."""
+    count, most = rivals.shape
+    for network in range(count):
+        for rank in range(most):
+            entry = rivals[network, rank]
+            onto(templates, entry, channels[homes[entry]], channels[used[network]], shapes, network * most + rank)

@@ -1,11 +1,12 @@
 """A bank's templates, laid out for the kernels."""
 
+import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels import Array, dot, item, lean_kernel, zeros
+from .._kernels import Array, dot, inner, item, kernel, lean_kernel, zeros
 from .shapes import AMPLITUDE_PRECISION, LENGTH, PHASES, REACH, interpolate
 from .tails import RING, in_lines
 
@@ -68,25 +69,15 @@ class Table(NamedTuple):
         count, width = channels.shape
         channels = np.ascontiguousarray(channels, np.int64)
         templates = np.ascontiguousarray(templates, np.float32)
-        by_row = np.einsum("uct,uct->uc", templates, templates)
         figures = np.zeros(count, FIGURES)
-        rows = np.arange(count)[:, None]
-        energies = by_row.sum(axis=1) + np.float32(1e-6)
-        figures["energy"] = energies
         figures["cost"] = entries["cost"]
         figures["shrinkage"] = entries["shrinkage"]
         figures["variation"] = entries["variation"]
         figures["amplitude_precision"] = np.where(
             entries["amplitude_precision"] > 0, entries["amplitude_precision"], AMPLITUDE_PRECISION
         )
-        figures["width"] = width - (by_row[:, ::-1] > 0).argmax(axis=1)
-        shares = np.cumsum(by_row, axis=1) / energies[:, None]
-        figures["probed"] = np.minimum(
-            np.maximum((shares < PROBED_SHARE).sum(axis=1) + 1, PROBED_ROWS), figures["width"]
-        )
-        figures["probed_share"] = shares[rows[:, 0], figures["probed"] - 1]
-        figures["core"][:, : min(width, CORE_CHANNELS)] = channels[rows, np.argsort(-by_row, axis=1)[:, :CORE_CHANNELS]]
-        taps = _taps(templates.reshape(count, width * LENGTH), channels, figures)
+        taps = np.zeros(count * SCREEN_TAPS, TAP)
+        _describe(templates, channels, figures, taps)
 
         owners, rivals = np.divmod(np.flatnonzero(touching > round(255 * RIVALRY)), max(count, 1))
         is_other = owners != rivals
@@ -126,27 +117,78 @@ def touching_of(templates: Array, channels: Array) -> Array:
     return touching
 
 
-def _taps(flat: Array, channels: Array, figures: Array) -> Array:
-    """Choose each screen's samples, and note in ``figures`` how many they are and what they show."""
-    rows = np.arange(len(flat))[:, None]
-    kept = min(SCREEN_TAPS, flat.shape[1])
-    energies = figures["energy"]
-    # The bits of a positive float rise with it, so one sort of integers orders the samples and carries their indices.
-    keys = np.abs(flat).view(np.uint32) >> 12 << 12 | np.arange(flat.shape[1], dtype=np.uint32) & 0xFFF
-    if flat.shape[1] <= 0x1000:
-        largest = (np.sort(keys, axis=1)[:, : -kept - 1 : -1] & 0xFFF).astype(np.int64)
-    else:
-        largest = np.argsort(keys, axis=1)[:, : -kept - 1 : -1]
-    weights = flat[rows, largest]
-    held = np.cumsum(weights**2, axis=1)
-    figures["taps"] = np.clip(((held < SCREEN_SHARE * energies[:, None]).sum(axis=1) + 4) // 4 * 4, COARSE_TAPS, kept)
-    norms = np.sqrt(held[rows[:, 0], figures["taps"] - 1]) + np.float32(1e-6)
-    figures["screen"] = norms / energies
-    figures["coarse"] = held[:, COARSE_TAPS - 1] / norms / energies
-    taps = np.zeros((len(flat), SCREEN_TAPS), TAP)
-    taps["offset"][:, :kept] = channels[rows, largest // LENGTH] * STRIDE + largest % LENGTH
-    taps["weight"][:, :kept] = weights / norms[:, None]
-    return taps.ravel()
+@kernel
+def _describe(templates: Array, channels: Array, figures: Array, taps: Array) -> None:
+    """Fill in the ``taps``, and the ``figures`` that follow from the templates. Each unit's depend on no other's."""
+    count, width, _ = templates.shape
+    sizes = np.empty(width * LENGTH, np.float32)
+    largest = np.empty(SCREEN_TAPS, np.int64)
+    for unit in range(count):
+        _describe_rows(templates[unit], channels[unit], figures[unit], sizes[:width], largest)
+        _choose_taps(templates[unit], channels[unit], figures[unit], taps[unit * SCREEN_TAPS :], sizes, largest)
+
+
+@inner
+def _describe_rows(template: Array, channels: Array, figures: Any, energies: Array, largest: Array) -> None:
+    """``energies`` and ``largest`` are room to work in."""
+    width = len(template)
+    figures.energy = 1e-6
+    figures.width = width
+    for row in range(width):
+        energies[row] = dot(template, row * LENGTH, template, row * LENGTH, LENGTH)
+        figures.energy += energies[row]
+        if energies[row] > 0:
+            figures.width = row + 1
+
+    figures.probed_share = 0
+    for row in range(figures.width):
+        figures.probed = row + 1
+        figures.probed_share += energies[row] / figures.energy
+        if figures.probed >= PROBED_ROWS and figures.probed_share >= PROBED_SHARE:
+            break
+
+    num_core = min(width, CORE_CHANNELS)
+    _find_largest(energies, largest[:num_core])
+    for rank in range(num_core):
+        figures.core[rank] = channels[largest[rank]]
+
+
+@inner
+def _choose_taps(template: Array, channels: Array, figures: Any, taps: Array, sizes: Array, largest: Array) -> None:
+    """Choose a screen's samples, and note how many they are and what they show. The last two are room to work in."""
+    for i in range(len(sizes)):
+        sizes[i] = abs(item(template, i))
+    kept = min(SCREEN_TAPS, len(sizes))
+    _find_largest(sizes, largest[:kept])
+
+    held = 0.0
+    coarsely_held = 0.0
+    for tap in range(kept):
+        held += sizes[largest[tap]] * sizes[largest[tap]]
+        figures.taps = tap + 1
+        if figures.taps == COARSE_TAPS:
+            coarsely_held = held
+        if figures.taps >= COARSE_TAPS and figures.taps % 4 == 0 and held >= SCREEN_SHARE * figures.energy:
+            break
+    norm = math.sqrt(held) + 1e-6
+    figures.screen = norm / figures.energy
+    figures.coarse = coarsely_held / norm / figures.energy
+    for tap in range(kept):
+        taps[tap].offset = channels[largest[tap] // LENGTH] * STRIDE + largest[tap] % LENGTH
+        taps[tap].weight = item(template, largest[tap]) / norm
+
+
+@inner
+def _find_largest(values: Array, largest: Array) -> None:
+    """Fill ``largest`` with the indices of that many of the ``values``, the largest first."""
+    for i in range(len(values)):
+        if i >= len(largest) and values[i] <= values[largest[-1]]:
+            continue
+        rank = min(i, len(largest) - 1)
+        while rank > 0 and values[largest[rank - 1]] < values[i]:
+            largest[rank] = largest[rank - 1]
+            rank -= 1
+        largest[rank] = i
 
 
 @lean_kernel

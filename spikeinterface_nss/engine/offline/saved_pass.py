@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from ...curation.verdict import Verdict
 from ...frontend.blocks import TICK_S, Block
 from ...frontend.conditioner import Signal
@@ -33,7 +35,7 @@ class SavedPass:
 #: All that such a tree holds.
 PASS_CLASSES = [
     *(SavedPass, FirstPassProgress, SecondPassProgress, BlockRecord, SpoolEntry),
-    *(History, UnitHistory, Snapshot, BlockSpan, NewEvents, Noise, Whitener, Signal),
+    *(History, UnitHistory, BlockSpan, NewEvents, Noise, Whitener, Signal),
     *(GroupOutput, Event, Verdict),
 ]
 
@@ -53,7 +55,7 @@ def saved_pass(schedule: Schedule) -> SavedPass | None:
     used += [snapshot.transform for own in first.history.units.values() for snapshot in own.snapshots]
     numbers = {transform: number for number, transform in enumerate(dict.fromkeys(filter(None, used)))}
     return SavedPass(
-        first=replace(first, history=_with_transforms(first.history, numbers)),
+        first=replace(first, history=_as_columns(first.history, numbers)),
         second=second,
         noises=[None if transform is learner.transform else transform.noise for transform in numbers],
         new_events=learner.new_events,
@@ -70,7 +72,7 @@ def restored_pass(saved: SavedPass, first: FirstPass, spool: Spool | None = None
         number: learner.transform if noise is None else WhiteningTransform(noise, learner.neighbourhoods)
         for number, noise in enumerate(saved.noises)
     }
-    first.progress = replace(saved.first, history=_with_transforms(saved.first.history, transforms))
+    first.progress = replace(saved.first, history=_from_columns(saved.first.history, transforms))
 
     restored: FirstPass | SecondPass = first
     if saved.second is not None:
@@ -83,11 +85,27 @@ def restored_pass(saved: SavedPass, first: FirstPass, spool: Spool | None = None
     return restored
 
 
-def _with_transforms(history: History, others: dict[Any, Any]) -> History:
-    """With ``others`` in place of its transforms: their numbers in a file, or the reverse."""
+def _as_columns(history: History, numbers: dict[Any, int]) -> History:
+    """A probe has thousands of snapshots, so each unit's become one list for each field, and one array of templates."""
 
-    def swapped(items: list[Any]) -> list[Any]:
-        return [item._replace(transform=others.get(item.transform)) for item in items]
+    def columns(snapshots: list[Snapshot]) -> list[Any]:
+        if not snapshots:
+            return []
+        *figures, templates, transforms = zip(*snapshots)
+        return [*map(list, figures), np.array(templates), [numbers[transform] for transform in transforms]]
 
-    units = {key: replace(own, snapshots=swapped(own.snapshots)) for key, own in history.units.items()}
-    return History(units, swapped(history.spans))
+    units = {key: replace(own, snapshots=columns(own.snapshots)) for key, own in history.units.items()}
+    return History(units, _with_transforms(history.spans, numbers))
+
+
+def _from_columns(history: History, transforms: dict[int, WhiteningTransform]) -> History:
+    def snapshots(columns: list[Any]) -> list[Snapshot]:
+        return _with_transforms([Snapshot(*fields) for fields in zip(*columns)], transforms)
+
+    units = {key: replace(own, snapshots=snapshots(own.snapshots)) for key, own in history.units.items()}
+    return History(units, _with_transforms(history.spans, transforms))
+
+
+def _with_transforms(items: list[Any], others: dict[Any, Any]) -> list[Any]:
+    """With ``others`` in place of their transforms: their numbers in a file, or the reverse."""
+    return [item._replace(transform=others.get(item.transform)) for item in items]

@@ -1,8 +1,8 @@
 """Learns from one block of a stream, on another thread than the labeller's. ``process`` does it in another process."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import Future
-from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -55,9 +55,17 @@ class LearnerExecutor(Protocol):
 
 
 def learn_block(
-    learner: LearnerState, settings: Settings, signal: Signal, labelled: Evidence | None, end: int
+    learner: LearnerState,
+    settings: Settings,
+    signal: Signal,
+    labelled: Evidence | None,
+    end: int,
+    seconds_left: Callable[[], float] = lambda: math.inf,
 ) -> ModelUpdate:
-    """Learn from ``signal``, which ends at the tick ``end``. ``labelled`` is what the labeller found in it."""
+    """Learn from ``signal``, which ends at the tick ``end``. ``labelled`` is what the labeller found in it.
+
+    ``seconds_left`` gives the time that reviews may still take.
+    """
 
     def match(part: Signal, bank: Bank | None) -> Evidence | None:
         """A block is matched again only if the probe has just jumped, or the noise has been fitted anew."""
@@ -68,7 +76,9 @@ def learn_block(
             return labelled
         return match_alone(part, bank, threads=settings.num_threads)
 
-    review = partial(review_units, learner, settings, is_live=True)
+    def review() -> None:
+        review_units(learner, settings, is_live=True, seconds=seconds_left())
+
     motion = []
     start = end - len(signal.valid)
     for part in match_block_parts(learner, signal, settings, match, LEAD_BLOCKS):

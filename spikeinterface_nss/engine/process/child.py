@@ -1,6 +1,7 @@
 """The learner's process: learns from the blocks that it is sent, in order, and answers each with an update."""
 
 import gc
+import math
 import os
 import sys
 import time
@@ -41,6 +42,11 @@ MAX_BANKS = 5
 BACKUP_S = 30.0
 #: But only while backups take under this share of the time.
 BACKUP_TIME_SHARE = 0.05
+#: While a whole probe's units form, there is more to review than there is time. So that no block has to be skipped,
+#: reviews stop this long after their block's end.
+REVIEW_DEADLINE_S = 1.5 * LIVE_BLOCK_S
+#: They always get this long.
+MIN_REVIEW_S = 0.2 * LIVE_BLOCK_S
 
 
 @dataclass
@@ -93,8 +99,19 @@ class Child:
         model.engines.append(engine)
         self._groups.append(GroupLearner(engine.learner, ticks, ticks))
 
-    def block(self, body: dict[str, Any], group: int, ticks: int, end: int, bank_number: int | None) -> None:
-        """It comes after so many ``ticks``. It was labelled with the bank of this number, or with the body's."""
+    def block(
+        self, body: dict[str, Any], group: int, ticks: int, end: int, bank_number: int | None, sent_at: float | None
+    ) -> None:
+        """It comes after so many ``ticks``. It was labelled with the bank of this number, or with the body's.
+
+        If the sorter will not wait for the update, ``sent_at`` is the time of the block's end, by ``time.monotonic``.
+        """
+
+        def seconds_left() -> float:
+            if sent_at is None:
+                return math.inf
+            return max(sent_at + REVIEW_DEADLINE_S - time.monotonic(), MIN_REVIEW_S / len(self._groups))
+
         own = self._groups[group]
         bank = own.banks.get(bank_number or 0)
         noise = read_noise(body.get("noise"))
@@ -104,7 +121,7 @@ class Child:
 
         own.state.clock_s += (ticks - own.ticks) * TICK_S  # for the blocks that were skipped
         own.ticks = ticks + len(body["signal"].valid)
-        update = learn_block(own.state, self._model.settings, body["signal"], labelled, end)
+        update = learn_block(own.state, self._model.settings, body["signal"], labelled, end, seconds_left)
         newest = list(own.banks.items())[1 - MAX_BANKS :]
         own.banks = {number: old for number, old in newest if number >= (bank_number or 0)}
         self._send_update(group, update)

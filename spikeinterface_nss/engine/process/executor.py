@@ -59,10 +59,10 @@ class ProcessExecutor:
                 training.release()
             else:
                 self.num_waiting += 1
-                self.submitted_at = time.monotonic()
+                self.submitted_at = sent_at = time.monotonic()
                 process.is_settled = False
                 connection = process.connection
-                connection.requests.put(lambda: self._block_message(training, ticks, connection))
+                connection.requests.put(lambda: self._block_message(training, ticks, connection, sent_at))
                 connection.requests.put(training.release)
 
     def collect(self) -> int:
@@ -141,7 +141,9 @@ class ProcessExecutor:
                 self.told_ids.discard(change.unit_id)
             self.next_id = max(self.next_id, change.unit_id + 1)
 
-    def _block_message(self, training: TrainingBlock, ticks: int, connection: ChildConnection) -> Message:
+    def _block_message(
+        self, training: TrainingBlock, ticks: int, connection: ChildConnection, sent_at: float
+    ) -> Message:
         signal, evidence = training.content()
         body: dict[str, Any] = {"signal": signal}
         bank_number = None
@@ -154,4 +156,5 @@ class ProcessExecutor:
                 body["bank"] = bank_body(evidence.bank, with_tables=False)
                 body["noise"] = noise_section(evidence.bank.noise)
         head = {"kind": "block", "group": self.index, "ticks": ticks, "end": training.end, "bank_number": bank_number}
-        return head | {"awaited": self.process.patience_s > 0}, body
+        is_awaited = self.process.patience_s > 0
+        return head | {"awaited": is_awaited, "sent_at": None if is_awaited else sent_at}, body

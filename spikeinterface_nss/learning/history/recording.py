@@ -103,14 +103,15 @@ class History:
         history = self.units[unit.key]
         history.template_count = unit.template_count
         history.template_shift_um = unit.template_shift_um
+        shift_um = _applied_shift_um(state, unit.peak_channel) + unit.template_shift_um - unit.shift_um
         history.snapshots.append(
             Snapshot(
-                time_s=times_s[-min(int(unit.template_spikes / 2) + 1, len(times_s))],
-                shift_um=_applied_shift_um(state, unit.peak_channel) + unit.template_shift_um - unit.shift_um,
-                error=(NOISY_VALUES / unit.template_spikes + unit.shift_error) / unit.energy,
+                time_s=float(times_s[-min(int(unit.template_spikes / 2) + 1, len(times_s))]),
+                shift_um=float(shift_um),
+                error=float((NOISY_VALUES / unit.template_spikes + unit.shift_error) / unit.energy),
                 num_bad_channels=len(state.transform.noise.faults),
-                peak_channel=unit.peak_channel,
-                neighbourhood=unit.neighbourhood,
+                peak_channel=int(unit.peak_channel),
+                neighbourhood=int(unit.neighbourhood),
                 template=unit.template.copy(),
                 transform=state.transform,
             )
@@ -145,7 +146,7 @@ class History:
                 if is_near and old.time_s >= times_s[0] - RATE_WINDOW_S:
                     change = offsets[min(int(times_s.searchsorted(old.time_s)), len(times_s) - 1)]
                     template = old.template + on_channels(record.components, change)
-                    error = old.error / max(shares.mean(), 0.01)
+                    error = old.error / max(float(shares.mean()), 0.01)
                     if len(change) < len(template):  # beyond its components, the template is still the whole's
                         error += 0.01
                     half.snapshots.append(old._replace(template=template, error=error))

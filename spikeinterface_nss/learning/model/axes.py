@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._kernels import LANES, Array, add_scaled, dot, kernel
 from ...matching.shapes import BEFORE, LENGTH, advance
-from .features import TO_FEATURES, TO_SAMPLES, multiply
+from .features import TO_FEATURES, TO_SAMPLES, multiply, multiply_rows
 from .tails import LATE_SAMPLE
 
 #: The axis along the template.
@@ -17,9 +17,11 @@ WIDTH_AXES = slice(1, 3)
 PLACE_AXES = slice(3, 6)
 #: A candidate adds an axis if this share of its energy lies off the earlier axes.
 MIN_NEW_SHARE = 0.01
+#: On this many of its strongest rows, a spike's timing may change alone.
+TIMED_ROWS = 4
 
-#: Samples from the trough.
-_TIMES = np.arange(LENGTH) - BEFORE + 0.5
+#: Of the orthonormal candidates, all but the derivative in time.
+_BUT_TIMING = np.r_[0, 2 : LANES + 1]
 #: A waveform times this is its derivative in time.
 _DERIVATIVE = advance(np.eye(LENGTH), 2) - advance(np.eye(LENGTH), -2)
 
@@ -34,32 +36,55 @@ def axes_of(template: Array, feature_whitening: Array) -> Array:
 
     None lies along the template's derivative in time, because each spike's timing is fitted on its own.
     """
-    candidates = multiply(_candidate_changes(template), TO_FEATURES @ feature_whitening)
-    axes = _orthonormal(candidates.reshape(len(candidates), -1), LANES + 1)
-    axes = np.delete(axes, 1, axis=0)  # the derivative
+    strongest = np.argsort(-np.einsum("ct,ct->c", template, template), kind="stable")
+    changes = _candidate_changes(np.ascontiguousarray(template, np.float32), strongest, _DERIVATIVE, TO_SAMPLES)
+    candidates = multiply(changes, TO_FEATURES @ feature_whitening)
+    axes = _orthonormal(candidates.reshape(len(candidates), -1), LANES + 1)[_BUT_TIMING]
     return multiply(axes.reshape(LANES, -1, LANES), feature_whitening).reshape(LANES, -1).T
 
 
-def _candidate_changes(template: Array) -> Array:
-    """(changes, components, LENGTH), in order of importance."""
-    strongest = np.argsort(-np.einsum("ct,ct->c", template, template), kind="stable")
-    each_row = np.eye(len(template))[strongest, :, None]
-    pattern = template[:, :LATE_SAMPLE] @ template[strongest[0], :LATE_SAMPLE] + 1e-9
-    course = pattern @ template
-    derivative = multiply(template, _DERIVATIVE)
-    changes = np.concatenate(
-        [
-            [template, derivative, derivative * _TIMES, template * (_TIMES > 2)],  # size, timing, width, rebound
-            each_row * course,  # the size on one channel
-            multiply(derivative[None], _DERIVATIVE),  # sharpness
-            each_row[:4] * multiply(course, _DERIVATIVE),  # the timing on one channel
-            pattern[:, None] * TO_SAMPLES[:, None],  # any other time course
-        ]
-    )
+@kernel
+def _candidate_changes(template: Array, strongest: Array, to_derivative: Array, time_courses: Array) -> Array:
+    """(changes, components, LENGTH), in order of importance. ``strongest`` orders the template's rows."""
+    num_rows = len(template)
+    num_timed = min(num_rows, TIMED_ROWS)
+    pattern = np.empty(num_rows)  # over the rows
+    course = np.zeros((2, LENGTH), np.float32)  # in time, and its derivative
+    norm = 0.0
+    for row in range(num_rows):
+        pattern[row] = 1e-9
+        for t in range(LATE_SAMPLE):
+            pattern[row] += template[row, t] * template[strongest[0], t]
+        add_scaled(course, 0, template, row * LENGTH, LENGTH, pattern[row])
+        norm += pattern[row] * pattern[row]
+    multiply_rows(course, 0, 1, to_derivative, course[1:])
+
+    # These are followed by the size on each row, the sharpness, the timing on each row, and any other time course.
+    size, timing, width, rebound = 0, 1, 2, 3
+    sharpness = rebound + 1 + num_rows
+    changes = np.zeros((sharpness + 1 + num_timed + LANES, num_rows, LENGTH), np.float32)
+    multiply_rows(template, 0, num_rows, to_derivative, changes[timing])
+    multiply_rows(changes[timing], 0, num_rows, to_derivative, changes[sharpness])
+    for row in range(num_rows):
+        for t in range(LENGTH):
+            since_trough = t - BEFORE + 0.5
+            changes[size, row, t] = template[row, t]
+            changes[width, row, t] = changes[timing, row, t] * since_trough
+            changes[rebound, row, t] = template[row, t] * (since_trough > 2)
+            changes[rebound + 1 + row, strongest[row], t] = course[0, t]
+            if row < num_timed:
+                changes[sharpness + 1 + row, strongest[row], t] = course[1, t]
+            for k in range(LANES):
+                changes[sharpness + 1 + num_timed + k, row, t] = pattern[row] * time_courses[k, t]
+
     # A late change that is off the unit's own pattern over the channels is another neuron's spike.
-    pattern /= np.linalg.norm(pattern)
-    late = changes[..., LATE_SAMPLE + 2 :]
-    late[:] = pattern[:, None] * np.einsum("c,kct->kt", pattern, late)[:, None]
+    for change in range(len(changes)):
+        for t in range(LATE_SAMPLE + 2, LENGTH):
+            along = 0.0
+            for row in range(num_rows):
+                along += pattern[row] * changes[change, row, t] / norm
+            for row in range(num_rows):
+                changes[change, row, t] = along * pattern[row]
     return changes
 
 

@@ -8,7 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._kernels import Array
+from ..._kernels import Array, add_scaled, dot, inner, kernel, rescale
+from ..._kernels.algebra import nth_smallest
 from ...frontend.conditioner import Signal
 from ...frontend.whitening import LAGS, whiten
 from ...matching.bank import Bank
@@ -62,9 +63,7 @@ class Tail:
         stretches = np.concatenate([self.stretches, stretches])
         if len(stretches) < JUDGED_SPIKES:
             return replace(self, stretches=stretches)
-        pieces = np.split(stretches, LONGEST_TAIL // LENGTH, axis=2)
-        steady = np.concatenate([piece * is_steady(piece) for piece in pieces], axis=2)
-        mean = steady.mean(axis=0)
+        mean = _steady_mean(stretches)
         num_spikes = min(self.num_spikes + len(stretches), TAIL_MEMORY_SPIKES)
         if len(self.mean):
             gain = np.float32(min(len(stretches) / num_spikes, 1.0))
@@ -81,18 +80,42 @@ class Tail:
         return template if whole_energy - 2 * noise_energy > MIN_TAIL_ENERGY else None
 
 
-def is_steady(stretches: Array) -> bool:
-    """Whether ``stretches`` (spikes, width, samples) all hold their mean: not only some, or each at another time."""
-    flat = stretches.reshape(len(stretches), -1)
-    mean = flat.mean(axis=0)
-    mean[np.square(mean) < 4 / len(flat)] = 0
-    mean_energy = float(np.square(mean).sum())
+@kernel
+def _steady_mean(stretches: Array) -> Array:
+    """Of ``stretches`` (spikes, width, LONGEST_TAIL). It is 0 in each piece of a template's length that is unsteady."""
+    count, width, _ = stretches.shape
+    size = width * LONGEST_TAIL
+    mean = np.zeros((width, LONGEST_TAIL), np.float32)
+    for i in range(count):
+        add_scaled(mean, 0, stretches, i * size, size, 1 / count)
+    clear = np.empty((width, LONGEST_TAIL), np.float32)  # what stands out of the noise
+    for row in range(width):
+        for t in range(LONGEST_TAIL):
+            clear[row, t] = mean[row, t] * (mean[row, t] * mean[row, t] >= 4 / count)
+    sizes = np.empty(count)
+    for start in range(0, LONGEST_TAIL, LENGTH):
+        if not _is_steady(stretches, clear, start, sizes):
+            for at in range(start, size, LONGEST_TAIL):
+                rescale(mean, at, LENGTH, 0.0)
+    return mean
+
+
+@inner
+def _is_steady(stretches: Array, mean: Array, start: int, sizes: Array) -> bool:
+    """Whether all of the pieces from ``start`` hold their mean: not only some, or each at another time."""
+    mean_energy = 0.0
+    for at in range(start, mean.size, LONGEST_TAIL):
+        mean_energy += dot(mean, at, mean, at, LENGTH)
     if mean_energy < MIN_TAIL_ENERGY:
         return True
-    sizes = np.sort(np.einsum("sv,v->s", flat, mean)) / mean_energy
+    for i in range(len(sizes)):
+        sizes[i] = 0
+        for at in range(start, mean.size, LONGEST_TAIL):
+            sizes[i] += dot(stretches, i * mean.size + at, mean, at, LENGTH) / mean_energy
     quintile = len(sizes) // 5
-    spread = (sizes[-1 - quintile] - sizes[quintile]) / _QUINTILE_RANGE
-    return bool(spread**2 < STEADY_SPREAD**2 + 1.5 / mean_energy)
+    lower = nth_smallest(sizes, quintile)
+    spread = (nth_smallest(sizes, len(sizes) - 1 - quintile) - lower) / _QUINTILE_RANGE
+    return spread * spread < STEADY_SPREAD * STEADY_SPREAD + 1.5 / mean_energy
 
 
 def duration_of(unit: Unit) -> int:

@@ -1,5 +1,8 @@
 """Makes new units: from alike events that no unit explains, and from the matches of a unit that is asleep."""
 
+import math
+import time
+
 import numpy as np
 
 from ..._kernels.threads import share
@@ -30,8 +33,8 @@ KNOWN_DISTANCE = 12.0
 KNOWN_SHARE = 0.03
 
 
-def try_births(state: LearnerState, threads: int = 1) -> None:
-    """Look for new units wherever there are new unassigned events."""
+def try_births(state: LearnerState, threads: int = 1, deadline: float = math.inf) -> None:
+    """Look for new units wherever there are new unassigned events, until the ``deadline`` by ``time.monotonic``."""
 
     def seeds_at(neighbourhood: int) -> tuple[list[Waveforms], Waveforms]:
         num_new = state.new_events[neighbourhood].num_events
@@ -40,9 +43,12 @@ def try_births(state: LearnerState, threads: int = 1) -> None:
     places = [neighbourhood for neighbourhood in state.new_events if neighbourhood in state.unassigned]
     for neighbourhood, (groups, left) in zip(places, share(seeds_at, places, threads)):
         state.unassigned[neighbourhood] = left
+        new = state.new_events.pop(neighbourhood)
         for seeds in groups:
             if state.units.has_room(neighbourhood) and _may_be_new(state, neighbourhood, seeds):
-                _admit(state, create_unit(state, neighbourhood, seeds, state.new_events[neighbourhood].shift_um))
+                _admit(state, create_unit(state, neighbourhood, seeds, new.shift_um))
+        if time.monotonic() > deadline:
+            return
     state.new_events = {}
 
 

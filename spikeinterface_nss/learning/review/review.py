@@ -1,5 +1,7 @@
 """Which units are reviewed when, and the order of the moves in a review. Start reading this folder here."""
 
+import math
+import time
 from functools import partial
 
 import numpy as np
@@ -40,17 +42,24 @@ MAX_LIVE_REVIEWS = 130
 FINAL_SPLIT_GROWTH = 1 / 3
 
 
-def review_units(state: LearnerState, settings: Settings, is_live: bool = False) -> None:
-    """The pass that follows each block: review the units that are due, and look for new ones."""
+def review_units(state: LearnerState, settings: Settings, is_live: bool = False, seconds: float = math.inf) -> None:
+    """The pass that follows each block: review the units that are due, and look for new ones.
+
+    What has not been begun within so many ``seconds`` comes first in the next pass. Births get at least half of them.
+    """
+    began = time.monotonic()
     threads = 1 if is_live else settings.num_threads
-    _review_together(state, _due_units(state, is_live), settings, threads)
-    try_births(state, threads)
+    due = _due_units(state, is_live)
+    if seconds < math.inf:
+        due.sort(key=lambda unit: unit.reviewed_s)
+    _review_together(state, due, settings, threads, began + seconds / 2)
+    try_births(state, threads, began + seconds)
     if settings.motion and state.clock_s >= state.pulsation_due_s:
         join_pulsating(state)
     update_priors(state)
 
 
-def _review_together(state: LearnerState, units: list[Unit], settings: Settings, threads: int) -> None:
+def _review_together(state: LearnerState, units: list[Unit], settings: Settings, threads: int, deadline: float) -> None:
     """Their splits are proposed at once, and then they are reviewed in order. So no result depends on the threads."""
     awake = [unit for unit in units if not unit.asleep]
     for unit in awake:
@@ -60,6 +69,8 @@ def _review_together(state: LearnerState, units: list[Unit], settings: Settings,
         proposals = dict(zip(awake, share(partial(propose_split, state), awake, threads)))
     for unit in units:
         _make_moves(state, unit, settings, False, proposals.get(unit))
+        if time.monotonic() > deadline:
+            break
 
 
 def review_unit(state: LearnerState, unit: Unit, settings: Settings, is_last: bool = False) -> None:

@@ -56,6 +56,8 @@ IMPOSTOR_FACTOR = 2.0
 MIN_IMPOSTORS = 4
 #: A unit's tail is cut from this many of its spikes in a block.
 TAIL_SPIKES = 16
+#: Matches come in order of time, but for this much.
+MAX_DISORDER_SAMPLES = LENGTH
 
 #: From columns of a block to seconds.
 TimeOf = Callable[[Array], Array]
@@ -188,12 +190,18 @@ def _extract_tails(evidence: Evidence, events: Array, is_wanted: Array, is_put_b
 
 def _are_followed(samples: Array, entries: Array, is_marked: Array, touching: Array, reach: int) -> Array:
     """Which spikes have a marked one on their channels within ``reach`` samples after them."""
+    return _find_followed(np.array(samples), np.array(entries), np.flatnonzero(is_marked), touching, reach)
+
+
+@kernel
+def _find_followed(samples: Array, entries: Array, marked: Array, touching: Array, reach: int) -> Array:
     is_followed = np.zeros(len(samples), np.bool_)
-    for step in range(1, len(samples)):
-        is_near = samples[step:] - samples[:-step] < reach
-        if not is_near.any():
-            break
-        is_followed[:-step] |= is_near & is_marked[step:] & (touching[entries[:-step], entries[step:]] > 0)
+    for j in marked:
+        for i in range(j - 1, -1, -1):
+            if samples[j] - samples[i] >= reach + MAX_DISORDER_SAMPLES:
+                break
+            if samples[j] - samples[i] < reach and touching[entries[i], entries[j]]:
+                is_followed[i] = True
     return is_followed
 
 
