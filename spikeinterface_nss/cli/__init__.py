@@ -1,16 +1,14 @@
 """The ``nss`` command. Heavy imports wait until a subcommand runs, so that ``--help`` answers at once."""
 
-import io
 import os
 import sys
-import warnings
 from typing import Annotated
 
 import typer
 
 from .._version import __version__
-from . import adopt, inspect, live, results, sort, trigger
-from .terminal import note, say
+from . import adopt, batch, inspect, live, results, sort, trigger
+from .terminal import EXPECTED_ERRORS, note, say, sentence_of, set_up_streams
 
 EXAMPLES = """Examples:
 
@@ -31,6 +29,7 @@ _COMMANDS = (
     sort.demo,
     inspect.inspect,
     sort.sort,
+    batch.batch,
     results.report,
     adopt.adopt,
     live.live,
@@ -59,14 +58,11 @@ def _before(
 
 def main() -> None:
     """An expected failure is one sentence. Set NSS_TRACEBACK=1 to see where it arose."""
-    for stream in sys.stdout, sys.stderr:  # a Windows pipe or file has a code page that lacks most characters
-        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
-            stream.reconfigure(errors="replace")
-    warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
+    set_up_streams()
     try:
         app(prog_name="nss")
-    except (ValueError, OSError, ImportError, OverflowError, MemoryError) as error:
+    except EXPECTED_ERRORS as error:
         if os.environ.get("NSS_TRACEBACK"):
             raise
-        note("nss: " + " ".join((str(error) or "There is not enough memory.").split()))
+        note(f"nss: {sentence_of(error)}")
         sys.exit(1)

@@ -13,6 +13,10 @@ from pathlib import Path
 from .._windows import command_line
 
 
+class CannotResume(ValueError):
+    """A folder holds something other than this sort, or a state of it that cannot be used."""
+
+
 def latest_folder(stem: str) -> Path:
     """The last of those that `options.unused` named after this recording."""
     name = re.compile(rf"nss_{re.escape(stem)}_(\d{{8}}_\d{{6}})(?:_(\d+))?")
@@ -34,7 +38,7 @@ def clear_if_unbegun(folder: Path) -> None:
     paths = sorted(folder.rglob("*"), reverse=True)
     ours = (LOCK_FILE, LOG_FILE, OUTPUT_FOLDER, PARAMS_FILE, RECORDING_FILE)
     if not folder.is_dir() or not all(path.name in ours or path.match(".*.partial") for path in paths):
-        raise FileExistsError(f"{folder} holds no sort that can be resumed. Name a new folder with -o.")
+        raise CannotResume(f"{folder} holds no sort that can be resumed. Name a new folder with -o.")
     for path in (*paths, folder):
         if path.is_dir():
             path.rmdir()

@@ -27,7 +27,7 @@ from ..storage.result import Result
 from ..storage.ttl import parse_line, pulses_of, write_edges
 from . import spike_files
 from .inspect import tell
-from .resuming import clear_if_unbegun
+from .resuming import CannotResume, clear_if_unbegun
 from .terminal import console, say, say_fields, table
 
 #: A line that blanks more than this share of a recording gets a warning.
@@ -78,8 +78,15 @@ class Request(NamedTuple):
 
 def sort_paths(paths: list[Path], root: Path, request: Request) -> None:
     """Recordings of one implant, in order. All that can be checked is checked before any is sorted."""
-    with _hearing() as heard:
+    with hearing() as heard:
         opened = [request.reading.open(path) for path in paths]
+    sort_opened(paths, opened, root, request, heard)
+
+
+def sort_opened(
+    paths: list[Path], opened: list[Stream | SpikeFiles], root: Path, request: Request, heard: list[str]
+) -> None:
+    """``heard`` has the warnings that opening them gave."""
     days = [day for day in opened if isinstance(day, Stream)]
     parts = [part for part in opened if isinstance(part, SpikeFiles)]
     if days and parts:
@@ -102,7 +109,7 @@ def sort_paths(paths: list[Path], root: Path, request: Request) -> None:
 
 
 @contextmanager
-def _hearing() -> Iterator[list[str]]:
+def hearing() -> Iterator[list[str]]:
     """Warnings are shown as usual, and collected too."""
     heard: list[str] = []
     show = warnings.showwarning
@@ -211,14 +218,21 @@ def run_sort(recording: Any, folder: Path, params: dict[str, Any]) -> Any:
     """Or go on with the one in ``folder``."""
     seconds = recording.get_total_samples() / recording.sampling_frequency
     say(f"Sorting {seconds:.1f} s of {recording.get_num_channels()} channels.")
+    is_resumed = folder.exists()
     try:
-        if folder.exists():
+        if is_resumed:
             sorting = resume(recording, folder, params)
         else:
             sorting = run_sorter("nss", recording, folder=folder, **params)
     except SpikeSortingError as error:
         cause = str(error).split("Spike sorting failed")[0].strip().splitlines()[-1]
-        raise ValueError(f"Sorting failed with {cause} (see spikeinterface_log.json in {folder}).") from error
+        is_refused = is_resumed and cause.partition(":")[0].endswith(("ValueError", "FileError"))
+        message = f"Sorting failed with {cause} (see spikeinterface_log.json in {folder})."
+        raise (CannotResume if is_refused else ValueError)(message) from error
+    except ValueError as error:
+        if not is_resumed:
+            raise
+        raise CannotResume(str(error)) from error
     _show_units(sorting, list(names_of(recording).values()), recording.get_total_samples(), folder)
     return sorting
 

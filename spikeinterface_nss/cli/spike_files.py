@@ -16,8 +16,12 @@ from ..readers.spike_files.trials import SpikeFiles, joined
 from ..readers.streams import in_ranges
 from ..readers.tables import decoded
 from ..spike_files import adopt_files, result_of, sort_files, warn_of_wires, write_folder
+from ..storage.container import find_file
 from ..storage.folder import PARAMS_FILE, is_logged_as_done
+from ..storage.model import FILE_NAME as MODEL_FILE
+from ..storage.result import FILE_NAME as RESULT_FILE
 from ..storage.result import Result
+from .resuming import CannotResume
 from .terminal import listed, note, say, say_fields
 
 
@@ -79,14 +83,24 @@ def sort_parts(parts: list[SpikeFiles], folders: list[Path], params: Mapping[str
 def _check_same(files: SpikeFiles, folder: Path, params: Mapping[str, Any]) -> None:
     """For ``--resume``."""
     if not is_logged_as_done(folder):
-        raise FileExistsError(f"{folder} holds no sort that can be resumed. Name a new folder with -o.")
-    if [own.checksum for own in Result.load(folder).spike_files] != [own.checksum() for own in files.electrodes]:
-        raise ValueError(f"The sort in {folder} is of another recording. Name a new folder with -o.")
+        raise CannotResume(f"{folder} holds no sort that can be resumed. Name a new folder with -o.")
+    result = Result.load(folder)
+    has_same_times = [own.checksum for own in result.spike_files] == [own.checksum() for own in files.electrodes]
+    if not has_same_times or result.sampling_frequency != files.rate:
+        raise CannotResume(f"The sort in {folder} is of another recording. Name a new folder with -o.")
+    if params.get("model") and _changed_at(params["model"], MODEL_FILE) > _changed_at(folder, RESULT_FILE):
+        raise CannotResume(f"{params['model']} has changed since the sort in {folder}. Name a new folder with -o.")
     old = json.loads((folder / PARAMS_FILE).read_bytes())["sorter_params"]
     new = asdict(Settings.from_params(params, Model.load(params["model"]).settings if params.get("model") else None))
     for name in new.keys() - {"n_jobs", "progress_bar"}:
         if old.get(name) != new[name]:
-            raise ValueError(f"The sort in {folder} was made with {name}={old.get(name)!r}. Name a new folder with -o.")
+            raise CannotResume(
+                f"The sort in {folder} was made with {name}={old.get(name)!r}. Name a new folder with -o."
+            )
+
+
+def _changed_at(path: Path | str, name: str) -> float:
+    return find_file(path, name).stat().st_mtime
 
 
 def adopt(files: SpikeFiles, labels: Path | None, path: Path) -> None:

@@ -1,5 +1,8 @@
 """What the command prints. Users' names are never read as markup."""
 
+import io
+import sys
+import warnings
 from collections.abc import Iterable, Sequence
 
 from rich.console import Console
@@ -7,8 +10,21 @@ from rich.table import Table
 from rich.text import Text
 
 MAX_LISTED = 8  # files or segments; of more, the first ones and the last are named
+#: These say what was wrong with the input or the machine, and are shown without a traceback.
+EXPECTED_ERRORS = ValueError, OSError, ImportError, OverflowError, MemoryError
 console = Console(markup=False, highlight=False, emoji=False)
 _errors = Console(markup=False, highlight=False, emoji=False, stderr=True)
+
+
+def set_up_streams() -> None:
+    for stream in sys.stdout, sys.stderr:  # a Windows pipe or file has a code page that lacks most characters
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="replace")
+    warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
+
+
+def sentence_of(error: Exception) -> str:
+    return " ".join((str(error) or "There is not enough memory.").split())
 
 
 def plain(value: object) -> str:

@@ -9,11 +9,16 @@ import pandas as pd
 from .._kernels import Array
 
 
+def cell_as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that began like a formula."""
+    return "'" * cell.lstrip().startswith(("=", "+", "-", "@")) + cell
+
+
 def as_text(values: Array) -> Array:
-    """A spreadsheet would run a cell that began like a formula. Numbers stay as they are."""
+    """Numbers stay as they are."""
     if values.dtype.kind not in "UO":
         return values
-    return np.array(["'" * str(cell).lstrip().startswith(("=", "+", "-", "@")) + str(cell) for cell in values], str)
+    return np.array([cell_as_text(str(cell)) for cell in values], str)
 
 
 def rig_seconds(spikes: Array, recording: Any) -> Array:

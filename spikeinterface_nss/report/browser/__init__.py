@@ -1,4 +1,4 @@
-"""The page itself, which draws a finished sort from the data inside it, and a live one from its server's."""
+"""The pages themselves, which draw the data inside them. The report draws a live sort from its server's."""
 
 from importlib.resources import files
 from typing import Any
@@ -13,8 +13,14 @@ SCRIPTS = (
 
 def page_of(contents: dict[str, Any] | None) -> str:
     """Without ``contents``, the page asks its server for them."""
-    style, frame, *scripts = (
-        files(__package__).joinpath(name).read_text(encoding="utf-8") for name in ("page.css", "page.html", *SCRIPTS)
-    )
-    frame = frame.replace("/* style */", style).replace("/* scripts */", "\n".join(scripts))
-    return frame.replace("/* contents */", as_json(contents))
+    return assembled("page.html", ("page.css",), SCRIPTS, contents)
+
+
+def assembled(frame: str, styles: tuple[str, ...], scripts: tuple[str, ...], contents: dict[str, Any] | None) -> str:
+    """One page, from files of this folder. The contents go in last, so that nothing in them is replaced."""
+    page = _joined(frame).replace("/* style */", _joined(*styles)).replace("/* scripts */", _joined(*scripts))
+    return page.replace("/* contents */", as_json(contents))
+
+
+def _joined(*names: str) -> str:
+    return "\n".join(files(__package__).joinpath(name).read_text(encoding="utf-8") for name in names)
