@@ -8,14 +8,16 @@ from ._version import __version__ as __version__
 if TYPE_CHECKING:
     from .adoption.sorting import model_from_sorting
     from .engine.online.sorter import OnlineSorter
+    from .linking.implant import link_units
     from .motion import read_motion
     from .snippets.sorting import sort_waveforms
     from .sorter import NSSSorter
 
-__all__ = ["NSSSorter", "OnlineSorter", "model_from_sorting", "read_motion", "sort_waveforms"]
+__all__ = ["NSSSorter", "OnlineSorter", "link_units", "model_from_sorting", "read_motion", "sort_waveforms"]
 
 # Imported on first use, so that `nss --help` and SpikeInterface's start do not wait for numba.
 _HOMES = {
+    "link_units": ".linking.implant",
     "model_from_sorting": ".adoption.sorting",
     "read_motion": ".motion",
     "NSSSorter": ".sorter",

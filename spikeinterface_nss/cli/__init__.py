@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from .._version import __version__
-from . import adopt, inspect, live, results, sort, trigger
+from . import adopt, inspect, link, live, results, sort, trigger
 from .terminal import note, say
 
 EXAMPLES = """Examples:
@@ -33,6 +33,7 @@ _COMMANDS = (
     sort.sort,
     results.report,
     adopt.adopt,
+    link.link,
     live.live,
     trigger.trigger,
     results.export,
