@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from .._version import __version__
-from . import adopt, batch, inspect, live, results, sort, trigger
+from . import adopt, batch, inspect, link, live, results, sort, trigger
 from .terminal import EXPECTED_ERRORS, note, say, sentence_of, set_up_streams
 
 EXAMPLES = """Examples:
@@ -32,6 +32,7 @@ _COMMANDS = (
     batch.batch,
     results.report,
     adopt.adopt,
+    link.link,
     live.live,
     trigger.trigger,
     results.export,
