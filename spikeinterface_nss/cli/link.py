@@ -35,6 +35,7 @@ def link(
         raise FileExistsError(f"{output} is a file. Name a folder with -o.")
     from ..linking.implant import link_implant
     from ..linking.table import FILE_NAME, write_table
+    from ..report.implant import write_implant_page
 
     path = output / FILE_NAME
     before = path.read_bytes() if path.exists() else None
@@ -43,6 +44,7 @@ def link(
         raise ValueError(f"{path} was changed meanwhile, and is left as it is. Run the command again.")
     output.mkdir(parents=True, exist_ok=True)
     write_table(path, implant.rows)
+    page = write_implant_page(implant, output)
 
     rows = []
     for recording in implant.recordings:
@@ -52,3 +54,4 @@ def link(
     console.print(table(("recording", "units", "seen before", f"at {SURE} or more", "shift (µm)"), rows))
     neuron_ids = implant.table["neuron_id"]
     say(f"{neuron_ids[neuron_ids >= 0].nunique()} neurons: {path}")
+    say(f"Page: {page}")

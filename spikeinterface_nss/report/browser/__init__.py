@@ -6,8 +6,8 @@ from typing import Any
 from ..packing import as_json
 
 SCRIPTS = (
-    *("plot.js", "renewal.js", "address.js", "filter.js", "table.js", "map.js", "unit.js", "stimuli.js"),
-    *("overview.js", "omissions.js", "agreement.js", "alarm.js", "activity.js", "live.js", "main.js"),
+    *("plot.js", "renewal.js", "address.js", "filter.js", "table.js", "map.js", "shapes.js", "unit.js"),
+    *("stimuli.js", "overview.js", "omissions.js", "agreement.js", "alarm.js", "activity.js", "live.js", "main.js"),
 )
 
 

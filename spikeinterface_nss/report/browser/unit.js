@@ -56,21 +56,6 @@ function drawPartnerChoice(unit, others, partner, wantedId) {
   find("#comparison span").textContent = isMissing ? `There is no other unit ${wantedId}.` : "";
 }
 
-/** Where each channel's waveform goes, in columns and rows: on a probe as its contacts lie, and else in their order. */
-function cellsOf(run, channels) {
-  if (!run.positions) {
-    const across = Math.ceil(Math.sqrt(channels.length / 2));
-    const sorted = [...channels].sort((a, b) => a - b);
-    return channels.map(c => sorted.indexOf(c)).map(i => [i % across, -Math.floor(i / across)]);
-  }
-  const ranks = axis => {
-    const values = channels.map(c => run.positions[c][axis]), distinct = [...new Set(values)].sort((a, b) => a - b);
-    return values.map(value => distinct.indexOf(value));
-  };
-  const rows = ranks(1);
-  return ranks(0).map((x, i) => [x, rows[i]]);
-}
-
 function whyNoWaveform(run) {
   if (run.preset?.startsWith("paper")) return "The signal is not at hand.";
   if (run.isLive) return "The saved model lacks this unit. A new one is there after the next save.";
@@ -150,14 +135,6 @@ function drawCrossCorrelogram(parent, run, unit, partner, compared) {
   const isWhole = compared || run.wholeSince <= run.span[0];
   const since = isWhole ? "" : `, from ${run.wholeSince.toFixed(0)} s on`;
   drawCorrelogram(parent, run, `Unit ${partner.unit_id} around unit ${unit.unit_id}${since}`, counts, RIVAL);
-}
-
-function drawCorrelogram(parent, run, title, counts, colour) {
-  const bin = 2 * run.lagMs / counts.length;
-  const x = { range: [-run.lagMs, run.lagMs], label: "lag (ms)" };
-  const y = { range: [0, 1.05 * largest(counts)], label: "pairs of spikes", whole: 1 };
-  const plot = new Plot(parent, { title, x, y });
-  counts.forEach((count, i) => plot.box(i * bin - run.lagMs, (i + 1) * bin - run.lagMs, 0, count, colour));
 }
 
 function drawAmplitudes(parent, run, unit, partner, legend) {

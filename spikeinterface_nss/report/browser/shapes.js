@@ -1,0 +1,24 @@
+// What the report and the implant's page both draw of a unit.
+
+/** Where each channel's waveform goes, in columns and rows: on a probe as its contacts lie, and else in their order. */
+function cellsOf(run, channels) {
+  if (!run.positions) {
+    const across = Math.ceil(Math.sqrt(channels.length / 2));
+    const sorted = [...channels].sort((a, b) => a - b);
+    return channels.map(c => sorted.indexOf(c)).map(i => [i % across, -Math.floor(i / across)]);
+  }
+  const ranks = axis => {
+    const values = channels.map(c => run.positions[c][axis]), distinct = [...new Set(values)].sort((a, b) => a - b);
+    return values.map(value => distinct.indexOf(value));
+  };
+  const rows = ranks(1);
+  return ranks(0).map((x, i) => [x, rows[i]]);
+}
+
+function drawCorrelogram(parent, run, title, counts, colour, height) {
+  const bin = 2 * run.lagMs / counts.length;
+  const x = { range: [-run.lagMs, run.lagMs], label: "lag (ms)" };
+  const y = { range: [0, 1.05 * largest(counts)], label: "pairs of spikes", whole: 1 };
+  const plot = new Plot(parent, { title, height, x, y });
+  counts.forEach((count, i) => plot.box(i * bin - run.lagMs, (i + 1) * bin - run.lagMs, 0, count, colour));
+}
