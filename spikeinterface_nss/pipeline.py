@@ -17,6 +17,7 @@ from .engine.clipping_monitor import clipped_in_recording
 from .engine.model import Model
 from .engine.offline.run import NO_CLEANING, Cleaning, feed_recording
 from .engine.output import Output, warn_of
+from .engine.saved_ids import Renumbering, copy_saved_learners, doubt_model, settle_ids
 from .frontend.excerpts import Reader
 from .frontend.layout import Group
 from .stimuli.artefact import Artefact
@@ -55,7 +56,12 @@ def sort_recording(
 ) -> Result:
     """With a ``folder``, the run is saved there as it goes, or goes on from there."""
     cleaning = _cleaning_of(protocol, model, read, num_samples)
+    saved_learners = {} if model.settings.causal else copy_saved_learners(model)
     output = feed_recording(model, read, num_samples, folder=folder, cleaning=cleaning)
+    if saved_learners:
+        _renumber(model, output, settle_ids(model, saved_learners, np.unique(output.all_spikes()["unit_id"])))
+    elif model.settings.model:
+        output.warnings += doubt_model(model, np.unique(output.all_spikes()["unit_id"]))
     read = cleaning.around(read)
     output.clipped = clipped_in_recording(read, num_samples, model.sampling_frequency)
     result = _result_of(model, num_samples, output, warn_of(output, channel_names))
@@ -74,6 +80,21 @@ def sort_recording(
         result.warnings.append(message)
         warnings.warn(message, stacklevel=2)
     return result
+
+
+def _renumber(model: Model, output: Output, renumbering: Renumbering) -> None:
+    spikes = output.all_spikes()
+    spikes["unit_id"] = renumbering.of(spikes["unit_id"])
+    output.spikes = [spikes[spikes["unit_id"] >= 0]]
+    output.warnings += renumbering.warnings
+    new_ids = {old: new for old, new in renumbering.new_ids.items() if new >= 0}
+    for events in output.events, model.events:
+        events[:] = [
+            event._replace(
+                unit_id=new_ids.get(event.unit_id, event.unit_id), other_id=new_ids.get(event.other_id, event.other_id)
+            )
+            for event in list(events)
+        ]
 
 
 def _cleaning_of(protocol: Protocol, model: Model, read: Reader, num_samples: list[int]) -> Cleaning:

@@ -11,6 +11,7 @@ import numpy as np
 from ._kernels import Array
 from ._kernels.threads import share
 from .engine.model import Model
+from .engine.saved_ids import copy_saved_learners, settle_labels
 from .frontend.ends import sign_of
 from .frontend.intake import Sampling
 from .presets.adaptive import Adaptive
@@ -61,7 +62,9 @@ def sort_files(files: SpikeFiles, params: Mapping[str, Any]) -> tuple[Model, lis
         labels["unit"] = model.unit_ids(index, labels["unit"])
         return np.split(labels, np.cumsum([len(electrode.times_s) for electrode in electrodes])[:-1])
 
+    saved_learners = copy_saved_learners(model)
     found = share(sort_group, range(len(groups)), model.settings.num_threads)
+    settle_labels(model, saved_learners, [labels["unit"] for group in found for labels in group])
     by_electrode = {id(electrode): own for group, labels in zip(groups, found) for electrode, own in zip(group, labels)}
     return model, [by_electrode[id(electrode)] for electrode in files.electrodes]
 

@@ -4,5 +4,5 @@ import importlib
 
 STUDIES = tuple(
     importlib.import_module(f"benchmarks.studies.{name}").STUDY
-    for name in "accuracy field rules stimuli peers speed latency safety paper tuning loihi".split()  # noqa: SIM905
+    for name in "accuracy field linking rules stimuli peers speed latency safety paper tuning loihi".split()  # noqa: SIM905
 )

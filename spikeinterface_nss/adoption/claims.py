@@ -127,13 +127,24 @@ def _split_off_others(learner: LearnerState, unit: Unit, labels: Array, commones
     return split_unit(learner, unit, result) if result.is_two(learner.min_separation) else None
 
 
-def adopt(learner: LearnerState, templates: list[list[Unit]], are_noise: list[bool]) -> None:
-    """Make each list of ``templates`` one unit, with its place in the list as its id. All other ids come after."""
+def adopt(learner: LearnerState, templates: list[list[Unit]], are_noise: list[bool], absent: list[list[Unit]]) -> None:
+    """Make each list of ``templates`` one unit, with its place in the list as its id.
+
+    The ``absent`` neurons, which stay as they are, get the next ids. All others come after.
+    """
+    count = len(templates) + len(absent)
     rows = learner.units.rows
     new_ids = {int(unit.unit_id): index for index, units in enumerate(templates) for unit in units if unit.unit_id >= 0}
     for name in "unit_id", "former_id", "parent_id", "owner_id", "twin_id":
-        rows[name] = [old if old < 0 else new_ids.get(old, old + len(templates)) for old in rows[name].tolist()]
-    learner.next_id += len(templates)
+        rows[name] = [old if old < 0 else new_ids.get(old, old + count) for old in rows[name].tolist()]
+    learner.next_id += count
+    for unit_id, (owner, *extras) in enumerate(absent, len(templates)):
+        if owner.quality == QUALITIES.index("noise"):
+            owner.former_id = unit_id
+        else:
+            owner.unit_id = unit_id
+        for extra in extras:
+            extra.owner_id = unit_id
 
     for unit_id, (units, is_noise) in enumerate(zip(templates, are_noise)):
         for unit in units:

@@ -5,6 +5,7 @@ the units whose spikes they hold, and a unit that has none to itself gets one fr
 """
 
 import warnings
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from ..engine.offline.run import feed_recording
 from ..learning.review.ids import remove_unit
 from ..learning.units import Unit
 from ..presets.adaptive import Adaptive
+from ..storage.result import Result
+from .absent import next_unused_id, restore_absent
 from .claims import Claims, GivenSpikes, adopt, are_near, claim_templates
 from .excerpts import MIN_SPIKES, Motion, Read, SpikeReader, template_from_spikes
 
@@ -36,8 +39,8 @@ class Trains(NamedTuple):
     are_noise: Array
 
 
-def adopt_sorting(model: Model, read: Read, length: int, trains: Trains) -> None:
-    """``model`` is a new one."""
+def adopt_sorting(model: Model, read: Read, length: int, trains: Trains, source: Path | None = None) -> None:
+    """``model`` is a new one. ``source`` is the sorter folder that the sorting comes from, if that is known."""
     reader = SpikeReader(model, read, length)
     _check_fit(reader, trains)
     motion = feed_recording(model, lambda _, start, stop: read(start, stop), [length]).motion
@@ -76,15 +79,24 @@ def adopt_sorting(model: Model, read: Read, length: int, trains: Trains) -> None
     if spanning_ids:
         _warn("Units {} have spikes in several groups of channels. Each keeps only those of one group.", spanning_ids)
 
-    ids = np.full((max(map(len, by_group)), len(engines)), -1)
-    for index, (engine, own_units) in enumerate(zip(engines, by_group)):
-        ids[: len(own_units), index] = trains.ids[list(own_units)]
+    first_new_id = int(trains.ids.max()) + 1
+    absent: list[dict[int, list[Unit]]] = [{} for _ in engines]
+    if source is not None:
+        earlier = Model.load(source)
+        absent = restore_absent(model, earlier, Result.load(source).units["unit_id"], trains.ids)
+        first_new_id = max(first_new_id, next_unused_id(earlier))
+
+    ids = np.full((max(len(own) + len(others) for own, others in zip(by_group, absent)), len(engines)), -1)
+    for index, (engine, own_units, others) in enumerate(zip(engines, by_group, absent)):
+        ids[: len(own_units) + len(others), index] = [*trains.ids[list(own_units)], *others]
         if engine.learner.noise:
-            adopt(engine.learner, list(own_units.values()), trains.are_noise[list(own_units)].tolist())
+            adopt(
+                engine.learner, list(own_units.values()), trains.are_noise[list(own_units)].tolist(), [*others.values()]
+            )
             engine.use_what_was_learned(model.settings)
         engine.ended = []
     model.adopted_ids = ids.ravel()
-    model.first_new_id = int(trains.ids.max()) + 1
+    model.first_new_id = first_new_id
     model.events = []
 
 

@@ -1,5 +1,7 @@
 """From any sorting of a recording to a model that labels those units."""
 
+import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,9 @@ from .._kernels import Array
 from ..engine.model import RATE_TOLERANCE
 from ..readers.sortings import open_sorting
 from ..sorter import lengths_of, start_model
-from ..storage.container import PathLike
+from ..storage.container import PathLike, find_file
+from ..storage.folder import PARAMS_FILE
+from ..storage.model import FILE_NAME
 from .model import Trains, adopt_sorting
 
 #: Ids are stored as 32-bit integers by Phy and NWB.
@@ -31,7 +35,8 @@ def model_from_sorting(recording: BaseRecording, sorting: BaseSorting | PathLike
         The raw recording that was sorted.
     sorting : BaseSorting or path
         Or the folder of Phy, Kilosort or SpikeInterface. A unit whose ``quality`` is "noise" is subtracted, and not
-        reported. Ids must be whole numbers.
+        reported. Ids must be whole numbers. A sorter folder, or the Phy folder in one, also passes on the neurons that
+        its own model knew, and that this recording lacks.
     path : path
         The file to write. If it exists, it is replaced only if it ends in ``.nss``.
     """
@@ -52,8 +57,21 @@ def model_from_sorting(recording: BaseRecording, sorting: BaseSorting | PathLike
         parts = [recording.get_traces(index, first, end) for index, first, end in spans if end > first]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    adopt_sorting(model, read, ends[-1], trains)
+    adopt_sorting(model, read, ends[-1], trains, _sorter_folder_of(sorting))
     model.save(path)
+
+
+def _sorter_folder_of(sorting: BaseSorting | PathLike) -> Path | None:
+    """The one that the sorting is, or lies in, if that was sorted from a model."""
+    path = sorting.get_annotation("phy_folder") if isinstance(sorting, BaseSorting) else sorting
+    if path is None:
+        return None
+    for folder in Path(path), Path(path).absolute().parent:
+        with suppress(OSError, ValueError, KeyError):
+            params = json.loads((folder / PARAMS_FILE).read_bytes())
+            if params["sorter_name"] == "nss" and params["sorter_params"]["model"] and find_file(folder, FILE_NAME):
+                return folder
+    return None
 
 
 def _trains_of(sorting: BaseSorting, recording: BaseRecording) -> Trains:

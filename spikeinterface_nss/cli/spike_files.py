@@ -59,13 +59,13 @@ def sort_parts(parts: list[SpikeFiles], folders: list[Path], params: Mapping[str
             _check_same(part, folder, params)
     if len(done) == len(folders):
         return
+    say(f"Sorting {sum(len(own.times_s) for own in whole.electrodes)} spikes in {len(whole.groups)} groups.")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         warn_of_wires(whole)
+        model, labels = sort_files(whole, params)
     for warning in caught:
         warnings.warn(warning.message, stacklevel=2)
-    say(f"Sorting {sum(len(own.times_s) for own in whole.electrodes)} spikes in {len(whole.groups)} groups.")
-    model, labels = sort_files(whole, params)
     for part, folder in zip(parts, folders):
         if folder not in done:
             result = result_of(whole, part.trials, model, labels)

@@ -21,6 +21,7 @@ from ..matching.scanner import Evidence
 from ..parameters import Settings
 from .bank import build_bank, update_priors
 from .history.recording import History
+from .links.saved import saved_profiles
 from .motion.following import apply_jump, detect_jump
 from .motion.jumps import UNKNOWN_MISFIT
 from .review.births import wake_units
@@ -115,6 +116,9 @@ def learn(
 
 def begin_recording(state: LearnerState) -> None:
     """The units come from a saved model: the probe may have moved, and any of them may be gone."""
+    state.saved = saved_profiles(state)
+    state.began_s = state.clock_s
+    state.links_due_s = state.clock_s
     state.usual_misfit = UNKNOWN_MISFIT
     state.shift_error_share = 1.0
     state.refit_at_s = state.clock_s

@@ -8,6 +8,7 @@ import numpy as np
 from .._kernels import LANES, Array
 from ..frontend.noise import Noise
 from ..matching.shapes import Neighbourhoods
+from .links.profiles import GroupProfiles
 from .model.feature_noise import whitening_of
 from .model.split_test import MIN_SEPARATION
 from .model.tails import Tail
@@ -77,6 +78,11 @@ class LearnerState:
     shift_error_share: float = 1.0  # of the expected error of shifting, that a saved model's units have shown
     is_pulsating: bool = False  # the tissue moves with the heartbeat and breath
     pulsation_due_s: float = 0.0  # when to look for that again
+
+    # In a run from a saved model.
+    saved: GroupProfiles | None = None  # its units, as they were
+    began_s: float = 0.0  # when this run began
+    links_due_s: float = 0.0  # live: when to compare the units with them again
 
     # What is different about snippets.
     takes_snippets: bool = False  # their detector has aligned them, and has cut off the small ones

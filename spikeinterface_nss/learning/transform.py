@@ -6,6 +6,7 @@ from .._kernels import Array
 from ..frontend import whitening
 from ..frontend.noise import Noise, smoothed
 from ..matching.shapes import Neighbourhoods
+from .motion.kriging import coefficients, covariances
 from .motion.shifting import ShiftModel
 
 
@@ -48,7 +49,15 @@ class WhiteningTransform:
     def converted(self, template: Array, neighbourhood: int, old: "WhiteningTransform") -> Array:
         """A template that was whitened by an ``old`` transform, as this one would whiten it."""
         gain = np.float32(self.noise.gain / old.noise.gain)
-        return self.whiten(old.unwhiten(template, neighbourhood) * gain, neighbourhood)
+        filtered = old.unwhiten(template, neighbourhood) * gain
+        channels = self.neighbourhoods.channels[neighbourhood]
+        were_good = old.noise.whitener.scales[channels] > 0
+        are_back = ~were_good & (self.noise.whitener.scales[channels] > 0)
+        if are_back.any() and were_good.any():  # zeros there would make a stranger of the neuron
+            places = self.neighbourhoods.locations[channels]
+            weights = coefficients(places[were_good], filtered[were_good])
+            filtered[are_back] = covariances(places[are_back], places[were_good]) @ weights
+        return self.whiten(filtered, neighbourhood)
 
     def in_noise_levels(self, template: Array, neighbourhood: int) -> Array:
         """The filtered spike that a template stands for. It is 0 on bad channels."""

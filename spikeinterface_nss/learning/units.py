@@ -117,7 +117,7 @@ _FIELDS: dict[str, tuple[Any, Any]] = {
     "reason": ("i8", Reason.ON_TRIAL),  # an index into REASONS
     "false_positive_rate": ("f8", np.nan),
     "miss_rate": ("f8", np.nan),
-    "match_confidence": ("f8", np.nan),  # that it is the saved model's neuron
+    "match_confidence": ("f8", np.nan),  # the probability that it is the saved model's neuron
 }
 UNIT_ROW = np.dtype([(name, kind) for name, (kind, _) in _FIELDS.items()], align=True)
 _NEW_ROW = np.array([tuple(default for _, default in _FIELDS.values())], UNIT_ROW)

@@ -37,6 +37,11 @@ def hold_rows(rows: list[Row], days: list[SortedFolder]) -> Held:
             if row.by == "user" and key[1] != row.unit_id and _is_copied(row, rows):
                 key = key[0] if day is None else day, row.unit_id
         elif day is None:
+            if row.by == "user" and not row.fingerprint:
+                raise ValueError(
+                    f"A fixed row names the recording {row.recording}, which is none of these: "
+                    f"{', '.join(folder.name for folder in days)}. A spreadsheet may have changed the name."
+                )
             other_rows.append(row)
             continue
         elif row.fingerprint:

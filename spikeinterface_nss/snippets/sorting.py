@@ -6,6 +6,7 @@ import numpy as np
 
 from .._kernels import Array
 from ..engine.model import Model
+from ..engine.saved_ids import copy_saved_learners, settle_labels
 from ..frontend.ends import sign_of
 from ..parameters import Settings
 from ..presets.adaptive import Adaptive
@@ -63,14 +64,16 @@ def sort_waveforms(
         raise ValueError(f"The model has {len(model.groups)} groups of channels, and sort_waveforms takes one.")
     usable = np.flatnonzero(np.isfinite(snippets).all(axis=(1, 2)) & snippets.any(axis=(1, 2)))
     labels = np.full(len(snippets), -1, np.int64)
+    saved_learners = copy_saved_learners(model)
     if len(usable):
         order, times = _timed(frames.astype(np.float64), usable, sampling_frequency, model.settings)
         snippets = snippets[order].astype(np.float32)
         set_up(model, snippets.shape[1], sign_of(snippets))
-        labels[order] = label_group(model, 0, snippets, times)["unit"]
+        labels[order] = model.unit_ids(0, label_group(model, 0, snippets, times)["unit"])
+    settle_labels(model, saved_learners, [labels])
     if save_model is not None:
         model.save(save_model)
-    return model.unit_ids(0, labels)
+    return labels
 
 
 def check_snippets(model: Model, shape: tuple[int, ...]) -> None:

@@ -11,6 +11,7 @@ from ..curation.verdict import TALLY
 from ..frontend.layout import Group
 from ..frontend.noise import Noise
 from ..frontend.whitening import Whitener
+from ..learning.links.profiles import GroupProfiles
 from ..learning.model.memory import MAX_INT16, STEPS_PER_NOISE_LEVEL
 from ..learning.model.tails import Tail
 from ..learning.motion.tracking import MotionTracker
@@ -35,6 +36,7 @@ def learner_section(state: LearnerState) -> Section:
         "noise": noise_section(state.noise),
         "motion": motion,
         "units": _units_section(state),
+        "saved_units": state.saved and section_of(state.saved, names.SAVED_UNITS),
         "unexplained": {
             "site": np.array(neighbourhoods, np.int64),
             "waveforms": _waveforms_section([state.unassigned[one] for one in neighbourhoods], width),
@@ -52,11 +54,13 @@ def read_learner(group: Group, section: Section) -> LearnerState:
     if tracker and motion:
         tracker = replace(tracker, knots_um=motion["positions_um"], **attributes_of(motion, names.MOTION))
     unassigned = section["unexplained"]
+    saved = section.get("saved_units")
     state = LearnerState(
         neighbourhoods,
         read_noise(section["noise"]),
         unassigned=dict(zip(unassigned["site"].tolist(), _read_waveforms(unassigned["waveforms"]), strict=True)),
         tracker=tracker,
+        saved=GroupProfiles(**attributes_of(saved, names.SAVED_UNITS)) if saved else None,
         **attributes_of(section, names.LEARNER),
     )
     _read_units(units, state)

@@ -66,6 +66,18 @@ LEARNER: Table = {
     "sways": Field("is_pulsating", default=False),
     "sway_due_s": Field("pulsation_due_s", default=0.0),
     "carrying_share": Field("shift_error_share", default=1.0),
+    "began_s": Field("began_s", default=0.0),
+    "links_due_s": Field("links_due_s", default=0.0),
+}
+SAVED_UNITS: Table = {
+    "locations": Field("locations"),
+    "good_channels": Field("are_good"),
+    "axis": Field("axis"),
+    "id": Field("unit_ids"),
+    "pattern": Field("patterns"),
+    "course": Field("courses"),
+    "intervals": Field("interval_counts"),
+    "noise_share": Field("noise_shares"),
 }
 UNITS: Table = {
     "id": Field("unit_id", "i8"),

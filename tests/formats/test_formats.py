@@ -14,6 +14,7 @@ from benchmarks import scenarios
 from spikeinterface_nss import OnlineSorter, loihi, read_motion
 from spikeinterface_nss.acquisition.triggers.log import CHANGE_COLUMNS
 from spikeinterface_nss.acquisition.triggers.log import PULSE_COLUMNS as TRIGGER_COLUMNS
+from spikeinterface_nss.linking.table import rows_of, write_table
 from spikeinterface_nss.storage.model import VERSION
 from spikeinterface_nss.storage.result import Result
 from spikeinterface_nss.storage.ttl import COLUMNS as TTL_COLUMNS
@@ -260,3 +261,15 @@ def test_results_of_version_3_keep_their_stimuli_their_spike_files_and_their_che
     assert stimuli.stimulation.responses.tobytes() == expected["responses"].tobytes()
     assert np.array_equal(cut.spike_files[0].unit_ids, expected["cut_unit_ids"]) and cut.channel_ids[0] == "2a"
     assert stimuli.origin.path == "data.bin" and live.seal.num_records == len(live.spikes) > 100
+
+
+def test_a_table_of_neurons_is_read_and_written_alike(tmp_path):
+    rows = rows_of(V4 / "neurons.csv")
+    assert [(row.neuron_id, row.recording, row.unit_id, row.by, row.nss_id) for row in rows] == [
+        (0, "monday", 3, "nss", 0),
+        (0, "=tuesday", 5, "nss", 0),
+        (0, "007", 2, "user", 4),
+        (-1, "007", 6, "user", 5),
+    ]
+    write_table(tmp_path / "neurons.csv", rows)
+    assert (tmp_path / "neurons.csv").read_bytes() == (V4 / "neurons.csv").read_bytes()

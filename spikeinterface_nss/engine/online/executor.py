@@ -10,6 +10,7 @@ import numpy as np
 from ..._kernels.threads import background
 from ...frontend.blocks import Block
 from ...frontend.conditioner import Signal
+from ...learning.links.live import review_links
 from ...learning.loop import learn, match_block_parts
 from ...learning.review.review import review_units
 from ...learning.state import LearnerState
@@ -76,6 +77,7 @@ def learn_block(
         if settings.motion:
             motion += motion_during(learner, start, part.num_ticks)
         start += part.num_ticks
+    review_links(learner)
     return build_update(learner, settings)._replace(motion=motion)
 
 

@@ -3,12 +3,11 @@
 from functools import cache
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from ..._kernels import Array
 from ...matching.shapes import LENGTH
 from ..model.distances import shape_and_size_distance
-from ..motion.shifting import FIELD_SCALE_UM, NUGGET
+from ..motion.kriging import coefficients, covariances
 from .profiles import GroupProfiles
 
 #: Courses are compared at these lags, in working samples.
@@ -60,8 +59,7 @@ def pattern_distances(old: GroupProfiles, new: GroupProfiles) -> Array:
 def shifted_pattern_distances(old: GroupProfiles, new: GroupProfiles, shifts_um: Array) -> Array:
     """(shifts, old units, new units), on a probe. The old patterns are kriged to the new recording's good contacts."""
     sources = old.locations[old.are_good]
-    covariances = _kernel(sources, sources) + NUGGET * np.eye(len(sources))
-    weights = np.linalg.solve(covariances, old.patterns[:, old.are_good].T).T.astype(np.float32)
+    weights = coefficients(sources, old.patterns[:, old.are_good].T).T.astype(np.float32)
     depths_um = old.locations[:, old.axis]
     found = []
     for shift_um in shifts_um.tolist():
@@ -69,7 +67,7 @@ def shifted_pattern_distances(old: GroupProfiles, new: GroupProfiles, shifts_um:
         places[:, old.axis] -= shift_um
         is_inside = np.abs(places[:, old.axis] - places[:, old.axis].clip(depths_um.min(), depths_um.max())) < BEYOND_UM
         are_used = new.are_good & is_inside
-        expected = (weights @ _kernel(sources, places[are_used]).astype(np.float32)).clip(0)
+        expected = (weights @ covariances(sources, places[are_used]).astype(np.float32)).clip(0)
         found.append(_between(expected, new.patterns[:, are_used]))
     return np.array(found)
 
@@ -81,11 +79,6 @@ def nearest_strangers(group: GroupProfiles) -> list[int | None]:
     distances = pattern_distances(group, group) + course_distances(group, group)
     np.fill_diagonal(distances, np.inf)
     return group.unit_ids[distances.argmin(axis=1)].tolist()
-
-
-def _kernel(first: Array, second: Array) -> Array:
-    apart = cdist(first, second) / FIELD_SCALE_UM
-    return (1 + apart) * np.exp(-apart)
 
 
 def _between(first: Array, second: Array) -> Array:

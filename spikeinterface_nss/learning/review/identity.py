@@ -1,4 +1,7 @@
-"""Re-identification: whether a new unit is a neuron that fell silent, or was last seen in another recording."""
+"""Re-identification: whether a new unit is a neuron that fell silent, or was last seen in another recording.
+
+This is a quick guess from a few spikes. For a saved model's ids, ``links`` has the last word.
+"""
 
 import math
 from typing import NamedTuple
@@ -82,8 +85,6 @@ def try_reidentify(state: LearnerState, unit: Unit) -> bool:
             best = found
     if earlier is None:
         return False
-    if earlier.is_from_model:
-        earlier.match_confidence = best.confidence
     merge_units(state, unit, earlier, best.lag, jump_variance=MAX_CHANGE_SHARE)
     return True
 

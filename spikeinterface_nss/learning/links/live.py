@@ -1,0 +1,74 @@
+"""A live run from a saved model gives the model's ids at once, and corrects them as the spikes come in."""
+
+import numpy as np
+
+from ...curation.reasons import QUALITIES, Reason
+from ..review.ids import end_id, give_id
+from ..state import LearnerState, UnitChange
+from ..units import Unit
+from .pairs import Profiles, compare
+from .saved import are_of_this_run, likely_links, links_of, present_profiles
+from .transfer import forget_saved_past
+
+#: The links are first reviewed this far into a run, and then each time that it has doubled.
+FIRST_REVIEW_S = 3.0
+#: They are reviewed at least this often.
+REVIEW_S = 120.0
+#: After this long a link stands, since the neuron may have drifted from where the run began.
+SETTLED_S = 120.0
+#: A unit's id is changed only once it has fired this many spikes. A trigger may hang on it.
+MIN_SPIKES = 50
+
+
+def review_links(state: LearnerState) -> None:
+    """If that is due."""
+    elapsed_s = state.clock_s - state.began_s
+    if state.saved is None or elapsed_s < FIRST_REVIEW_S or state.clock_s < state.links_due_s:
+        return
+    state.links_due_s = state.clock_s + min(elapsed_s, REVIEW_S)
+    shown = [unit for unit in state.units if unit.unit_id >= 0 and unit.quality > QUALITIES.index("noise")]
+    owners = {int(unit.unit_id): unit for unit in shown if not unit.is_from_model}
+    present = present_profiles(state, [unit for unit in state.units if unit.reported_id in owners])
+    if present is None:
+        return
+    comparison = compare(Profiles.of({"": state.saved}), Profiles.of({"": present}))
+    links = links_of(state.saved, present, comparison, "")
+    likely = likely_links(links)
+    open_ids = [key for key in links if elapsed_s < SETTLED_S or np.isnan(owners[key].match_confidence)]
+    ripe_ids = [key for key in open_ids if are_of_this_run(state, owners[key]).sum() >= MIN_SPIKES]
+
+    for unit_id in open_ids:
+        unit = owners[unit_id]
+        unit.match_confidence = dict(links[unit_id]).get(unit_id, np.nan)
+        if unit_id in ripe_ids and unit.match_confidence <= 0.5 and not unit.adopted:
+            _give_new_id(state, unit)
+    for unit_id in ripe_ids:
+        if unit_id in likely and np.isnan(owners[unit_id].match_confidence):
+            _try_saved_id(state, owners[unit_id], *likely[unit_id])
+
+
+def _give_new_id(state: LearnerState, unit: Unit) -> None:
+    verdict = unit.quality, unit.reason
+    end_id(state, unit, "retirement")
+    unit.former_id = -1
+    unit.parent_id = -1
+    give_id(state, unit)
+    unit.quality, unit.reason = verdict
+    forget_saved_past(state, unit)
+
+
+def _try_saved_id(state: LearnerState, unit: Unit, saved_id: int, probability: float) -> None:
+    """Unless another unit is firing under it. One that has slept since the run began gives way."""
+    holders = [other for other in state.units if other.reported_id == saved_id and other.owner_id < 0]
+    if any(not other.is_from_model or other.reason == Reason.MARKED for other in holders):
+        return
+    if all(other.unit_id < 0 for other in holders):
+        state.changes.append(UnitChange("birth", saved_id, -1))
+    for other in holders:
+        unit.adopted = other.adopted
+        state.tails.pop(other.key, None)
+        state.probation.pop(other.key, None)
+        state.units.remove(other)
+    end_id(state, unit, "merge", saved_id)
+    unit.unit_id = saved_id
+    unit.match_confidence = probability
