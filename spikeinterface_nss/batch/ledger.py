@@ -49,7 +49,8 @@ class Ledger:
         known = {os.path.realpath(entry.path): entry for entry in self.entries}
         new = {real: path for real, path in wanted.items() if real not in known}
         taken = [TABLE_FILE, PAGE_FILE, *os.listdir(self.root), *(entry.name for entry in self.entries)]
-        for (real, path), name in zip(new.items(), new_names(list(new.values()), taken)):
+        names = new_names(list(new.values()), taken, [Path(entry.path) for entry in self.entries])
+        for (real, path), name in zip(new.items(), names):
             known[real] = Entry(name, str(path))
             self.entries.append(known[real])
         return [known[real] for real in wanted]

@@ -1,6 +1,7 @@
 """Submits jobs to Slurm, and watches its queue until they have ended."""
 
 import io
+import os
 import re
 import shutil
 import subprocess
@@ -111,9 +112,10 @@ def _remark(slurm_id: str, state: str) -> str:
 
 
 def _states() -> dict[str, str]:
-    """Of this user's jobs, by their ids."""
+    """Of this user's jobs, by their ids. A filter such as SQUEUE_PARTITION would make the others seem to have ended."""
+    unfiltered = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
     command = ["squeue", "--noheader", "--all", "--states=all", "--me", "--format=%i %T"]
-    answer = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    answer = subprocess.run(command, capture_output=True, text=True, errors="replace", env=unfiltered)
     if answer.returncode:
         raise ChildProcessError(f"Slurm does not answer: {' '.join(answer.stderr.split()).rstrip('.')}.")
     return dict(re.findall(r"^\s*(\d+) (\w+)", answer.stdout, re.MULTILINE))

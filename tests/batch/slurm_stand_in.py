@@ -31,7 +31,8 @@ if program == "sbatch":
     print(len(jobs))
 elif program == "squeue":
     changed = []
-    print(*(f"{number} {job['state']}" for number, job in jobs.items()), sep="\n")
+    if "SQUEUE_PARTITION" not in os.environ:  # no job is in it
+        print(*(f"{number} {job['state']}" for number, job in jobs.items()), sep="\n")
 else:
     changed = words
     for number in words:

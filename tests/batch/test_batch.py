@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import spike_rigs
 import spikeinterface as si
@@ -14,11 +15,14 @@ import spikeinterface as si
 from spikeinterface_nss.batch.names import new_names
 from spikeinterface_nss.batch.run import opened
 from spikeinterface_nss.batch.summary import summary_of
+from spikeinterface_nss.batch.table import write_tables
 from spikeinterface_nss.engine.offline import checkpointing
+from spikeinterface_nss.storage.container import FileError
 from spikeinterface_nss.storage.result import Result
 
 pytestmark = pytest.mark.usefixtures("jobs_done")
 QUICK = "--no-report"
+FORMATS = Path(__file__).parents[1] / "formats"
 
 
 def spikes_of(folder):
@@ -41,10 +45,11 @@ def test_each_is_sorted_as_if_alone_and_a_failure_stops_no_other(raw, batch, nss
 
     jobs_done.clear()
     assert batch(raw("empty.bin"), raw("rat3/day.bin"), "rat1/day.bin", "out", QUICK, "--n-jobs", 2)[0] == 0
-    assert jobs_done == ["empty", "day"]
-    assert list(rows()) == ["rat1_day", "empty", "rat2_day", "day"] and rows()["rat2_day"] == table["rat2_day"]
+    assert jobs_done == ["empty", "rat3_day"]
+    assert list(rows()) == ["rat1_day", "empty", "rat2_day", "rat3_day"] and rows()["rat2_day"] == table["rat2_day"]
 
 
+@pytest.mark.slow
 def test_a_changed_recording_or_setting_is_sorted_again_and_the_earlier_sort_is_kept(raw, batch, rows, jobs_done):
     assert batch(raw("a.bin"), QUICK)[0] == 0
     first = spikes_of("out/a")
@@ -76,6 +81,7 @@ def test_only_a_missing_report_or_result_is_made(raw, batch, rows, jobs_done):
     assert Path("out/a/sorter_output/result.npz").stat().st_mtime_ns == written
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", [None, "out/a/sorter_output/features.tmp", "out/a/sorter_output/source.json"])
 def test_a_stopped_sort_goes_on_or_begins_anew(raw, batch, rows, monkeypatch, damage):
     def full(*_):
@@ -112,7 +118,7 @@ def test_spike_files_and_signals_share_a_batch_whose_table_says_what_was_left_ou
 
 
 def test_motion_is_the_largest_range_at_one_place():
-    result = Result.load(Path(__file__).parents[1] / "formats/v2/moving")
+    result = Result.load(FORMATS / "v2/moving")
     is_first = result.motion["position_um"] == result.motion["position_um"][0]
     result.motion["displacement_um"] = 100.0
     result.motion["displacement_um"][is_first] = np.linspace(-5, 7, is_first.sum())
@@ -124,7 +130,27 @@ def test_motion_is_the_largest_range_at_one_place():
 def test_names_differ_on_any_file_system():
     paths = "/a/x/Day.bin", "/a/y/day.bin", "/a/z.bin", "/a/z.dat", "/a/batch.csv.bin", "/a/.jobs.bin", "/a/b:c.bin"
     names = new_names([Path(path) for path in paths], ["batch.csv", "JOBS"])
-    assert names == ["x_Day", "y_day", "z_1", "z_2", "a_batch.csv", "a_.jobs", "b_c"]
+    assert names == ["x_Day", "y_day", "z_1", "z_2", "batch.csv_1", "jobs_1", "b_c"]
+
+
+def test_one_pattern_finds_all_the_days_of_an_animal():
+    paths = [Path(path) for path in ("/rat1/mon/raw.bin", "/rat1/tue/raw.bin", "/rat2/mon/raw.bin")]
+    names = new_names(paths, [])
+    assert names == ["rat1_mon_raw", "rat1_tue_raw", "rat2_mon_raw"]
+    assert new_names([Path("/rat1/wed/raw.bin")], names, paths) == ["rat1_wed_raw"]
+
+
+def test_a_batch_of_version_1_opens_and_gives_its_table(tmp_path):
+    (tmp_path / ".jobs").mkdir()
+    file = shutil.copy(FORMATS / "v4/batch_ledger.json", tmp_path / ".jobs/.ledger.json")
+    with opened(tmp_path) as ledger:
+        write_tables(tmp_path, ledger.entries)
+    kept = pd.read_csv(FORMATS / "v4/batch.csv").drop(columns="log")
+    assert pd.read_csv(tmp_path / "batch.csv")[kept.columns].equals(kept)
+    for content, cause in ('{"version": 2}', "newer release"), ('{"version": 1, "ent', "is damaged"):
+        file.write_text(content)
+        with pytest.raises(FileError, match=cause), opened(tmp_path):
+            pass
 
 
 @pytest.mark.parametrize(

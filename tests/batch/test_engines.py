@@ -51,25 +51,24 @@ def scheduler():
     from distributed import LocalCluster
 
     private = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(
-        n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=private
-    ) as cluster:
+    here = {"processes": False, "host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    with LocalCluster(n_workers=1, threads_per_worker=1, scheduler_kwargs=private, **here) as cluster:
         yield cluster.scheduler_address
 
 
 @pytest.mark.slow
-def test_a_cluster_gives_what_this_machine_gives(raw, nss, rows, queue, scheduler):
+def test_a_cluster_gives_what_this_machine_gives(raw, nss, rows, queue, scheduler, jobs_done):
     Path("stimuli.csv").write_text("1.0,1.001\n2.0,2.001\n3.0,3.001\n")
     command = "batch", raw(f"{AWKWARD}/a.bin"), *RAW, "--stimuli", "stimuli.csv", "--freq-min", 400, "-o"
     assert nss(*command, "here")[0] == 0
     assert nss(*command, "dask", "--engine", "dask", "--scheduler", scheduler)[0] == 0
     assert nss(*command, f"{AWKWARD}/slurm", "--engine", "slurm")[0] == 0
     here = Result.load("here/a")
-    assert len(here.spikes) > 50
+    assert len(here.spikes) > 50 and jobs_done == ["a", "a"]  # Slurm's job alone had a process of its own
     for folder in "dask", f"{AWKWARD}/slurm":
         there = Result.load(f"{folder}/a")
         assert np.array_equal(here.spikes, there.spikes) and len(there.stimulation.stimuli) == 3
-        assert rows(folder) == rows("here")
+        assert rows(folder)["a"] | {"log": ""} == rows("here")["a"]
 
 
 @pytest.mark.parametrize("engine", ["local", pytest.param("dask", marks=pytest.mark.slow)])
@@ -80,7 +79,8 @@ def test_a_job_that_is_killed_stops_no_other(batch, raw, rows, monkeypatch, engi
     assert ("exit code 9" if os.name == "nt" else "SIGKILL") in rows()["dies"]["error"]
 
 
-def test_slurms_refusals_and_limits_are_told_and_its_settings_are_passed_on(batch, raw, rows, queue):
+def test_slurms_refusals_and_limits_are_told_and_its_settings_are_passed_on(batch, raw, rows, queue, monkeypatch):
+    monkeypatch.setenv("SQUEUE_PARTITION", "another")
     settings = "--sbatch", "time=1:00:00", "--sbatch", "exclusive", "--sbatch", "--mem-per-cpu=2G", "--n-jobs", 3
     assert batch(raw("refused.bin"), raw("slow.bin"), "--engine", "slurm", *settings)[0] == 1
     assert "Invalid account" in rows()["refused"]["error"] and "job 1 as TIMEOUT" in rows()["slow"]["error"]

@@ -2,6 +2,8 @@
 
 const SURE = 0.9;
 const RESIZE_MS = 150;
+const TICK_LETTERS = 10;
+const AXIS_LETTERS = 48;
 const KINDS = { first: "first seen", sure: `linked at ${SURE} or more`, doubtful: `under ${SURE}`, user: "set by you" };
 const LISTS = {
   "all neurons": () => true,
@@ -81,10 +83,16 @@ function drawTable() {
   find("#shown").textContent = shownOf(listed.length, neurons.length);
 }
 
+/** The ends of as many names as fit. */
+function ticksOfDays(days) {
+  const names = days.map(day => day.name.slice(-TICK_LETTERS));
+  return namedTicks(names, Math.floor(AXIS_LETTERS / (2 + largest(names.map(name => name.length)))));
+}
+
 function drawTrends() {
   const { days } = implant;
   const parent = find("#trends");
-  const x = { range: [-0.5, days.length - 0.5], label: "recording", ticks: namedTicks(days.map(day => day.name.slice(-8)), 7) };
+  const x = { range: [-0.5, days.length - 0.5], label: "recording", ticks: ticksOfDays(days) };
   const explained = (plot, describe) => plot.explains(left => {
     const index = Math.floor((left - plot.left) / (plot.right - plot.left) * days.length);
     return days[index] ? `${days[index].name}: ${describe(days[index])}` : "";
@@ -119,7 +127,8 @@ function drawChosen() {
   const heading = find("#neuron h2");
   find("#neurons [aria-selected=true]")?.removeAttribute("aria-selected");
   if (neuron) {
-    const about = `in ${neuron.count} of ${counted(implant.days.length, "recording")}, beside the unit that is most like it in each`;
+    const about = `in ${neuron.count} of ${counted(implant.days.length, "recording")}. `
+      + "It is blue, and the other unit of each recording that is most like it is orange.";
     heading.replaceChildren(`Neuron ${neuron.id} `, element("span", { className: "quiet" }, about));
     revealRow(find(`#row-${neuron.id}`));
   } else {

@@ -39,7 +39,8 @@ function drawDay(card, day, unit, height) {
 
 function describeStranger(stranger) {
   if (!stranger) return ["No stranger is in its group."];
-  return [`Stranger: unit ${stranger.id}`, ...stranger.neuron < 0 ? [] : [", ", neuronLink(stranger.neuron)]];
+  const word = element("b", { style: `color: ${RIVAL}` }, "Stranger");
+  return [word, ` unit ${stranger.id}`, ...stranger.neuron < 0 ? [] : [", ", neuronLink(stranger.neuron)]];
 }
 
 function drawTemplates(card, day, unit, stranger, height) {
@@ -55,7 +56,6 @@ function drawTemplates(card, day, unit, stranger, height) {
   const bottom = (low - 1.2) * pitch;
   const plot = new Plot(card, {
     title,
-    legend: [[OWN, "own"], ...stranger ? [[RIVAL, "stranger"]] : []],
     height: WAVEFORMS_PX,
     x: { range: [left - 0.05, right + 1] },
     y: { range: [bottom, (high + 0.7) * pitch] },

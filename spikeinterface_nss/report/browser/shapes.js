@@ -15,10 +15,17 @@ function cellsOf(run, channels) {
   return ranks(0).map((x, i) => [x, rows[i]]);
 }
 
+/** With a ``height``, it is a small one, with fewer words and ticks. */
 function drawCorrelogram(parent, run, title, counts, colour, height) {
   const bin = 2 * run.lagMs / counts.length;
+  const most = largest(counts);
   const x = { range: [-run.lagMs, run.lagMs], label: "lag (ms)" };
-  const y = { range: [0, 1.05 * largest(counts)], label: "pairs of spikes", whole: 1 };
+  const y = { range: [0, 1.05 * most], label: "pairs of spikes", whole: 1 };
+  if (height) {
+    const ticksAt = (...values) => values.map(value => [value, String(value)]);
+    Object.assign(x, { ticks: ticksAt(-run.lagMs, 0, run.lagMs) });
+    Object.assign(y, { ticks: ticksAt(0, most), label: "pairs" });
+  }
   const plot = new Plot(parent, { title, height, x, y });
   counts.forEach((count, i) => plot.box(i * bin - run.lagMs, (i + 1) * bin - run.lagMs, 0, count, colour));
 }
