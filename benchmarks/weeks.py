@@ -9,6 +9,7 @@ import json
 import shutil
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -26,8 +27,8 @@ DEAD = {2: 5, 3: 5, 5: 14}
 #: The other animal's seed is this much higher, and so are the numbers of its neurons.
 STRANGER = 1000
 SURE = 0.9
-#: The samples of a mean waveform, for the peers. Its trough is in the middle.
-WINDOW = np.arange(-27, 28)
+#: A mean waveform for the peers has this much on each side of its trough.
+WINDOW_S = 1.35e-3
 
 
 class Implant(NamedTuple):
@@ -87,46 +88,44 @@ def days(kind: str, seed: int, seconds: int | None = None) -> Iterator[Case]:
         yield field._case(traces * (1.25 if day >= 3 else 1), FS, positions, trains)
 
 
-def sorted_week(
-    root: Path,
-    kind: str,
-    seed: int,
-    num_days: int = 7,
-    seconds: int | None = None,
-    chained: bool = False,
-    **params: bool,
-) -> list[Path]:
-    """The days' folders, the other animal's last. With ``chained``, each day starts from the model of the last."""
+def week(kind: str, seed: int, num_days: int = 7, seconds: int | None = None) -> Iterator[Case]:
+    """The days, and then the other animal's."""
+    yield from islice(days(kind, seed, seconds), num_days)
+    other = next(days(kind, seed + STRANGER, seconds))
+    yield replace(other, units=other.units + STRANGER)
+
+
+def sorted_days(root: Path, cases: Iterator[Case], chained: bool = False, **params: bool) -> list[Path]:
+    """Their folders, which are kept. With ``chained``, each day starts from the model of the last."""
     from spikeinterface.sorters import run_sorter
 
-    folders = [root / str(day) for day in range(num_days + 1)]
-    if (folders[-1] / "truth.json").exists():
-        return folders
+    finished = root / "num_days.txt"
+    if finished.exists():
+        return [root / str(day) for day in range(int(finished.read_text()))]
     shutil.rmtree(root, ignore_errors=True)
-    for day, case in enumerate(_with_stranger(kind, seed, num_days, seconds)):
-        model = {"model": folders[day - 1]} if chained and day else {}
+    folders: list[Path] = []
+    for day, case in enumerate(cases):
+        folder = root / str(day)
+        model = {"model": folders[-1]} if chained and day else {}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of the dead channels; the folder keeps them
-            sorting = run_sorter("nss", case.recording(), folder=folders[day], progress_bar=False, **model, **params)
+            sorting = run_sorter("nss", case.recording(), folder=folder, progress_bar=False, **model, **params)
         trains = {unit: sorting.get_unit_spike_train(unit) for unit in sorting.unit_ids.tolist()}
         if not chained:
-            _save_for_peers(folders[day] / "peers.npz", case, trains)
-        first = STRANGER * (day == num_days)
-        truth = [(unit, first + neuron) for unit, neuron in neurons_of(case, trains).items()]
-        (folders[day] / "truth.json").write_text(json.dumps(truth))
+            _save_for_peers(folder / "peers.npz", case, trains)
+        (folder / "truth.json").write_text(json.dumps(list(neurons_of(case, trains).items())))
+        folders.append(folder)
+    finished.write_text(str(len(folders)))
     return folders
-
-
-def _with_stranger(kind: str, seed: int, num_days: int, seconds: int | None) -> Iterator[Case]:
-    yield from islice(days(kind, seed, seconds), num_days)
-    yield next(days(kind, seed + STRANGER, seconds))
 
 
 def _save_for_peers(path: Path, case: Case, trains: dict[int, np.ndarray]) -> None:
     """Each unit's spikes, and its mean waveform in each half of them: (units, 2, samples, channels)."""
-    high_pass = signal.butter(3, 300, "highpass", fs=FS, output="sos")
+    high_pass = signal.butter(3, 300, "highpass", fs=case.fs, output="sos")
     margin = 200
     offsets = np.arange(-margin, margin)
+    reach = round(WINDOW_S * case.fs)
+    window = slice(margin - reach, margin + reach + 1)
     halves = []
     for train in trains.values():
         inside = train[(train > margin) & (train < len(case.traces) - margin)]
@@ -134,9 +133,9 @@ def _save_for_peers(path: Path, case: Case, trains: dict[int, np.ndarray]) -> No
     np.savez(
         path,
         unit_ids=list(trains),
-        waveforms=signal.sosfiltfilt(high_pass, halves, axis=2)[:, :, margin + WINDOW].astype(np.float32),
+        waveforms=signal.sosfiltfilt(high_pass, halves, axis=2)[:, :, window].astype(np.float32),
         positions=case.positions,
-        times_s=np.concatenate(list(trains.values())) / FS,
+        times_s=np.concatenate(list(trains.values())) / case.fs,
         counts=list(map(len, trains.values())),
     )
 
@@ -160,12 +159,12 @@ def judged(folders: list[Path], rows: list[tuple[int, int, int, float]]) -> list
 
 def grade(units: list[Judged]) -> dict:
     """``links`` has the probability of each, and whether it is right."""
-    week = [unit for unit in units if unit.neuron < STRANGER]
+    own = [unit for unit in units if unit.neuron < STRANGER]
     last_id: dict[int, int] = {}
     last_neuron: dict[int, int] = {}
     kept = []
     links = []
-    for _, neuron, given_id, probability in week:
+    for _, neuron, given_id, probability in own:
         if neuron in last_id:
             kept.append(last_id[neuron] == given_id)
         if given_id in last_neuron:

@@ -22,6 +22,7 @@ from spikeinterface_nss.storage.result import Result
 DATASETS = ("hour", "static", "zigzag", "jumps", "real", "real_moving", "ultra")
 MOVING = ("zigzag", "jumps", "real_moving")
 HAZARDS = ("pulsation", "large_cells", "out_of_brain", "coarse_steps", "lost_samples")
+DAYS = ("days10", "days-25", "days40", "days60")
 PEERS = ("tridesclous2", "lupin")
 JUMP_UM, RECOVERY_S = 15.0, (1.0, 2.0)
 
@@ -94,17 +95,22 @@ def _recovery(case: Case, result: Result) -> float | None:
     return kept / total if total else None
 
 
-def days(context: Context, dataset: str, seed: int) -> Row:
-    whole = case_of(context, dataset, seed)
+def halves(whole: Case) -> tuple[Case, Case]:
     half = len(whole.traces) // 2
     early = whole.frames < half
     first = replace(whole, traces=whole.traces[:half], frames=whole.frames[early], units=whole.units[early])
     second = replace(whole, traces=whole.traces[half:], frames=whole.frames[~early] - half, units=whole.units[~early])
+    return first, second
+
+
+def days(context: Context, dataset: str, seed: int) -> Row:
+    first, second = halves(case_of(context, dataset, seed))
     with tempfile.TemporaryDirectory(dir=context.work) as folder:
         model, before = result_of(first)
         model.save(path := Path(folder) / "model.nss")
         after = result_of(second, model=path)[1]
-    old, new = (_ids(case, result.spikes, 0, half / whole.fs) for case, result in ((first, before), (second, after)))
+    seconds = len(first.traces) / first.fs
+    old, new = (_ids(case, result.spikes, 0, seconds) for case, result in ((first, before), (second, after)))
     stayed = [neuron for neuron in old if neuron in second.units]
     kept = [neuron for neuron in stayed if new.get(neuron) == old[neuron]]
     taken = [neuron for neuron, unit in new.items() if unit in old.values() and old.get(neuron) != unit]
@@ -185,7 +191,7 @@ STUDY = study(
         Sweep(
             name="field-days",
             measure=days,
-            grid={"dataset": ("days10", "days-25", "days40", "days60"), "seed": SEEDS[:1]},
+            grid={"dataset": DAYS, "seed": SEEDS[:1]},
             rows=["dataset"],
             formats={
                 "keep their id": "{:.0%}",

@@ -1,7 +1,9 @@
 """Whether a neuron keeps its id from day to day, and whether the probability of a link can be trusted."""
 
+import shutil
 import tempfile
 import warnings
+from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 
@@ -9,7 +11,9 @@ import numpy as np
 
 from benchmarks import scenarios, tables, weeks
 from benchmarks.baselines import linkers
+from benchmarks.running import case_of
 from benchmarks.store import Row, Store
+from benchmarks.studies.field import DAYS, halves
 from benchmarks.study import Context
 from benchmarks.sweep import SEEDS, Sweep, study
 from spikeinterface_nss import link_units
@@ -29,18 +33,30 @@ TRIALS = {
 
 def week(context: Context, implant: str, method: str, seed: int) -> Row:
     size = {"num_days": 2, "seconds": 15} if context.quick else {}
-    name = f"{implant}-{seed}"
+    return _graded(context, f"{implant}-{seed}", weeks.week(implant, seed, **size), method)
+
+
+def recorded(context: Context, dataset: str, method: str, seed: int) -> Row:
+    def cases() -> Iterator[scenarios.Case]:
+        yield from halves(case_of(context, dataset, seed))
+
+    return _graded(context, f"{dataset}-{seed}", cases(), method)
+
+
+def _graded(context: Context, name: str, cases: Iterator[scenarios.Case], method: str) -> Row:
+    """The peers get the sorts that were made for the linker."""
+    root = context.work / "weeks" / name / str(OURS.index(method) if method in OURS else 0)
+    if context.redo and method in OURS:
+        shutil.rmtree(root, ignore_errors=True)
     if method in OURS[1:]:
-        causal = method == OURS[2]
-        root = context.work / "weeks" / f"{name}-{'live' if causal else 'chained'}"
-        folders = weeks.sorted_week(root, implant, seed, chained=True, causal=causal, **size)
+        folders = weeks.sorted_days(root, cases, chained=True, causal=method == OURS[2])
         rows = [
             (day, unit_id, unit_id, probability)
             for day, folder in enumerate(folders)
             for unit_id, probability in Result.load(folder).units[["unit_id", "match_confidence"]].tolist()
         ]
     else:
-        folders = weeks.sorted_week(context.work / "weeks" / name, implant, seed, **size)
+        folders = weeks.sorted_days(root, cases)
         rows = PEERS.get(method, _linked)(folders)
     return weeks.grade(weeks.judged(folders, rows))
 
@@ -59,40 +75,40 @@ def _links(rows: list[Row]) -> tuple[np.ndarray, np.ndarray]:
     return links[:, 0], links[:, 1] > 0
 
 
-def weeks_table(results: Path) -> str | None:
-    store = Store(results, "linking-weeks")
-    lines = []
-    for implant in weeks.IMPLANTS:
+def _measured(results: Path) -> Iterator[tuple[str, str, list[Row]]]:
+    """The rows of each kind of recording and each method."""
+    for kind in *weeks.IMPLANTS, "recorded":
+        store = Store(results, "linking-recorded" if kind == "recorded" else "linking-weeks")
         for method in *OURS, *PEERS:
-            if rows := store.rows(implant=implant, method=method):
-                probabilities, are_right = _links(rows)
-                are_sure = probabilities >= weeks.SURE
-                kept = [row["kept"] for row in rows]
-                sure = [f"{are_sure.mean():.0%}", f"{are_right[are_sure].mean():.1%}"] if are_sure.any() else ["", ""]
-                strangers = " of ".join(
-                    str(sum(row[name] for row in rows)) for name in ("strangers_linked", "strangers")
-                )
-                cells = f"{np.mean(kept):.1%} ({min(kept):.0%})", len(are_right), f"{are_right.mean():.1%}"
-                lines.append([implant, method, *cells, *sure, strangers])
-    header = ["implant", "method", "ids kept (worst seed)", "links", "right", "sure", "sure ones right"]
+            if rows := [row for row in store.rows(method=method) if row.get("implant", kind) == kind]:
+                yield kind, method, rows
+
+
+def weeks_table(results: Path) -> str | None:
+    lines = []
+    for kind, method, rows in _measured(results):
+        probabilities, are_right = _links(rows)
+        are_sure = probabilities >= weeks.SURE
+        kept = [row["kept"] for row in rows]
+        cells = f"{np.mean(kept):.1%} ({min(kept):.0%})", len(are_right), f"{are_right.mean():.1%}"
+        sure = [f"{are_sure.mean():.0%}", f"{are_right[are_sure].mean():.1%}"] if are_sure.any() else ["", ""]
+        linked, strangers = (sum(row[name] for row in rows) for name in ("strangers_linked", "strangers"))
+        lines.append([kind, method, *cells, *sure, f"{linked} of {strangers}" if strangers else ""])
+    header = ["recordings", "method", "ids kept (worst)", "links", "right", "sure", "sure ones right"]
     return tables.markdown([*header, "other animal's units linked"], lines) if lines else None
 
 
 def calibration_table(results: Path) -> str | None:
-    """The share of the links in each bin that are right, and their number."""
-    store = Store(results, "linking-weeks")
+    """How many of the links in each bin are right."""
     lines = []
-    for implant in weeks.IMPLANTS:
-        for method in *OURS, "UnitMatch":
-            if rows := store.rows(implant=implant, method=method):
-                probabilities, are_right = _links(rows)
-                bins = np.digitize(probabilities, PROBABILITIES[1:-1])
-                parts = [are_right[bins == index] for index in range(len(PROBABILITIES) - 1)]
-                lines.append(
-                    [implant, method, *(f"{own.mean():.1%} of {len(own)}" if len(own) else "" for own in parts)]
-                )
+    for kind, method, rows in _measured(results):
+        probabilities, are_right = _links(rows)
+        if probabilities.any():
+            bins = np.digitize(probabilities, PROBABILITIES[1:-1])
+            parts = [are_right[bins == index] for index in range(len(PROBABILITIES) - 1)]
+            lines.append([kind, method, *(f"{own.sum()} of {len(own)}" if len(own) else "" for own in parts)])
     header = [f"{low:g} to {high:g}" for low, high in pairwise(PROBABILITIES)]
-    return tables.markdown(["implant", "method", *header], lines) if lines else None
+    return tables.markdown(["recordings", "method", *header], lines) if lines else None
 
 
 def _drawn_folder(path: Path, folder: Path) -> Path:
@@ -148,6 +164,12 @@ STUDY = study(
             measure=week,
             grid={"implant": tuple(weeks.IMPLANTS), "method": (*OURS, *PEERS), "seed": SEEDS},
             rows=["implant", "method"],
+        ),
+        Sweep(
+            name="linking-recorded",
+            measure=recorded,
+            grid={"dataset": DAYS, "method": (*OURS[:2], *PEERS), "seed": SEEDS[:1]},
+            rows=["method"],
         ),
         Sweep(name="linking-real", measure=real, grid={"rats": (*TRIALS, " and ".join(TRIALS))}, rows=["rats"]),
     ],

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spikeinterface_nss.learning.links.assignment import chances_of
+from spikeinterface_nss.learning.links.distances import course_distances, shift_errors
 from spikeinterface_nss.learning.links.pairs import Profiles
 from spikeinterface_nss.learning.links.profiles import GroupProfiles
 from spikeinterface_nss.linking.evidence import Evidence
@@ -84,3 +85,23 @@ def test_among_alike_neurons_the_probabilities_say_how_many_links_are_right():
     assert len(links) > 200 and not are_right.all()
     assert are_right.mean() == pytest.approx(probabilities.mean(), abs=0.05)
     assert are_right[probabilities >= 0.9].mean() > 0.95
+
+
+def test_a_course_is_the_same_from_its_other_lobe_and_upside_down():
+    group = week(0, 1)[0].profiles.groups["0"]
+    distances = course_distances(group, group._replace(courses=-np.roll(group.courses, 4, axis=1)))
+    assert distances.diagonal().max() < 1e-4 < np.median(distances)
+
+
+def test_only_a_narrow_pattern_is_in_doubt_and_only_between_contacts():
+    depths_um = 20.0 * np.arange(21)
+    probe = week(0, 1)[0].profiles.groups["0"]
+    probe = probe._replace(
+        locations=np.outer(depths_um, [0, 1, 0]),
+        are_good=np.ones(21, bool),
+        axis=1,
+        patterns=np.exp(-(((depths_um - 200) / [[8], [50]]) ** 2)),
+    )
+    narrow, wide = shift_errors(probe, 10.0)
+    assert narrow > 0.1 and wide < 0.002
+    assert shift_errors(probe, 40.0)[0] < narrow / 5

@@ -10,8 +10,8 @@ from ..model.distances import shape_and_size_distance
 from ..motion.kriging import coefficients, covariances
 from .profiles import GroupProfiles
 
-#: Courses are compared at these lags, in working samples.
-LAGS = np.arange(-2.5, 2.6, 0.1)
+#: Courses are compared at these lags, in working samples. A spike with two like lobes may be centred on either.
+LAGS = np.arange(-5, 5.05, 0.1)
 #: A neuron's spike is wider from further away, so they are also compared at these stretches.
 STRETCHES = (0.94, 0.96, 0.98, 1.0, 1.02, 1.04, 1.06)
 #: A stretch by 1 would add this to the distance.
@@ -25,12 +25,14 @@ BEYOND_UM = 5.0
 
 
 def course_distances(old: GroupProfiles, new: GroupProfiles) -> Array:
+    """Of either sign, since a spike may point up on some contacts and down on others."""
     targets = new.courses[:, COMPARED] / np.linalg.norm(new.courses[:, COMPARED], axis=1, keepdims=True)
+    targets = targets.astype(np.float32)
     distances = np.ones((len(old.unit_ids), len(new.unit_ids)))
     for stretch in STRETCHES:
         moved = old.courses @ _interpolator(stretch)
         moved /= np.linalg.norm(moved, axis=2, keepdims=True) + 1e-12
-        cosines = (moved @ targets.T).max(axis=0).clip(0, 1)
+        cosines = np.abs(moved.astype(np.float32) @ targets.T).max(axis=0).clip(0, 1)
         distances = np.minimum(distances, 1 - cosines**2 + STRETCH_COST * (stretch - 1) ** 2)
     return distances
 
@@ -70,6 +72,19 @@ def shifted_pattern_distances(old: GroupProfiles, new: GroupProfiles, shifts_um:
         expected = (weights @ covariances(sources, places[are_used]).astype(np.float32)).clip(0)
         found.append(_between(expected, new.patterns[:, are_used]))
     return np.array(found)
+
+
+def shift_errors(group: GroupProfiles, shift_um: float) -> Array:
+    """What each pattern loses when it is kriged there and back. One that is narrower than the pitch loses much."""
+    contacts = group.locations[group.are_good]
+    patterns = group.patterns[:, group.are_good]
+    places = contacts.copy()
+    places[:, group.axis] -= shift_um
+    there = coefficients(contacts, patterns.T).T @ covariances(contacts, places)
+    back = coefficients(places, there.T).T @ covariances(places, contacts)
+    depths_um = contacts[:, group.axis]
+    is_inside = (depths_um + shift_um >= depths_um.min()) & (depths_um + shift_um <= depths_um.max())
+    return np.square(back - patterns)[:, is_inside].sum(axis=1) / (np.square(patterns).sum(axis=1) + 1e-6)
 
 
 def nearest_strangers(group: GroupProfiles) -> list[int | None]:

@@ -13,7 +13,7 @@ from scipy.special import expit, logit, logsumexp, softmax
 
 from ..._kernels import Array
 from .assignment import MIN_ODDS, assign
-from .distances import course_distances, interval_distances, pattern_distances, shifted_pattern_distances
+from .distances import course_distances, interval_distances, pattern_distances, shift_errors, shifted_pattern_distances
 from .profiles import GroupProfiles
 from .ratios import COURSE, INTERVALS, PATTERN, Strangers, distances_within
 
@@ -114,11 +114,13 @@ def _weigh(
     noise = np.add.outer(old.noise_shares, new.noise_shares)
     by_course = courses.log_ratios(course_distances(old, new), COURSE_NOISE * noise)
     by_intervals = intervals.log_ratios(interval_distances(old, new), np.add.outer(*map(_counting_noise, (old, new))))
+    errors = PATTERN_NOISE * noise
     if old.axis is None:
         distances, shift_um = pattern_distances(old, new), np.nan
     else:
         distances, shift_um = _aligned_distances(old, new, patterns, _log_mean(by_course, 0))
-    by_pattern = patterns.log_ratios(distances, PATTERN_NOISE * noise)
+        errors += np.add.outer(shift_errors(old, shift_um), shift_errors(new, -shift_um))
+    by_pattern = patterns.log_ratios(distances, errors)
 
     num_old, num_new = noise.shape
     expected_new = np.maximum(num_new - SHARES * num_old, MIN_NEW_SHARE * num_new + MIN_NEW_UNITS)

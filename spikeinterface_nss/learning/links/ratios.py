@@ -23,11 +23,12 @@ class Measure(NamedTuple):
     power: float  # the share of the strangers within a small distance grows as this power of it
     usual_near: float  # the distance at NEAR_SHARE, where there are too few strangers to measure it
     is_local: bool = False  # on a probe, only a unit's neighbours are near it
+    lapses: float = 0.0  # the share of the neurons that change past all recognition by this measure
 
 
 PATTERN = Measure(pattern_distances, np.array([0.002, 0.006, 0.02, 0.06, 0.18]), 1.5, 0.1, is_local=True)
-COURSE = Measure(course_distances, np.array([0.0003, 0.001, 0.003, 0.01]), 1.5, 0.015)
-INTERVALS = Measure(interval_distances, np.array([0.002, 0.01, 0.05]), 1.0, 0.01)
+COURSE = Measure(course_distances, np.array([0.0003, 0.001, 0.003, 0.01]), 1.5, 0.015, lapses=0.05)
+INTERVALS = Measure(interval_distances, np.array([0.002, 0.01, 0.05]), 1.0, 0.01, lapses=0.05)
 
 
 class Strangers(NamedTuple):
@@ -54,7 +55,8 @@ class Strangers(NamedTuple):
         deviations = np.log(distances / usual) / SPREAD
         own = -deviations - 2 * np.log1p(np.exp(-deviations)) - np.log(SPREAD)
         within = np.minimum(self.share * (distances / self.distance) ** self.measure.power, 1)
-        return own - np.log(self.measure.power * within)
+        ratios = np.exp(own) / (self.measure.power * within)
+        return np.log((1 - self.measure.lapses) * ratios + self.measure.lapses)
 
 
 def distances_within(measure: Measure, groups: Iterable[GroupProfiles]) -> Array:
