@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._kernels import Array
+from ._kernels.ahead import compiling_ahead
 from .diagnostics.channel_map import doubt_map
 from .diagnostics.explanations import explain, explain_unexplained
 from .diagnostics.unexplained import note_unexplained
@@ -20,6 +21,7 @@ from .engine.output import Output, warn_of
 from .engine.saved_ids import Renumbering, copy_saved_learners, doubt_model, settle_ids
 from .frontend.excerpts import Reader
 from .frontend.layout import Group
+from .matching.shapes import BUNDLE_CHANNELS
 from .stimuli.artefact import Artefact
 from .stimuli.cleaning import NO_SPANS, CleanReader, GroupCleaner
 from .stimuli.learning import GroupSignal, learn_artefact
@@ -55,9 +57,10 @@ def sort_recording(
     protocol: Protocol = NO_PROTOCOL,
 ) -> Result:
     """With a ``folder``, the run is saved there as it goes, or goes on from there."""
-    cleaning = _cleaning_of(protocol, model, read, num_samples)
     saved_learners = {} if model.settings.causal else copy_saved_learners(model)
-    output = feed_recording(model, read, num_samples, folder=folder, cleaning=cleaning)
+    with compiling_ahead(_kernel_uses(model)):
+        cleaning = _cleaning_of(protocol, model, read, num_samples)
+        output = feed_recording(model, read, num_samples, folder=folder, cleaning=cleaning)
     if saved_learners:
         _renumber(model, output, settle_ids(model, saved_learners, np.unique(output.all_spikes()["unit_id"])))
     elif model.settings.model:
@@ -95,6 +98,13 @@ def _renumber(model: Model, output: Output, renumbering: Renumbering) -> None:
             )
             for event in list(events)
         ]
+
+
+def _kernel_uses(model: Model) -> set[str]:
+    if model.settings.preset != "adaptive":
+        return set()
+    way = "live" if model.settings.causal else "offline"
+    return {f"{way} {'probe' if len(group.channels) > BUNDLE_CHANNELS else 'bundle'}" for group in model.groups}
 
 
 def _cleaning_of(protocol: Protocol, model: Model, read: Reader, num_samples: list[int]) -> Cleaning:
