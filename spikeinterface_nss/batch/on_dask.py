@@ -1,13 +1,13 @@
 """Runs jobs on the workers of a Dask cluster."""
 
 import logging
-import os
 import queue
 import threading
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+from .._processes import num_cores
 from .jobs import Ended, Job
 from .launcher import JobFailed, launch
 
@@ -29,7 +29,7 @@ def connected(scheduler: str | None, threads_each: int) -> Iterator[Any]:
             # Each job has its own process anyway. A scheduler serves its status even without a dashboard.
             cluster = LocalCluster(
                 n_workers=1,
-                threads_per_worker=max(_usable_cores() // threads_each, 1),
+                threads_per_worker=max(num_cores() // threads_each, 1),
                 processes=False,
                 host="127.0.0.1",
                 protocol="tcp://",
@@ -67,7 +67,3 @@ def run_on_dask(jobs: list[Job], client: Any) -> Generator[Ended, None, None]:
         with suppress(queue.Empty):
             yield ended.get(timeout=WAKE_S)
             num_left -= 1
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -71,6 +71,9 @@ def test_it_marks_doubts_corrections_and_shifts_and_names_stay_text(days, tmp_pa
     assert tab.text(f"#row-{corrected.neuron_id} .user") == str(corrected.unit_id)
     assert tab.value('find("#trends canvas").ariaLabel').startswith("Shift since the first recording; µm")
 
+    names = [{"name": f"a_long_name_{day}_g0"} for day in ("03-31", "04-01")]
+    assert tab.value(f"labelsOf({names}, 10)") == ["…03-31…", "…04-01…"]
+
     tab.value('find("#which").value = "with a doubtful link"; find("#which").dispatchEvent(new Event("change"))')
     assert tab.text(f"#row-{doubtful.neuron_id} .doubtful") == f"{doubtful.unit_id} (0.89)"
     assert tab.value(f'find("#row-{corrected.neuron_id}") == null')

@@ -2,7 +2,7 @@
 
 const SURE = 0.9;
 const RESIZE_MS = 150;
-const TICK_LETTERS = 10;
+const LABEL_LETTERS = 10;
 const AXIS_LETTERS = 48;
 const KINDS = { first: "first seen", sure: `linked at ${SURE} or more`, doubtful: `under ${SURE}`, user: "set by you" };
 const LISTS = {
@@ -27,6 +27,19 @@ function neuronsOf(days) {
     }
   });
   return [...byId.values()].sort((a, b) => a.id - b.id);
+}
+
+/** The days' names. If they are longer than so many letters, the words with which they all begin or end are left off. */
+function labelsOf(days, letters) {
+  const names = days.map(day => day.name);
+  if (names.length < 2 || names.every(name => name.length <= letters)) return names;
+  const words = names.map(name => name.split(/(?<=[-_ ./])|(?=[-_ ./])/));
+  const isShared = index => words.every(own => own.length > 1 && own.at(index) === words[0].at(index));
+  const before = isShared(0) ? "…" : "";
+  while (isShared(0)) words.forEach(own => own.shift());
+  const after = isShared(-1) ? "…" : "";
+  while (isShared(-1)) words.forEach(own => own.pop());
+  return words.map(own => before + own.join("") + after);
 }
 
 function kindOf(unit) {
@@ -59,8 +72,8 @@ function drawHeader() {
   );
   find("#which").append(...Object.keys(LISTS).map(name => element("option", {}, name)));
   find("#key").append("A cell has the unit's id: ", ...Object.entries(KINDS).map(([className, text]) => element("span", { className }, text)));
-  const headings = ["neuron", "group", ...implant.days.map(day => day.name)];
-  find("#neurons thead").append(element("tr", {}, ...headings.map(title => element("th", { title }, title))));
+  const headings = labelsOf(implant.days, LABEL_LETTERS).map((label, index) => element("th", { title: implant.days[index].name }, label));
+  find("#neurons thead").append(element("tr", {}, element("th", {}, "neuron"), element("th", {}, "group"), ...headings));
 }
 
 function cellOf(unit) {
@@ -85,7 +98,7 @@ function drawTable() {
 
 /** The ends of as many names as fit. */
 function ticksOfDays(days) {
-  const names = days.map(day => day.name.slice(-TICK_LETTERS));
+  const names = labelsOf(days, LABEL_LETTERS).map(label => label.slice(-LABEL_LETTERS));
   return namedTicks(names, Math.floor(AXIS_LETTERS / (2 + largest(names.map(name => name.length)))));
 }
 

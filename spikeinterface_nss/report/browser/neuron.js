@@ -1,6 +1,7 @@
 // The chosen neuron in each recording, beside the unit of that recording which is most like it.
 
 const DRAWN_CHANNELS = 8;
+const HEADING_LETTERS = 18;
 const WAVEFORMS_PX = 190;
 const CORRELOGRAM_PX = 92;
 
@@ -12,9 +13,10 @@ function drawNeuron(neuron) {
   parent.replaceChildren();
   if (!neuron) return;
   const cards = implant.days.map(() => parent.appendChild(element("div", {})));  // all first, which fixes their width
+  const labels = labelsOf(implant.days, HEADING_LETTERS);
   implant.days.forEach((day, index) => {
     const unit = neuron.units[index];
-    cards[index].append(element("h3", { className: unit ? kindOf(unit) : "missing", title: day.name }, day.name));
+    cards[index].append(element("h3", { className: unit ? kindOf(unit) : "missing", title: day.name }, labels[index]));
     if (!unit) return cards[index].append(element("p", { className: "missing" }, "Not found."));
     const comparable = neuron.units.filter((own, other) => own && implant.days[other].scale === day.scale);
     drawDay(cards[index], day, unit, largest(comparable.map(heightOf)));
