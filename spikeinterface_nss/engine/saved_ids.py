@@ -140,4 +140,4 @@ def _settle_group(
             for extra in source.units.where(source.units.column("owner_id") == unit_id):
                 restore_unit(state, source, extra, shift_um)
     update_priors(state)
-    return moves | dict.fromkeys(sleeping & links.keys() - likely.keys() - taken, -1)
+    return moves | dict.fromkeys(sleeping - likely.keys() - taken, -1)

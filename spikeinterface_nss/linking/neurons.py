@@ -53,7 +53,7 @@ def _chain(
         free = [(day, unit_id) for unit_id in folder.units if (day, unit_id) not in held]
         tails = [_from(day, followers[earlier[key]]) if earlier else [key] for key in free]
         heads = {neuron_id: chain for neuron_id, chain in neurons.items() if all(key[0] != day for key in chain)}
-        chances = _chances(evidence, day, list(heads.values()), tails)
+        chances = _chances(evidence, day, list(heads.values()), tails + _away_on(day, followers))
         candidates = list(heads)
         for key, own in zip(free, chances.T):
             ids[key] = candidates[own.argmax()] if own.max(initial=0) > 0.5 else next(new_ids)
@@ -68,7 +68,7 @@ def _probabilities(evidence: Evidence, ids: Mapping[UnitKey, int]) -> dict[UnitK
     for day in range(len(evidence.days)):
         heads = {name: [key for key in chain if key[0] < day] for name, chain in neurons.items() if chain[0][0] < day}
         tails = {name: _from(day, chain) for name, chain in neurons.items() if any(key[0] == day for key in chain)}
-        chances = _chances(evidence, day, list(heads.values()), list(tails.values()))
+        chances = _chances(evidence, day, list(heads.values()), [*tails.values(), *_away_on(day, neurons)])
         rows = {name: row for row, name in enumerate(heads)}
         for column, (name, tail) in enumerate(tails.items()):
             if name in rows:
@@ -77,7 +77,7 @@ def _probabilities(evidence: Evidence, ids: Mapping[UnitKey, int]) -> dict[UnitK
 
 
 def _chances(evidence: Evidence, day: int, heads: list[list[UnitKey]], tails: list[list[UnitKey]]) -> Array:
-    """(heads, tails). Each tail begins on this ``day``."""
+    """(heads, tails). No tail begins before this ``day``."""
     chances = np.zeros((len(heads), len(tails)))
     rows_of = defaultdict(set)
     for row, head in enumerate(heads):
@@ -103,6 +103,12 @@ def _chains_of(ids: Mapping[UnitKey, int]) -> Chains:
         if ids[key] != NO_NEURON:
             chains[ids[key]].append(key)
     return chains
+
+
+def _away_on(day: int, chains: Chains) -> list[list[UnitKey]]:
+    """The tails that begin after the day. They have a claim on a neuron that this day's units may lack."""
+    tails = [_from(day, chain) for chain in chains.values()]
+    return [tail for tail in tails if tail and day < tail[0][0] <= day + REACH]
 
 
 def _from(day: int, chain: list[UnitKey]) -> list[UnitKey]:

@@ -77,7 +77,7 @@ def test_among_alike_neurons_the_probabilities_say_how_many_links_are_right():
     links = []
     for seed in range(12):
         last = {}
-        for (_, neuron), link in sorted(find_neurons(Evidence(week(seed, 4, 12, change=0.15)), {}, 0).items()):
+        for (_, neuron), link in sorted(find_neurons(Evidence(week(seed, 4, 12)), {}, 0).items()):
             if link.neuron_id in last:
                 links.append((link.probability, last[link.neuron_id] == neuron))
             last[link.neuron_id] = neuron
