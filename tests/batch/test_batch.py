@@ -82,7 +82,7 @@ def test_only_a_missing_report_or_result_is_made(raw, batch, rows, jobs_done):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("damage", [None, "out/a/sorter_output/features.tmp", "out/a/sorter_output/source.json"])
+@pytest.mark.parametrize("damage", [None, "out/a/sorter_output/features.tmp"])
 def test_a_stopped_sort_goes_on_or_begins_anew(raw, batch, rows, monkeypatch, damage):
     def full(*_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

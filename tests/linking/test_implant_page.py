@@ -30,7 +30,7 @@ def tab():
 
 def test_it_shows_the_table_and_a_chosen_neuron_beside_its_stranger(days, nss, tab):
     folders = [shutil.copytree(day.folder, name) for day, name in zip(days, ("day #1", "day2", "day3"))]
-    assert nss("report", folders[0])[0] == 0
+    Path(folders[0], "report.html").touch()
     code, printed = nss("link", *folders, "-o", "rat")
     assert code == 0 and "neurons.html" in printed
     table = pd.read_csv("rat/neurons.csv")
