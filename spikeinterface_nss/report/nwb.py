@@ -35,7 +35,7 @@ MEANINGS = {
     "quality_reason": "Why the unit has its quality label.",
     "false_positive_rate": "The estimated share of its spikes that are not its own.",
     "miss_rate": "The estimated share of its spikes that were missed.",
-    "match_confidence": "How sure the match is, for a unit that came from a saved model.",
+    "match_confidence": "The probability that it is the saved model's neuron of the same id.",
     "stimulus_latency_ms": "The median time from a stimulus's start to the unit's first spike in answer.",
     "stimulus_jitter_ms": "The standard deviation of that time.",
     "stimulus_reliability": "The share of the stimuli that it answers.",

@@ -39,7 +39,7 @@ function columnsOf(run) {
     shareColumn("presence", unit => unit.presence, 2, "The share of the run in which it fires."),
     shareColumn("false", unit => unit.false_positive_rate, 3, "The estimated share of its spikes that are not its neuron's."),
     shareColumn("missed", unit => unit.miss_rate, 3, "The estimated share of its neuron's spikes that it lacks."),
-    isCarried && shareColumn("match", unit => unit.match_confidence, 2, "How sure it is to be the saved model's neuron."),
+    isCarried && shareColumn("match", unit => unit.match_confidence, 2, "The probability that it is the saved model's neuron."),
     run.stimuli && column("latency", unit => responseOf(run, unit)?.latency_ms, { digits: 1, unit: "ms", hint: "Of its answer to a stimulus." }),
     run.stimuli && column("jitter", unit => responseOf(run, unit)?.jitter_ms, { digits: 2, unit: "ms", hint: "The standard deviation of that." }),
     run.stimuli && shareColumn("reliability", unit => responseOf(run, unit)?.reliability, 2, "The share of the stimuli that it answers."),
