@@ -26,7 +26,7 @@ class Measure(NamedTuple):
     lapses: float = 0.0  # the share of the neurons that change past all recognition by this measure
 
 
-PATTERN = Measure(pattern_distances, np.array([0.002, 0.006, 0.02, 0.06, 0.18]), 1.5, 0.1, is_local=True)
+PATTERN = Measure(pattern_distances, np.array([0.0007, 0.002, 0.006, 0.02, 0.06, 0.18]), 1.5, 0.1, is_local=True)
 COURSE = Measure(course_distances, np.array([0.0003, 0.001, 0.003, 0.01]), 1.5, 0.015, lapses=0.05)
 INTERVALS = Measure(interval_distances, np.array([0.002, 0.01, 0.05]), 1.0, 0.01, lapses=0.05)
 
