@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import warnings
+from contextlib import suppress
 
 import numpy as np
 from numba.core.dispatcher import Dispatcher
@@ -35,10 +36,9 @@ def print_kernels(use: str) -> None:
         result = compile_for_args(kernel, *args)
         package, _, module = kernel.py_func.__module__.partition(".")
         for signature in kernel.signatures[known:] if package == "spikeinterface_nss" else ():
-            try:
-                print(json.dumps([f"{module}.{kernel.py_func.__name__}", [describe(kind) for kind in signature]]))
-            except KeyError as error:
-                print(f"{kernel.py_func.__name__} is left out: the type {error} has no name.", file=sys.stderr)
+            with suppress(KeyError):  # an ArgumentTable has no name, so the few kernels that take one are left out
+                entry = [f"{module}.{kernel.py_func.__name__}", [describe(kind) for kind in signature]]
+                sys.stdout.write(json.dumps(entry) + "\n")
         return result
 
     Dispatcher._compile_for_args = noting

@@ -111,7 +111,7 @@ class Settings:
         limits=(0, 2**32 - 1),
     )  # fmt: skip
     n_jobs: int | None = _setting(
-        int, None, "Threads; -1 is every core. None follows SpikeInterface's global setting in `run_sorter`, "
+        int, None, "Cores; -1 is every core. None follows SpikeInterface's global setting in `run_sorter`, "
         "and is 1 elsewhere. It never changes the result.", limits=(-1024, 1024),
     )  # fmt: skip
     progress_bar: bool | None = _setting(

@@ -10,8 +10,8 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import types
 
+types: Any = numba.types
 _PACKAGE = __name__.partition(".")[0]
 
 

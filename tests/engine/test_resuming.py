@@ -10,6 +10,7 @@ from benchmarks import scenarios
 from spikeinterface_nss.engine import runner
 from spikeinterface_nss.engine.model import Model
 from spikeinterface_nss.engine.offline import checkpointing, source
+from spikeinterface_nss.engine.offline.spool import Packed
 from spikeinterface_nss.pipeline import sort_recording
 
 
@@ -50,7 +51,7 @@ def test_a_sort_that_is_killed_again_and_again_gives_the_same_result(request, tm
         save(checkpointer, schedules)
         passes.append(checkpointer.progress.is_second_pass)
         if next(turns) % 2:
-            checkpointer.spool.put([np.ones(100)])
+            checkpointer.spool.put(Packed.of([np.ones(100)]))
             raise Killed
 
     whole, save, turns, passes = run(None), checkpointing.Checkpointer.save, itertools.count(), []

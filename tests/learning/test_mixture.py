@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from spikeinterface_nss.learning.model.features import TO_FEATURES, features_of, waveforms_of
-from spikeinterface_nss.learning.model.mixture import DEGREES_OF_FREEDOM, Points, fit_mixture, mean_path, quick_split
+from spikeinterface_nss.learning.model.mixture import DEGREES_OF_FREEDOM, Points, fit_mixture, mean_path
+from spikeinterface_nss.learning.model.split_starts import guess_splits
 from spikeinterface_nss.learning.model.split_test import UNIT_COST
 from spikeinterface_nss.learning.update.e_step import assign_spikes
 from spikeinterface_nss.learning.update.rivals import Templates, find_rivals
@@ -51,8 +52,9 @@ def test_a_path_leaves_out_its_own_spike():
 @pytest.mark.parametrize("apart", [0.0, 2.5])
 def test_two_neurons_score_better_only_if_there_are_two(seed, apart):
     values, truth = two_neurons(seed, apart)
-    points, direction = points_of(values), np.linalg.eigh(np.cov(values.T))[1][:, -1].astype("float32")
-    second = quick_split(points.values, direction, points.prior)[1]
+    points = points_of(values)
+    mean = np.zeros_like(points.values)
+    second = guess_splits(points.values, mean, mean, 1.0, points.prior, False)[0]
     gain = fit_mixture(points, second, 2, 5)[0] - fit_mixture(points, np.zeros(len(values)), 1, 2)[0]
     assert gain > 3 * UNIT_COST if apart else gain < 1.5 * UNIT_COST
     assert not apart or abs(np.mean((second > 0.5) == truth) - 0.5) > 0.37

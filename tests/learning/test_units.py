@@ -11,7 +11,7 @@ from spikeinterface_nss.learning.review.identity import identify
 from spikeinterface_nss.learning.review.ids import give_id, report_with
 from spikeinterface_nss.learning.review.merge import merge_units, try_merge
 from spikeinterface_nss.learning.review.oversplits import UnitPair
-from spikeinterface_nss.learning.review.review import finish_units
+from spikeinterface_nss.learning.review.review import finish_units, review_units
 from spikeinterface_nss.learning.state import LearnerState, collect_changes
 from spikeinterface_nss.learning.units import SIZE_SUMS
 from spikeinterface_nss.learning.update.m_step import RECOVERY_S, shrinkage_of
@@ -191,3 +191,24 @@ def test_a_unit_gains_score_from_its_own_spikes_and_loses_it_on_a_rivals_or_on_h
         gains.append(rows["score"][0])
     assert gains[0] > 100 and max(gains[1:]) < 0
     assert score_at_birth(100, 6, 1.0) > 0 > max(score_at_birth(25, 6, 0.2), score_at_birth(100, 6, 1.0, stray_hz=2.0))
+
+
+def test_a_small_unit_that_is_merged_does_not_take_the_place_of_the_larger_ones_template():
+    learner = learner_on(np.zeros((4, 3)))
+    large = create_unit(learner, 0, spikes(np.array([A] * 300)), may_move=False)
+    small = create_unit(learner, 0, spikes(np.array([1.6 * A] * 15), seed=1), may_move=False)
+    merge_units(learner, small, large, 0)
+    assert np.sum(large.template * A) / np.sum(A * A) == pytest.approx(1.03, abs=0.05)
+
+
+def test_reviews_that_there_is_no_time_for_come_first_in_the_next_pass():
+    learner = learner_on(np.zeros((4, 3)))
+    units = [create_unit(learner, 0, spikes(np.array([shape] * 60), seed)) for seed, shape in enumerate((A, C))]
+    for unit in units:
+        unit.num_spikes = 60
+        unit.reviewed_s = 0
+    review_units(learner, Settings(), is_live=True, seconds=-1.0)
+    assert [unit.reviewed_count for unit in units] == [60, 0]
+    units[0].num_spikes = 600
+    review_units(learner, Settings(), is_live=True, seconds=-1.0)
+    assert [unit.reviewed_count for unit in units] == [60, 60]

@@ -159,6 +159,6 @@ def _absorb_template(state: LearnerState, kept: Unit, gone: Unit, lag: int) -> N
     newest_s = max(gone.stored["time_s"][-1], kept.stored["time_s"][-1])
     since_s = max(newest_s - RECENT_S, gone.stored["time_s"][0])
     weight = min(gone.template_spikes, 1.0 + np.count_nonzero(gone.stored["time_s"] > since_s))
-    unchanged = np.count_nonzero(kept.stored["time_s"] > since_s)
+    unchanged = int(np.count_nonzero(kept.stored["time_s"] > since_s))
     update_anchor(kept, mean, weight, kept.shift_um, newest_s, unchanged)
     estimate_template(kept, state.transform)
