@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from benchmarks import scenarios
+from spikeinterface_nss._kernels.ahead import compile_all
 from spikeinterface_nss.engine.model import Model
 from spikeinterface_nss.pipeline import sort_recording
 
@@ -27,6 +28,12 @@ else:
         suppress_health_check=list(HealthCheck),
     )
     settings.load_profile("seeded")
+
+
+def pytest_sessionstart(session):
+    """Otherwise each of xdist's workers would compile every kernel."""
+    if session.config.getoption("numprocesses", None):
+        compile_all()
 
 
 @pytest.fixture(scope="session")

@@ -50,7 +50,8 @@ case = scenarios.make("tetrode", 10, seconds=20)
 spikes = OnlineSorter(case.fs, 4, case.positions).process(case.traces)
 print(len(spikes), hashlib.sha256(spikes[["sample_index", "unit_id"]].astype("i8,i8")).hexdigest())
 """
-    plain, usual = (run(program, tmp_path, PACKAGE.parent, NSS_PLAIN_NUMBA=value) for value in "10")
+    plain = run(program, tmp_path, PACKAGE.parent, NSS_PLAIN_NUMBA="1")
+    usual = run(program, os.environ.get("NUMBA_CACHE_DIR", ""), PACKAGE.parent, NSS_PLAIN_NUMBA="0")
     assert plain == usual and int(plain.split()[0]) > 100
 
 
