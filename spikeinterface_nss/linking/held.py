@@ -25,6 +25,7 @@ def hold_rows(rows: list[Row], days: list[SortedFolder]) -> Held:
         for unit_id, unit in folder.units.items():
             by_fingerprint[unit.fingerprint].append((day, unit_id))
     day_of = _days_of_names(rows, days, by_fingerprint)
+    rows = _with_edited_units(rows, days, day_of, by_fingerprint)
 
     held: dict[UnitKey, Row] = {}
     other_rows = []
@@ -34,8 +35,6 @@ def hold_rows(rows: list[Row], days: list[SortedFolder]) -> Held:
         keys = by_fingerprint.get(row.fingerprint, [])
         if keys:
             key = max(keys, key=lambda key: (key[0] == day, key[1] == row.unit_id))
-            if row.by == "user" and key[1] != row.unit_id and _is_copied(row, rows):
-                key = key[0] if day is None else day, row.unit_id
         elif day is None:
             if row.by == "user" and not row.fingerprint:
                 raise ValueError(
@@ -65,9 +64,38 @@ def hold_rows(rows: list[Row], days: list[SortedFolder]) -> Held:
     return Held(held, other_rows, next_id, _warnings(changed, [row for row in other_rows if row not in changed]))
 
 
-def _is_copied(row: Row, rows: list[Row]) -> bool:
-    """Then its fingerprint is that of the row which the user copied."""
-    return sum(other.fingerprint == row.fingerprint for other in rows) > 1
+def _with_edited_units(
+    rows: list[Row], days: list[SortedFolder], day_of: dict[str, int], by_fingerprint: dict[str, list[UnitKey]]
+) -> list[Row]:
+    """A row that names one unit and has the fingerprint of another is the user's, and means the one that it names.
+
+    Its folder may instead have been renumbered, which shows in ids that are gone.
+    """
+    copies = Counter(row.fingerprint for row in rows)
+    named_days = set(day_of.values())
+    gone = defaultdict(list)
+    for row in rows:
+        day = day_of.get(row.recording)
+        if day is not None and row.unit_id not in days[day].units:
+            gone[day].append(row)
+
+    def checked(row: Row) -> Row:
+        day = day_of.get(row.recording)
+        keys = by_fingerprint.get(row.fingerprint, [])
+        if day is None or not keys or (day, row.unit_id) in keys:
+            return row
+        if any(key[0] not in named_days for key in keys):  # a spreadsheet has made one name of two
+            return row
+        if copies[row.fingerprint] <= len(keys) and gone[day]:
+            if any(other.fingerprint in by_fingerprint for other in gone[day]):
+                return row
+            raise ValueError(
+                f"A row names unit {row.unit_id} of {row.recording}, but has the fingerprint of unit {keys[0][1]}. "
+                "Empty its fingerprint if you mean the first, or put its unit_id back."
+            )
+        return row._replace(by="user", fingerprint="")
+
+    return [checked(row) for row in rows]
 
 
 def _days_of_names(

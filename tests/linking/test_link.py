@@ -106,6 +106,31 @@ def test_a_correction_survives_a_spreadsheet_and_a_new_day(days, nss):
             assert found["by"] == ("user" if row is moved else "nss")
 
 
+@pytest.mark.parametrize("by", ["nss", "user"])
+def test_a_row_whose_unit_id_was_changed_means_that_unit(days, nss, by):
+    nss("link", *folders_of(days[::2]), "-o", "rat")
+    table = pd.read_csv("rat/neurons.csv")
+    pair = [days[0].units[0], days[0].units[1]]
+    are_swapped = (table["recording"] == "2026-01-05") & table["unit_id"].isin(pair)
+    table.loc[are_swapped, "unit_id"] = sum(pair) - table["unit_id"]
+    table.loc[are_swapped, "by"] = by
+    table.to_csv("rat/neurons.csv", index=False)
+    for _ in range(2):
+        nss("link", *folders_of(days[::2]), "-o", "rat")
+        after = pd.read_csv("rat/neurons.csv")
+        assert ids_of(after) == ids_of(table) and (after["by"] == "user").equals(are_swapped)
+
+
+def test_units_that_were_only_renumbered_keep_their_neurons(days, nss):
+    folder = shutil.copytree(days[0].folder, Path("monday"))
+    nss("link", folder, days[2].folder, "-o", "rat")
+    before = pd.read_csv("rat/neurons.csv")
+    spikes = Result.load(folder).spikes
+    write_phy(folder / "phy", spikes["sample_index"], spikes["unit_id"] + 1, noise=999)
+    nss("link", folder / "phy", days[2].folder, "-o", "rat")
+    assert pd.read_csv("rat/neurons.csv").drop(columns="unit_id").equals(before.drop(columns="unit_id"))
+
+
 def test_the_rows_of_a_day_that_is_left_out_stay(days, nss):
     nss("link", *folders_of(days), "-o", "rat")
     before = read("rat/neurons.csv")
