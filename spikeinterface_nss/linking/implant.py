@@ -81,13 +81,17 @@ def link_implant(folders: Sequence[PathLike], fixed: pd.DataFrame | PathLike | N
     evidence = Evidence(days)
     links = find_neurons(evidence, {key: row.neuron_id for key, row in held.rows.items()}, held.next_id)
 
+    first_held_days = {held.rows[key].neuron_id: key[0] for key in sorted(held.rows, reverse=True)}
     rows = {}
     for (day, unit_id), (neuron_id, probability) in links.items():
         old = held.rows.get((day, unit_id))
         by = old.by if old else "nss"
-        if by == "user" and not np.isnan(probability):
-            probability = 1.0
         nss_id = old.nss_id if old and by == "user" else neuron_id
+        if old and by == "user" and not np.isnan(probability):
+            if first_held_days[neuron_id] < day and not _has_linkers_link(old):
+                probability = 1.0
+            else:
+                nss_id = None
         fingerprint = days[day].units[unit_id].fingerprint
         rows[day, unit_id] = Row(neuron_id, days[day].name, unit_id, probability, by, nss_id, fingerprint)
     ordered = [rows[key] for key in sorted(rows, key=lambda key: (rows[key].neuron_id, key))]
@@ -101,6 +105,11 @@ def link_implant(folders: Sequence[PathLike], fixed: pd.DataFrame | PathLike | N
     for message in messages:
         warnings.warn(message, stacklevel=3)
     return Implant(table, recordings, messages, ordered + held.other_rows)
+
+
+def _has_linkers_link(row: Row) -> bool:
+    """The user set this row's id, and an earlier run put the neuron's earlier units before it."""
+    return row.nss_id is None and bool(row.fingerprint) and row.probability < 1
 
 
 def _doubts(recordings: list[LinkedRecording]) -> list[str]:

@@ -96,7 +96,7 @@ def _row_of(table: Table, line: Line) -> Row:
     is_unchanged = _cell(table, line, "by").lower() == "nss" and nss_id in (None, neuron_id)
     try:
         probability = float(_cell(table, line, "probability").replace(",", "."))
-    except ValueError:  # it is empty, or a spreadsheet has made something else of it; and it is only ever shown
+    except ValueError:  # it is empty, or a spreadsheet has made something else of it
         probability = math.nan
     fingerprint = _cell(table, line, "fingerprint").lower()
     return Row(neuron_id, name, unit_id, probability, "nss" if is_unchanged else "user", nss_id, fingerprint)

@@ -131,6 +131,19 @@ def test_units_that_were_only_renumbered_keep_their_neurons(days, nss):
     assert pd.read_csv("rat/neurons.csv").drop(columns="unit_id").equals(before.drop(columns="unit_id"))
 
 
+def test_a_link_that_the_linker_makes_to_a_users_row_is_not_called_certain(days, nss):
+    nss("link", days[1].folder, "-o", "rat")
+    table = pd.read_csv("rat/neurons.csv")
+    table.assign(neuron_id=table["neuron_id"] + 100).to_csv("rat/neurons.csv", index=False)
+    expected = link_units(folders_of(days[:2]))["probability"].min()
+    assert expected < 0.99
+    for _ in range(2):
+        nss("link", *folders_of(days[:2]), "-o", "rat")
+        after = pd.read_csv("rat/neurons.csv")
+        assert after["probability"].min() == pytest.approx(expected, abs=1e-3)
+        assert (after["by"] == "user").sum() == 5
+
+
 def test_the_rows_of_a_day_that_is_left_out_stay(days, nss):
     nss("link", *folders_of(days), "-o", "rat")
     before = read("rat/neurons.csv")
