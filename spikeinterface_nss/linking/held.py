@@ -25,6 +25,11 @@ def hold_rows(rows: list[Row], days: list[SortedFolder]) -> Held:
         for unit_id, unit in folder.units.items():
             by_fingerprint[unit.fingerprint].append((day, unit_id))
     day_of = _days_of_names(rows, days, by_fingerprint)
+    if rows and not day_of and all(row.fingerprint for row in rows):
+        raise ValueError(
+            f"The table is of other recordings: {', '.join(dict.fromkeys(row.recording for row in rows))}. "
+            "To add a day, name their folders too. For another implant, begin a new table."
+        )
     rows = _with_edited_units(rows, days, day_of, by_fingerprint)
 
     held: dict[UnitKey, Row] = {}

@@ -144,6 +144,13 @@ def test_a_link_that_the_linker_makes_to_a_users_row_is_not_called_certain(days,
         assert (after["by"] == "user").sum() == 5
 
 
+def test_a_new_day_alone_is_refused_since_its_new_ids_would_stand(days, nss):
+    nss("link", days[0].folder, "-o", "rat")
+    before = read("rat/neurons.csv")
+    code, printed = nss("link", days[2].folder, "-o", "rat")
+    assert code == 1 and "name their folders too" in printed and read("rat/neurons.csv") == before
+
+
 def test_the_rows_of_a_day_that_is_left_out_stay(days, nss):
     nss("link", *folders_of(days), "-o", "rat")
     before = read("rat/neurons.csv")
