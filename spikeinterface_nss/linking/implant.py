@@ -82,6 +82,7 @@ def link_implant(folders: Sequence[PathLike], fixed: pd.DataFrame | PathLike | N
     links = find_neurons(evidence, {key: row.neuron_id for key, row in held.rows.items()}, held.next_id)
 
     first_held_days = {held.rows[key].neuron_id: key[0] for key in sorted(held.rows, reverse=True)}
+    notes = {row.fingerprint: row.notes for row in given}
     rows = {}
     for (day, unit_id), (neuron_id, probability) in links.items():
         old = held.rows.get((day, unit_id))
@@ -93,7 +94,8 @@ def link_implant(folders: Sequence[PathLike], fixed: pd.DataFrame | PathLike | N
             else:
                 nss_id = None
         fingerprint = days[day].units[unit_id].fingerprint
-        rows[day, unit_id] = Row(neuron_id, days[day].name, unit_id, probability, by, nss_id, fingerprint)
+        own_notes = notes.get(fingerprint, ()) if old is None else old.notes
+        rows[day, unit_id] = Row(neuron_id, days[day].name, unit_id, probability, by, nss_id, fingerprint, own_notes)
     ordered = [rows[key] for key in sorted(rows, key=lambda key: (rows[key].neuron_id, key))]
     table = pd.DataFrame(ordered, columns=Row._fields)[list(PUBLIC_COLUMNS)].astype(PUBLIC_COLUMNS)
 

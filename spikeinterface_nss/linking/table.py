@@ -16,6 +16,7 @@ from ..storage.container import PathLike, atomic_write
 FILE_NAME = "neurons.csv"
 VERSION = 1
 PUBLIC_COLUMNS = {"neuron_id": "int64", "recording": str, "unit_id": "int64", "probability": "float64", "by": str}
+OWN_COLUMNS = (*PUBLIC_COLUMNS, "nss_id", "fingerprint", "version")
 NEEDED_COLUMNS = ("neuron_id", "recording", "unit_id")
 #: The neuron id of a unit that the user has left out.
 NO_NEURON = -1
@@ -33,16 +34,19 @@ class Row(NamedTuple):
     by: str  # "nss" or "user"
     nss_id: int | None  # the neuron id that the linker gave, by which a user's change is seen
     fingerprint: str  # of the unit's spikes; empty if the row has none
+    notes: tuple[tuple[str, str], ...] = ()  # the title and the cell of each column that the user has added
 
 
 def write_table(path: Path, rows: list[Row]) -> None:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*Row._fields, "version"])
+    titles = list(dict.fromkeys(title for row in rows for title, _ in row.notes))
+    writer.writerow([*OWN_COLUMNS, *titles])
     for row in rows:
         name = "'" * row.recording.lstrip().startswith(FORMULA_STARTS) + row.recording
         probability = "" if math.isnan(row.probability) else f"{row.probability:.3f}"
-        writer.writerow([row.neuron_id, name, row.unit_id, probability, row.by, row.nss_id, row.fingerprint, VERSION])
+        cells = [row.neuron_id, name, row.unit_id, probability, row.by, row.nss_id, row.fingerprint, VERSION]
+        writer.writerow(cells + [dict(row.notes).get(title, "") for title in titles])
     with atomic_write(path) as file:
         file.write(text.getvalue().encode(errors="replace"))
 
@@ -99,4 +103,10 @@ def _row_of(table: Table, line: Line) -> Row:
     except ValueError:  # it is empty, or a spreadsheet has made something else of it
         probability = math.nan
     fingerprint = _cell(table, line, "fingerprint").lower()
-    return Row(neuron_id, name, unit_id, probability, "nss" if is_unchanged else "user", nss_id, fingerprint)
+    by = "nss" if is_unchanged else "user"
+    return Row(neuron_id, name, unit_id, probability, by, nss_id, fingerprint, _notes_of(table, line))
+
+
+def _notes_of(table: Table, line: Line) -> tuple[tuple[str, str], ...]:
+    own = {table.column(name) for name in OWN_COLUMNS}
+    return tuple((title, line.cells[place]) for place, title in enumerate(table.header) if title and place not in own)

@@ -151,6 +151,16 @@ def test_a_new_day_alone_is_refused_since_its_new_ids_would_stand(days, nss):
     assert code == 1 and "name their folders too" in printed and read("rat/neurons.csv") == before
 
 
+def test_a_column_that_the_user_adds_is_kept(days, nss):
+    nss("link", days[0].folder, "-o", "rat")
+    table = pd.read_csv("rat/neurons.csv")
+    table.insert(1, "cell type", [f"place, field {unit_id}" for unit_id in table["unit_id"]])
+    table.to_csv("rat/neurons.csv", index=False, sep=";")
+    nss("link", *folders_of(days[::2]), "-o", "rat")
+    for row in read("rat/neurons.csv"):
+        assert row["cell type"] == (f"place, field {row['unit_id']}" if row["recording"] == "2026-01-05" else "")
+
+
 def test_the_rows_of_a_day_that_is_left_out_stay(days, nss):
     nss("link", *folders_of(days), "-o", "rat")
     before = read("rat/neurons.csv")
