@@ -168,7 +168,7 @@ STUDY = study(
         Sweep(
             name="linking-recorded",
             measure=recorded,
-            grid={"dataset": DAYS, "method": (*OURS[:2], *PEERS), "seed": SEEDS[:1]},
+            grid={"dataset": DAYS, "method": (OURS[0], *PEERS), "seed": SEEDS[:1]},
             rows=["method"],
         ),
         Sweep(name="linking-real", measure=real, grid={"rats": (*TRIALS, " and ".join(TRIALS))}, rows=["rats"]),

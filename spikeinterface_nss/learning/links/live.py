@@ -18,6 +18,8 @@ REVIEW_S = 120.0
 SETTLED_S = 120.0
 #: A unit's id is changed only once it has fired this many spikes. A trigger may hang on it.
 MIN_SPIKES = 50
+#: There is no such wait once the model's being of this implant is less likely than this.
+OTHER_IMPLANT = 0.01
 
 
 def review_links(state: LearnerState) -> None:
@@ -35,7 +37,8 @@ def review_links(state: LearnerState) -> None:
     links = links_of(state.saved, present, comparison, "")
     likely = likely_links(links)
     open_ids = [key for key in links if elapsed_s < SETTLED_S or np.isnan(owners[key].match_confidence)]
-    ripe_ids = [key for key in open_ids if are_of_this_run(state, owners[key]).sum() >= MIN_SPIKES]
+    min_spikes = 0 if comparison.same_implant < OTHER_IMPLANT else MIN_SPIKES
+    ripe_ids = [key for key in open_ids if are_of_this_run(state, owners[key]).sum() >= min_spikes]
 
     for unit_id in open_ids:
         unit = owners[unit_id]
