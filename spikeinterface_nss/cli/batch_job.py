@@ -102,13 +102,14 @@ def _sort(job: Job, heard: list[str]) -> Summary:
         heard += _make_way(folder)
         sort_opened([path], [opened], folder, request, of_reading)
     model = Model.load(folder)
+    result = Result.load(folder)
     return replace(
-        summary_of(Result.load(folder), model.num_channels, len(model.groups)),
+        summary_of(result, model.num_channels, len(model.groups)),
         left_out=[*filter(None, [describe_left_out(opened)] if isinstance(opened, Stream) else []), *opened.skipped],
         inputs=inputs,
         inputs_stamp=inputs_stamp,
         options_stamp=options_stamp,
-        outputs=_outputs_of(options),
+        outputs=_outputs_of(options, has_units=len(result.units) > 0),
     )
 
 
@@ -127,10 +128,10 @@ def _paths_read(opened: Stream | SpikeFiles) -> list[Path]:
     return [electrode.path for electrode in opened.electrodes]
 
 
-def _outputs_of(options: Options) -> list[str]:
+def _outputs_of(options: Options, has_units: bool) -> list[str]:
     names = [f"{OUTPUT_FOLDER}/{RESULT_FILE}", f"{OUTPUT_FOLDER}/{MODEL_FILE}", *[REPORT_FILE] * options.report]
     exports = [kind for kind in ("phy", "analyzer", "nwb") if getattr(options, kind)]
-    if exports:
+    if exports and has_units:
         from ..report.exports import NAMES
 
         names += [NAMES[kind] for kind in exports]

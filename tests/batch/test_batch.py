@@ -117,6 +117,12 @@ def test_spike_files_and_signals_share_a_batch_whose_table_says_what_was_left_ou
     assert nss(*command)[0] == 0 and jobs_done[2:] == ["cut"] and rows("cut/out")["cut"]["channels"] == "8"
 
 
+def test_a_recording_without_units_is_done_though_nothing_was_exported(batch, rows, jobs_done):
+    np.zeros((20_000, 4), "int16").tofile("flat.bin")
+    assert batch("flat.bin", QUICK, "--phy")[0] == batch("flat.bin", QUICK, "--phy")[0] == 0
+    assert jobs_done == ["flat"] and rows()["flat"]["units"] == "0"
+
+
 def test_motion_is_the_largest_range_at_one_place():
     result = Result.load(FORMATS / "v2/moving")
     is_first = result.motion["position_um"] == result.motion["position_um"][0]
