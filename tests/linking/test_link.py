@@ -106,6 +106,61 @@ def test_a_correction_survives_a_spreadsheet_and_a_new_day(days, nss):
             assert found["by"] == ("user" if row is moved else "nss")
 
 
+@pytest.mark.parametrize("by", ["nss", "user"])
+def test_a_row_whose_unit_id_was_changed_means_that_unit(days, nss, by):
+    nss("link", *folders_of(days[::2]), "-o", "rat")
+    table = pd.read_csv("rat/neurons.csv")
+    pair = [days[0].units[0], days[0].units[1]]
+    are_swapped = (table["recording"] == "2026-01-05") & table["unit_id"].isin(pair)
+    table.loc[are_swapped, "unit_id"] = sum(pair) - table["unit_id"]
+    table.loc[are_swapped, "by"] = by
+    table.to_csv("rat/neurons.csv", index=False)
+    for _ in range(2):
+        nss("link", *folders_of(days[::2]), "-o", "rat")
+        after = pd.read_csv("rat/neurons.csv")
+        assert ids_of(after) == ids_of(table) and (after["by"] == "user").equals(are_swapped)
+
+
+def test_units_that_were_only_renumbered_keep_their_neurons(days, nss):
+    folder = shutil.copytree(days[0].folder, Path("monday"))
+    nss("link", folder, days[2].folder, "-o", "rat")
+    before = pd.read_csv("rat/neurons.csv")
+    spikes = Result.load(folder).spikes
+    write_phy(folder / "phy", spikes["sample_index"], spikes["unit_id"] + 1, noise=999)
+    nss("link", folder / "phy", days[2].folder, "-o", "rat")
+    assert pd.read_csv("rat/neurons.csv").drop(columns="unit_id").equals(before.drop(columns="unit_id"))
+
+
+def test_a_link_that_the_linker_makes_to_a_users_row_is_not_called_certain(days, nss):
+    nss("link", days[1].folder, "-o", "rat")
+    table = pd.read_csv("rat/neurons.csv")
+    table.assign(neuron_id=table["neuron_id"] + 100).to_csv("rat/neurons.csv", index=False)
+    expected = link_units(folders_of(days[:2]))["probability"].min()
+    assert expected < 0.99
+    for _ in range(2):
+        nss("link", *folders_of(days[:2]), "-o", "rat")
+        after = pd.read_csv("rat/neurons.csv")
+        assert after["probability"].min() == pytest.approx(expected, abs=1e-3)
+        assert (after["by"] == "user").sum() == 5
+
+
+def test_a_new_day_alone_is_refused_since_its_new_ids_would_stand(days, nss):
+    nss("link", days[0].folder, "-o", "rat")
+    before = read("rat/neurons.csv")
+    code, printed = nss("link", days[2].folder, "-o", "rat")
+    assert code == 1 and "name their folders too" in printed and read("rat/neurons.csv") == before
+
+
+def test_a_column_that_the_user_adds_is_kept(days, nss):
+    nss("link", days[0].folder, "-o", "rat")
+    table = pd.read_csv("rat/neurons.csv")
+    table.insert(1, "cell type", [f"place, field {unit_id}" for unit_id in table["unit_id"]])
+    table.to_csv("rat/neurons.csv", index=False, sep=";")
+    nss("link", *folders_of(days[::2]), "-o", "rat")
+    for row in read("rat/neurons.csv"):
+        assert row["cell type"] == (f"place, field {row['unit_id']}" if row["recording"] == "2026-01-05" else "")
+
+
 def test_the_rows_of_a_day_that_is_left_out_stay(days, nss):
     nss("link", *folders_of(days), "-o", "rat")
     before = read("rat/neurons.csv")
