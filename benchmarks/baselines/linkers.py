@@ -120,7 +120,10 @@ def dant(folders: list[Path]) -> Rows:
         for name in "spikeLocation", "waveformCorrection":
             most = min(settings[name]["n_nearest_channels"], int(np.sum(shanks == 1)))
             settings[name] = settings[name] | {"n_nearest_channels": most}
-        (pyDANT.runDANTMultiShank if shanks.max() > 1 else pyDANT.runDANT)(settings)
+        try:
+            (pyDANT.runDANTMultiShank if shanks.max() > 1 else pyDANT.runDANT)(settings)
+        except IndexError as error:
+            raise MissingData(f"DANT failed: {error}") from error
         clusters = np.load(root / "output" / "IdxCluster.npy")
     given = np.where(clusters > 0, clusters, -1 - np.arange(len(clusters)))
     return [(*row, np.nan) for row in zip(units.days.tolist(), units.ids.tolist(), given.tolist())]
