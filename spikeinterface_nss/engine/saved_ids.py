@@ -61,7 +61,7 @@ def doubt_model(model: Model, found_ids: Array) -> list[str]:
 def settle_ids(model: Model, saved_learners: dict[int, LearnerState], found_ids: Array) -> Renumbering:
     """Renumber the model's units. A saved neuron whose id was taken in vain is in the model again, asleep."""
     found = _compare(model, found_ids)
-    new_ids = {}
+    new_ids: dict[int, int] = {}
     for number, key, learner, _ in groups_of(model):
         learner.saved = None
         if key not in found.comparison.groups:

@@ -21,9 +21,9 @@ class Held(NamedTuple):
 def hold_rows(rows: list[Row], days: list[SortedFolder]) -> Held:
     """A unit is known by its spikes, or else by its id. The linker's rows give way to the user's."""
     by_fingerprint = defaultdict(list)
-    for day, folder in enumerate(days):
+    for index, folder in enumerate(days):
         for unit_id, unit in folder.units.items():
-            by_fingerprint[unit.fingerprint].append((day, unit_id))
+            by_fingerprint[unit.fingerprint].append((index, unit_id))
     day_of = _days_of_names(rows, days, by_fingerprint)
 
     held: dict[UnitKey, Row] = {}

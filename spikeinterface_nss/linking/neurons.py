@@ -64,7 +64,7 @@ def _chain(
 def _probabilities(evidence: Evidence, ids: Mapping[UnitKey, int]) -> dict[UnitKey, float]:
     """Of each unit's link to the neuron's earlier units."""
     neurons = _chains_of(ids)
-    found = {}
+    found: dict[UnitKey, float] = {}
     for day in range(len(evidence.days)):
         heads = {name: [key for key in chain if key[0] < day] for name, chain in neurons.items() if chain[0][0] < day}
         tails = {name: _from(day, chain) for name, chain in neurons.items() if any(key[0] == day for key in chain)}
