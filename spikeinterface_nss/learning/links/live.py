@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...curation.reasons import QUALITIES, Reason
+from ..neighbours import STEADY_UM
 from ..review.ids import end_id, give_id
 from ..state import LearnerState, UnitChange
 from ..units import Unit
@@ -36,7 +37,7 @@ def review_links(state: LearnerState) -> None:
     comparison = compare(Profiles.of({"": state.saved}), Profiles.of({"": present}))
     links = links_of(state.saved, present, comparison, "")
     likely = likely_links(links)
-    open_ids = [key for key in links if elapsed_s < SETTLED_S or np.isnan(owners[key].match_confidence)]
+    open_ids = [key for key in links if not _link_stands(state, owners[key])]
     min_spikes = 0 if comparison.same_implant < OTHER_IMPLANT else MIN_SPIKES
     ripe_ids = [key for key in open_ids if are_of_this_run(state, owners[key]).sum() >= min_spikes]
 
@@ -48,6 +49,15 @@ def review_links(state: LearnerState) -> None:
     for unit_id in ripe_ids:
         if unit_id in likely and np.isnan(owners[unit_id].match_confidence):
             _try_saved_id(state, owners[unit_id], *likely[unit_id])
+
+
+def _link_stands(state: LearnerState, unit: Unit) -> bool:
+    """What a unit has changed by while the learner followed it says nothing of which neuron it was at the start."""
+    if not unit.match_confidence > 0.5:
+        return False
+    shifts_um = unit.stored["shift_um"][unit.stored["time_s"] > state.began_s]
+    has_moved = len(shifts_um) and np.ptp(shifts_um) > STEADY_UM
+    return bool(has_moved or state.clock_s - state.began_s >= SETTLED_S)
 
 
 def _give_new_id(state: LearnerState, unit: Unit) -> None:
