@@ -21,6 +21,8 @@ SETTLED_S = 120.0
 MIN_SPIKES = 50
 #: There is no such wait once the model's being of this implant is less likely than this.
 OTHER_IMPLANT = 0.01
+#: The prior that the model is of this implant. It is high, since the first reviews have few spikes to go on.
+SAME_IMPLANT_LIVE = 0.8
 
 
 def review_links(state: LearnerState) -> None:
@@ -34,7 +36,7 @@ def review_links(state: LearnerState) -> None:
     present = present_profiles(state, [unit for unit in state.units if unit.reported_id in owners])
     if present is None:
         return
-    comparison = compare(Profiles.of({"": state.saved}), Profiles.of({"": present}))
+    comparison = compare(Profiles.of({"": state.saved}), Profiles.of({"": present}), SAME_IMPLANT_LIVE)
     links = links_of(state.saved, present, comparison, "")
     likely = likely_links(links)
     open_ids = [key for key in links if not _link_stands(state, owners[key])]

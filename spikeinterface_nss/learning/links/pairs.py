@@ -24,8 +24,9 @@ SHARES = np.array([0.35, 0.6, 0.8, 0.92])
 MIN_NEW_SHARE = 0.1
 #: So is this number more.
 MIN_NEW_UNITS = 0.2
-#: Before they are compared, the probability that two recordings share any neurons.
-SAME_IMPLANT = 0.8
+#: Before they are compared, the probability that two recordings share any neurons. It is set low, since a false link
+#: costs more than a missed one. That matters only where there are few units: one tetrode's usually give odds of 10⁶.
+SAME_IMPLANT = 0.2
 #: A course has this part of a template's share of noise.
 COURSE_NOISE = 1 / 4
 #: A pattern has this part.
@@ -74,7 +75,7 @@ class _Evidence(NamedTuple):
     shift_um: float
 
 
-def compare(old: Profiles, new: Profiles) -> Comparison:
+def compare(old: Profiles, new: Profiles, prior: float = SAME_IMPLANT) -> Comparison:
     keys = [key for key in old.groups if key in new.groups and _are_comparable(old.groups[key], new.groups[key])]
     if not keys:
         return Comparison({}, 0.0)
@@ -85,7 +86,7 @@ def compare(old: Profiles, new: Profiles) -> Comparison:
     ]
     evidence = [_weigh(old.groups[key], new.groups[key], *strangers) for key in keys]
     total = np.sum([_log_mean(own.log_likelihoods, -1) for own in evidence], axis=0)
-    same_implant = float(expit(_log_mean(total, None) + logit(SAME_IMPLANT)))
+    same_implant = float(expit(_log_mean(total, None) + logit(prior)))
 
     found = {}
     for key, own in zip(keys, evidence):
