@@ -83,7 +83,8 @@ def test_among_alike_neurons_the_probabilities_say_how_many_links_are_right():
             last[link.neuron_id] = neuron
     probabilities, are_right = np.array(links).T
     assert len(links) > 200 and not are_right.all()
-    assert are_right.mean() == pytest.approx(probabilities.mean(), abs=0.05)
+    # These weeks are all of one implant, which the prior doubts. So the probabilities may be a little low.
+    assert -0.02 < are_right.mean() - probabilities.mean() < 0.08
     assert are_right[probabilities >= 0.9].mean() > 0.95
 
 
