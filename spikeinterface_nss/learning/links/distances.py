@@ -8,7 +8,7 @@ from ..._kernels import Array
 from ...matching.shapes import LENGTH
 from ..model.distances import shape_and_size_distance
 from ..motion.kriging import coefficients, covariances
-from .profiles import GroupProfiles
+from .profiles import SAMPLED_UNITS, GroupProfiles
 
 #: Courses are compared at these lags, in working samples. A spike with two like lobes may be centred on either.
 LAGS = np.arange(-5, 5.05, 0.1)
@@ -22,6 +22,23 @@ COMPARED = np.arange(4, 28)
 REACH = 6
 #: A pattern can be told this far beyond the last contact.
 BEYOND_UM = 5.0
+#: Peaks that lie further apart are not one neuron's, whatever the shift.
+FAR_UM = 220.0
+#: So many units at like depths are compared at once.
+UNITS_TOGETHER = 32
+
+
+def nearby_course_distances(old: GroupProfiles, new: GroupProfiles) -> Array:
+    """As ``course_distances``. But on a long probe, units that no shift could bring together are simply 1 apart."""
+    if old.axis is None or len(old.unit_ids) <= SAMPLED_UNITS:
+        return course_distances(old, new)
+    old_um, new_um = (own.locations[own.patterns.argmax(axis=1), old.axis] for own in (old, new))
+    distances = np.ones((len(old_um), len(new_um)))
+    for rows in np.array_split(np.argsort(old_um), len(old_um) // UNITS_TOGETHER):
+        columns = np.flatnonzero((new_um > old_um[rows].min() - FAR_UM) & (new_um < old_um[rows].max() + FAR_UM))
+        if len(columns):
+            distances[np.ix_(rows, columns)] = course_distances(old.only(rows), new.only(columns))
+    return distances
 
 
 def course_distances(old: GroupProfiles, new: GroupProfiles) -> Array:

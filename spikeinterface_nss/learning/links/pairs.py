@@ -13,7 +13,13 @@ from scipy.special import expit, logit, logsumexp, softmax
 
 from ..._kernels import Array
 from .assignment import MIN_ODDS, assign
-from .distances import course_distances, interval_distances, pattern_distances, shift_errors, shifted_pattern_distances
+from .distances import (
+    interval_distances,
+    nearby_course_distances,
+    pattern_distances,
+    shift_errors,
+    shifted_pattern_distances,
+)
 from .profiles import GroupProfiles
 from .ratios import COURSE, INTERVALS, PATTERN, Strangers, distances_within
 
@@ -40,6 +46,12 @@ STEPS_UM = np.arange(-16.0, 17, 2)
 BENDING_COST = 2.0
 #: The best shift is taken. Having had the choice counts as that among so many.
 SHIFT_CHOICES = 15
+
+# A whole probe has a thousand units, and a live run must not wait for all their pairs.
+#: The grid is weighed by about this many pairs, which are each unit's likeliest.
+MAX_PAIRS = 2500
+#: Each unit keeps at least this many.
+MIN_PARTNERS = 3
 
 
 class Profiles(NamedTuple):
@@ -113,7 +125,7 @@ def _weigh(
     old: GroupProfiles, new: GroupProfiles, courses: Strangers, intervals: Strangers, patterns: Strangers
 ) -> _Evidence:
     noise = np.add.outer(old.noise_shares, new.noise_shares)
-    by_course = courses.log_ratios(course_distances(old, new), COURSE_NOISE * noise)
+    by_course = courses.log_ratios(nearby_course_distances(old, new), COURSE_NOISE * noise)
     by_intervals = intervals.log_ratios(interval_distances(old, new), np.add.outer(*map(_counting_noise, (old, new))))
     errors = PATTERN_NOISE * noise
     if old.axis is None:
@@ -140,7 +152,10 @@ def _counting_noise(group: GroupProfiles) -> Array:
 
 def _log_totals(by_share: Array, *parts: Array) -> Array:
     """At each point of the grid, of the odds of all assignments together against pairing no unit."""
-    rows, columns = np.nonzero(by_share.max() + sum(part.max(axis=0) for part in parts) > np.log(MIN_ODDS))
+    best = by_share.max() + np.sum([part.max(axis=0) for part in parts], axis=0)
+    num_partners = min(max(MAX_PAIRS // len(best), MIN_PARTNERS), best.shape[1])
+    least = np.partition(best, -num_partners, axis=1)[:, -num_partners, None]
+    rows, columns = np.nonzero((best >= least) & (best > np.log(MIN_ODDS)))
     course, interval, pattern = (part[:, rows, columns] for part in parts)
     logs = by_share[:, None, None, None, None] + course[:, None, None] + interval[:, None] + pattern
     grid = logs.shape[:-1]
@@ -153,7 +168,7 @@ def _aligned_distances(
 ) -> tuple[Array, float]:
     """The patterns' distances at the shift under which the old units best find partners, and its mean."""
 
-    def fits(distances: Array) -> Array:
+    def fits(distances: Array, by_course: Array) -> Array:
         """(shifts, old units)"""
         nearest = distances.argmin(axis=2)[..., None]
         courses = np.take_along_axis(np.broadcast_to(by_course, distances.shape), nearest, axis=2)[..., 0]
@@ -161,7 +176,9 @@ def _aligned_distances(
         ratios = _log_mean(patterns.log_ratios(distances, np.zeros(distances.shape)), 0)
         return np.logaddexp(0, ratios + courses - np.log(len(new.unit_ids)))
 
-    rigid_um = SHIFTS_UM[fits(shifted_pattern_distances(old, new, SHIFTS_UM)).sum(axis=1).argmax()]
+    some = old.sampled_rows()
+    rigid_fits = fits(shifted_pattern_distances(old.only(some), new, SHIFTS_UM), by_course[some])
+    rigid_um = SHIFTS_UM[rigid_fits.sum(axis=1).argmax()]
     distances = shifted_pattern_distances(old, new, rigid_um + STEPS_UM)
     depths_um = old.locations[:, old.axis]
     heights = (depths_um[old.patterns.argmax(axis=1)] - depths_um.min()) / np.ptp(depths_um)
@@ -169,5 +186,5 @@ def _aligned_distances(
     steps = np.rint(lows[:, None] + np.outer(highs - lows, heights)).astype(int)
     units = np.arange(len(heights))
     costs = BENDING_COST * np.sqrt(np.abs(STEPS_UM[highs] - STEPS_UM[lows]) / 10)
-    best = steps[(fits(distances)[steps, units].sum(axis=1) - costs).argmax()]
+    best = steps[(fits(distances, by_course)[steps, units].sum(axis=1) - costs).argmax()]
     return distances[best, units], float(rigid_um + STEPS_UM[best].mean())

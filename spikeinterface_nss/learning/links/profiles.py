@@ -13,6 +13,8 @@ from ..units import Unit
 INTERVALS_S = np.array([0, 0.004, 0.007, 0.012, 0.025, 0.06, np.inf])
 #: Its course is the first principal component of this many of its largest channels.
 COURSE_CHANNELS = 4
+#: What all units have in common is measured on this many of them.
+SAMPLED_UNITS = 100
 
 
 class Sample(NamedTuple):
@@ -35,6 +37,14 @@ class GroupProfiles(NamedTuple):
     courses: Array  # (units, samples), of length 1
     interval_counts: Array  # (units, bins)
     noise_shares: Array
+
+    def only(self, rows: Array) -> "GroupProfiles":
+        return GroupProfiles(self.locations, self.are_good, self.axis, *(column[rows] for column in self[3:]))
+
+    def sampled_rows(self) -> Array:
+        """Spread evenly."""
+        count = len(self.unit_ids)
+        return np.linspace(0, count - 1, min(count, SAMPLED_UNITS)).round().astype(np.int64)
 
     @classmethod
     def of(cls, transform: WhiteningTransform, samples: list[Sample]) -> "GroupProfiles":

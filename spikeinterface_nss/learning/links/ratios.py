@@ -61,4 +61,6 @@ class Strangers(NamedTuple):
 
 def distances_within(measure: Measure, groups: Iterable[GroupProfiles]) -> Array:
     """Between each two units of one group, which are two neurons."""
+    if not measure.is_local:
+        groups = [own.only(own.sampled_rows()) for own in groups]
     return np.concatenate([[], *(measure.distances(own, own)[np.triu_indices(len(own.unit_ids), 1)] for own in groups)])

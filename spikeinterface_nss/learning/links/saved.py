@@ -18,6 +18,8 @@ from .profiles import GroupProfiles, Sample, sample_of
 
 #: Fewer spikes show no waveform.
 MIN_SPIKES = 5
+#: A less likely link is not listed.
+NEGLIGIBLE_CHANCE = 1e-3
 
 
 class SavedLink(NamedTuple):
@@ -72,14 +74,16 @@ def mean_of_this_run(state: LearnerState, unit: Unit) -> Array:
 def links_of(
     saved: GroupProfiles, present: GroupProfiles, comparison: Comparison, key: str
 ) -> dict[int, list[SavedLink]]:
-    """By present id: a link to each saved id, the likeliest first."""
+    """By present id: its links to the saved ids that it may have, and to its own. The likeliest comes first."""
     chances = comparison.same_implant * chances_of(np.exp(comparison.groups[key].log_odds.astype(np.float64)))
     saved_ids = np.unique(saved.unit_ids)
     by_id = (saved_ids[:, None] == saved.unit_ids) @ chances
     links = {}
     for unit_id in np.unique(present.unit_ids).tolist():
         own = by_id[:, present.unit_ids == unit_id].max(axis=1)
-        links[unit_id] = [SavedLink(int(saved_ids[row]), float(own[row])) for row in np.argsort(-own, kind="stable")]
+        order = np.argsort(-own, kind="stable")
+        rows = order[((own > NEGLIGIBLE_CHANCE) | (saved_ids == unit_id))[order] | (order == order[0])]
+        links[unit_id] = [SavedLink(*pair) for pair in zip(saved_ids[rows].tolist(), own[rows].tolist())]
     return links
 
 
