@@ -18,7 +18,7 @@ from ...matching.bank import Bank
 from ...matching.match_buffer import MatchBuffer
 from ...matching.scanner import Evidence, match_alone
 from ...parameters import Settings
-from ...presets.adaptive import Adaptive, ModelUpdate, build_update, motion_during
+from ...presets.adaptive import LIVE_BLOCK_S, Adaptive, ModelUpdate, build_update, motion_during
 
 #: For this long after a jump, the units change faster than the banks reach the labeller.
 SETTLING_S = 4.0
@@ -87,7 +87,7 @@ def learn_block(
         if settings.motion:
             motion += motion_during(learner, start, part.num_ticks)
         start += part.num_ticks
-    review_links(learner)
+    review_links(learner, is_late=seconds_left() < LIVE_BLOCK_S)
     return build_update(learner, settings)._replace(motion=motion)
 
 

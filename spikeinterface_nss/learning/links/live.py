@@ -15,6 +15,8 @@ from .transfer import forget_saved_past
 FIRST_REVIEW_S = 3.0
 #: They are reviewed at least this often.
 REVIEW_S = 120.0
+#: A review is put off by at most this long.
+MAX_DELAY_S = 30.0
 #: After this long a link stands, since the neuron may have drifted from where the run began.
 SETTLED_S = 120.0
 #: A unit's id is changed only once it has fired this many spikes. A trigger may hang on it.
@@ -25,8 +27,10 @@ OTHER_IMPLANT = 0.01
 SAME_IMPLANT_LIVE = 0.8
 
 
-def review_links(state: LearnerState) -> None:
-    """If that is due."""
+def review_links(state: LearnerState, is_late: bool = False) -> None:
+    """If that is due. On a whole probe it takes seconds, so a learner that ``is_late`` puts it off."""
+    if is_late and state.clock_s < state.links_due_s + MAX_DELAY_S:
+        return
     elapsed_s = state.clock_s - state.began_s
     if state.saved is None or elapsed_s < FIRST_REVIEW_S or state.clock_s < state.links_due_s:
         return
