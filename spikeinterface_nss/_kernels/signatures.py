@@ -36,7 +36,7 @@ def describe(kind: Any) -> Any:
     if isinstance(kind, types.Array):
         return " ".join([describe(kind.dtype), str(kind.ndim), kind.layout, "rw" if kind.mutable else "r"])
     if isinstance(kind, types.Record):
-        return _record_names()[kind]
+        return _record_name(kind)
     if isinstance(kind, types.BaseNamedTuple):
         owner = kind.instance_class
         return {f"{owner.__module__.partition('.')[2]}.{owner.__name__}": [describe(item) for item in kind.types]}
@@ -61,10 +61,10 @@ def type_of(data: Any) -> Any:
 
 
 @cache
-def _record_names() -> dict[Any, str]:
-    """Each by its shortest name."""
-    names = {}
-    for name, value in sorted(named_objects().items(), key=lambda pair: (-len(pair[0]), pair[0])):
-        if isinstance(value, np.dtype) and value.names:
-            names[numba.from_dtype(value)] = name
-    return names
+def _record_name(kind: Any) -> str:
+    """The shortest that it has."""
+    dtypes = {name: value for name, value in named_objects().items() if isinstance(value, np.dtype) and value.names}
+    names = [name for name, dtype in dtypes.items() if numba.from_dtype(dtype) == kind]
+    if not names:
+        raise KeyError(kind)
+    return min(sorted(names), key=len)
