@@ -10,7 +10,7 @@ import numpy as np
 from numba.core.dispatcher import Dispatcher
 
 from spikeinterface_nss._kernels.ahead import LIST_FILE, USES, listed_kernels
-from spikeinterface_nss._kernels.signatures import describe
+from spikeinterface_nss._kernels.signatures import describe, type_of
 from spikeinterface_nss.engine.model import Model
 from spikeinterface_nss.engine.online import warmup
 from spikeinterface_nss.pipeline import sort_recording
@@ -59,10 +59,12 @@ def found_kernels() -> list[dict]:
 
 def outdated(kernels: list[dict]) -> list[str]:
     """Whether a rare kernel is reached may depend on the processor, so one that is on only one list is no fault."""
-    listed = {kernel["name"]: kernel["signatures"] for kernel in listed_kernels()}
+    listed = {kernel["name"]: type_of(kernel["signatures"]) for kernel in listed_kernels()}
     shared = [kernel for kernel in kernels if kernel["name"] in listed]
     return [
-        kernel["name"] for kernel in shared if not any(own in listed[kernel["name"]] for own in kernel["signatures"])
+        kernel["name"]
+        for kernel in shared
+        if not any(own in listed[kernel["name"]] for own in type_of(kernel["signatures"]))
     ]
 
 

@@ -64,7 +64,7 @@ def type_of(data: Any) -> Any:
 def _record_name(kind: Any) -> str:
     """The shortest that it has."""
     dtypes = {name: value for name, value in named_objects().items() if isinstance(value, np.dtype) and value.names}
-    names = [name for name, dtype in dtypes.items() if numba.from_dtype(dtype) == kind]
+    names = [name for name, dtype in dtypes.items() if dtype == kind.dtype and numba.from_dtype(dtype) == kind]
     if not names:
         raise KeyError(kind)
     return min(sorted(names), key=len)
