@@ -52,6 +52,7 @@ def test_registering_can_be_turned_off():
     assert python(code, NSS_NO_AUTOLOAD="1") == "False"
 
 
+@pytest.mark.slow
 def test_a_new_process_loads_and_repeats_the_run_without_importing_us(finished):
     sorting, folder = finished
     code = f"""
@@ -166,6 +167,7 @@ def test_an_interrupted_run_does_not_look_finished(short, tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("engine", ["joblib", "dask"])
+@pytest.mark.slow
 def test_many_recordings_on_workers(short, tmp_path, engine):
     recording = short.recording().save(folder=tmp_path / "recording", chunk_duration="10s", progress_bar=False)
     jobs = [{"sorter_name": "nss", "recording": recording, "folder": tmp_path / name} for name in "ab"]

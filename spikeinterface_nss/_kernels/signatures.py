@@ -42,6 +42,8 @@ def describe(kind: Any) -> Any:
         return {f"{owner.__module__.partition('.')[2]}.{owner.__name__}": [describe(item) for item in kind.types]}
     if isinstance(kind, types.BaseTuple):
         return [describe(item) for item in kind.types]
+    if kind == types.boolean:  # whose own name Numba 0.60 lacks
+        return "boolean"
     if getattr(types, str(kind), None) != kind:
         raise KeyError(kind)
     return str(kind)

@@ -55,6 +55,7 @@ def test_a_plugins_stream_gives_the_causal_spikes(counts, causal, nss, kind):
 
 
 @pytest.mark.parametrize("kind", ["spikeglx", "open_ephys"])
+@pytest.mark.slow
 def test_a_growing_file_gives_the_causal_spikes(counts, causal, write_as, nss, tmp_path, kind):
     path = write_as[kind](tmp_path / "rig", counts, FIRST)
     data = path.read_bytes()
@@ -104,12 +105,14 @@ def test_the_plugins_for_gui_0_5_give_every_sample_its_number(counts, kind, writ
     assert np.array_equal(np.concatenate([block.samples for block in found]), counts[: starts[-1]])
 
 
+@pytest.mark.slow
 def test_a_zmq_interface_without_sample_numbers_names_the_version_needed(counts, nss):
     with server([whole_buffer(counts[:100], None)]) as (port, _):
         code, text = nss("live", f"zmq://127.0.0.1:{port}", *ANY_PORT)
     assert code == 1 and "Version 0.2 or later" in text
 
 
+@pytest.mark.slow
 def test_zmq_channels_that_are_no_electrodes_are_left_out(counts, nss):
     names, messages = ["CH1", "CH2", "AUX1", "CH3", "CH4", "ADC1"], blocks("zmq", counts[:4000, [0, 1, 0, 2, 3, 0]], 0)
     for message in messages:
@@ -137,6 +140,7 @@ def test_a_damaged_zmq_header_is_a_message_or_malformed(key, value):
     assert message is None or (len(message.values) == 4 and message.values[:, :8].all())
 
 
+@pytest.mark.slow
 def test_following_open_ephys_0_5_takes_its_probe_and_its_sample_numbers(counts, write_as, nss, tmp_path):
     path = write_as["open_ephys"](tmp_path, counts[:2000], FIRST, stream="Neuropix-PXI-100.ProbeA-AP", old=True)
     places = write_as["neuropixels_settings"](tmp_path, 4)
@@ -146,6 +150,7 @@ def test_following_open_ephys_0_5_takes_its_probe_and_its_sample_numbers(counts,
     assert np.array_equal(model.groups[0].locations[:, :2], places - [11, 0])
 
 
+@pytest.mark.slow
 def test_a_replay_gives_the_causal_spikes_and_a_model_to_start_from(counts, causal, nss):
     counts.tofile("data.bin")
     replay = ("live", "data.bin", "--rate", RATE, "--channels", 4, "--speed", 50, "--block-ms", 5, *ANY_PORT)
@@ -157,6 +162,7 @@ def test_a_replay_gives_the_causal_spikes_and_a_model_to_start_from(counts, caus
 
 
 @pytest.mark.parametrize("kind", MESSAGES)
+@pytest.mark.slow
 def test_gaps_restarts_and_rubbish_are_reported_and_survived(short, counts, nss, kind):
     rubbish = [[b"\xff" * 40], [b"DATA\0", b"{", b""], [b""]]
     messages = blocks(kind, counts[:150_000], FIRST) + rubbish + blocks(kind, counts[151_000:160_000], FIRST + 151_000)
@@ -244,6 +250,7 @@ def sent(monkeypatch):
     return sent
 
 
+@pytest.mark.slow
 def test_a_spikes_age_counts_from_the_end_of_the_file(counts, write_as, nss, tmp_path, sent):
     path = write_as["open_ephys"](tmp_path, counts, FIRST)
     assert nss("live", f"follow:{path}", *ANY_PORT, "--idle", 0.2, "-o", "run")[0] == 0
@@ -252,6 +259,7 @@ def test_a_spikes_age_counts_from_the_end_of_the_file(counts, write_as, nss, tmp
 
 
 @pytest.mark.parametrize("kind", ["follow", "falcon", "replay"])
+@pytest.mark.slow
 def test_a_run_that_is_too_far_behind_skips_to_the_present(counts, write_as, nss, tmp_path, sent, kind):
     path, messages = write_as["open_ephys"](tmp_path, counts, 0), blocks("falcon", counts, 0)
     assert nss("sort", path, "-o", "model", "--no-report")[0] == 0
@@ -276,6 +284,7 @@ def test_blocks_beyond_the_backlogs_room_stay_with_the_sender(counts, monkeypatc
             assert source.unread() >= len(source.waiting) * BLOCK and len(source.waiting) < 9
 
 
+@pytest.mark.slow
 def test_following_keeps_the_breaks_in_the_sample_numbers(short, counts, write_as, nss, tmp_path):
     kept = np.r_[:130_000, 133_000:160_000, 185_000 : len(counts)]
     path = write_as["open_ephys"](tmp_path, counts[kept], FIRST + kept)
@@ -319,6 +328,7 @@ def test_a_channel_that_is_unticked_is_reported_and_costs_no_block(counts):
     assert len(told) == 3 and "no longer sends" in told[0] and "is not sorted" in told[1] and "again" in told[2]
 
 
+@pytest.mark.slow
 def test_each_units_birth_and_verdict_are_published(counts, nss, sent):
     with server(blocks("falcon", counts, FIRST)) as (port, _):
         assert nss("live", f"falcon://127.0.0.1:{port}", *ANY_PORT, "--idle", 0.5, "-o", "run")[0] == 0
@@ -328,6 +338,7 @@ def test_each_units_birth_and_verdict_are_published(counts, nss, sent):
         assert message["sample_index"] > FIRST and message["quality_reason"] and message["match_confidence"] is None
 
 
+@pytest.mark.slow
 def test_a_kill_loses_no_published_spike(counts, tmp_path):
     counts.tofile(tmp_path / "data.bin")
     command = [

@@ -35,6 +35,7 @@ def test_a_spikes_later_lobes_are_its_own_and_another_neuron_is_not(sort):
     assert shares[0] < 0.05 and 0.4 < shares[1] < 0.6
 
 
+@pytest.mark.slow
 def test_cancelled_hum_is_not_counted(sort):
     case = labs.make("mains_harmonics", 0)
     with pytest.warns(UserWarning, match="Mains hum"):

@@ -50,6 +50,7 @@ def test_the_paper_preset_sorts_distinct_neurons(score, params):
     assert score(case, after_s=120, preset="paper", **params)["f1"] > 0.6
 
 
+@pytest.mark.slow
 def test_a_large_crowded_probe_is_not_taken_for_noise(score):
     """No instant is free of spikes, which are far larger than the noise."""
     case = scenarios.make(

@@ -91,6 +91,7 @@ def moving_probe(shift_at, seed=0):
 
 
 @pytest.mark.parametrize(("hz", "causal"), [(1.2, False), (8, False), (1.2, True)])
+@pytest.mark.slow
 def test_a_neuron_stays_one_unit_while_the_tissue_pulses(sort, hz, causal):
     case = moving_probe(lambda t: 14 * np.sin(2 * np.pi * hz * t))
     model, result = sort(case, causal=causal)

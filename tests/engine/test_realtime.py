@@ -48,6 +48,7 @@ def is_gone(process):
         return True
 
 
+@pytest.mark.slow
 def test_on_time_it_gives_the_causal_spikes_through_a_jump_a_pause_and_a_save(short, tmp_path):
     probe = scenarios.make("probe32", 20, fs=20_000, seconds=10, units=10, snr=(8, 20), rates=(8, 12))
     traces = np.hstack([probe.traces, *(np.roll(short.traces, 30_011 * k, axis=0) for k in range(5))])

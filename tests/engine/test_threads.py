@@ -53,6 +53,7 @@ def test_shared_work_keeps_its_order_and_may_nest(threads):
         share(lambda i: 1 / (i - 7), range(20), threads)
 
 
+@pytest.mark.slow
 def test_no_kernel_is_loaded_in_the_middle_of_a_live_run(probe, tmp_path):
     """In a new process, with hum that starts late and a jump of four contacts."""
     traces, half = probe.traces.copy(), len(probe.traces) // 2

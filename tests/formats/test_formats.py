@@ -26,6 +26,7 @@ THIRD |= np.load(V3 / "expected_outputs.npz")
 
 
 @pytest.mark.parametrize(("name", "least"), [("adaptive.nss", 0.9), ("paper.nss", 0.3)])
+@pytest.mark.slow
 def test_a_model_goes_on_sorting(name, least):
     case = scenarios.make("wire", 20, fs=12_000, seconds=12, units=2, snr=(10, 20), rates=(8, 12))
     sorter = OnlineSorter.load(V1 / name)
@@ -121,6 +122,7 @@ def three_spikes():
     return samples
 
 
+@pytest.mark.slow
 def test_an_export_of_version_3_computes_and_learns_what_it_did():
     (network,) = loihi.load(V2.with_name("v3") / "chip-stream.npz")
     found = loihi.simulate(network, np.tile(three_spikes(), (20, 1)))
@@ -154,6 +156,7 @@ def test_exports_of_version_2_compute_what_they_did():
 
 
 @pytest.mark.parametrize("name", ["dense", "odd", "moving", "snippets", "groups", "streaming", "paper"])
+@pytest.mark.slow
 def test_version_2_keeps_its_units_and_its_frozen_spikes(name, tmp_path):
     old = V2 / ("moving/sorter_output/model.nss" if name == "moving" else f"{name}.nss")
     OnlineSorter.load(old).save(new := tmp_path / "model.nss")
