@@ -181,6 +181,8 @@ class Settings:
 
 
 DECLARATIONS: dict[str, Declaration] = {item.name: item.metadata["declaration"] for item in fields(Settings)}
+#: Settings that change no result.
+FREE_SETTINGS = ("n_jobs", "progress_bar")
 #: Settings of one run, which the next run does not inherit from a saved model.
 RUN_SETTINGS = ("causal", "min_quality", "model", "learn", "backend", "n_jobs", "progress_bar")
 

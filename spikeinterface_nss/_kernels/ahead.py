@@ -19,7 +19,7 @@ from .signatures import find, type_of
 LIST_FILE = Path(__file__).with_name("kernels.json")
 #: What a kernel may be needed for.
 USES = ("offline bundle", "offline probe", "live bundle", "live probe")
-#: More helpers would gain nothing, since the slowest kernel then sets the time. Each takes about 400 MB.
+#: Each helper holds a whole compiler in memory, and the slowest kernel sets a floor on the time.
 MAX_HELPERS = 7
 #: By which a helper's priority is lowered.
 NICENESS = 5

@@ -8,11 +8,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from ..parameters import FREE_SETTINGS
 from ..readers.streams import files_below
 from ..storage.ttl import as_line
-
-#: These change no result.
-FREE_SETTINGS = ("n_jobs", "progress_bar")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..engine.model import Model
-from ..parameters import Settings
+from ..parameters import FREE_SETTINGS, Settings
 from ..readers.spike_files.axona import read_cut
 from ..readers.spike_files.trials import SpikeFiles, joined
 from ..readers.streams import in_ranges
@@ -92,7 +92,7 @@ def _check_same(files: SpikeFiles, folder: Path, params: Mapping[str, Any]) -> N
         raise CannotResume(f"{params['model']} has changed since the sort in {folder}. Name a new folder with -o.")
     old = json.loads((folder / PARAMS_FILE).read_bytes())["sorter_params"]
     new = asdict(Settings.from_params(params, Model.load(params["model"]).settings if params.get("model") else None))
-    for name in new.keys() - {"n_jobs", "progress_bar"}:
+    for name in new.keys() - set(FREE_SETTINGS):
         if old.get(name) != new[name]:
             raise CannotResume(
                 f"The sort in {folder} was made with {name}={old.get(name)!r}. Name a new folder with -o."

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._kernels import Array, kernel
+from .._kernels import Array, inner, kernel
 from ..frontend.whitening import RATE
 from ..matching.shapes import BEFORE, LENGTH, Neighbourhoods
 
@@ -74,6 +74,15 @@ def lags_from(times_s: Array, other_times_s: Array, within_s: tuple[float, float
 @kernel
 def _lags(times_s: Array, other_times_s: Array, earliest_s: float, latest_s: float) -> tuple[Array, int]:
     lags_s = np.empty(len(times_s))
+    count, num_seen = write_lags(times_s, other_times_s, earliest_s, latest_s, lags_s)
+    return lags_s[:count], num_seen
+
+
+@inner
+def write_lags(
+    times_s: Array, other_times_s: Array, earliest_s: float, latest_s: float, lags_s: Array
+) -> tuple[int, int]:
+    """``lags_from``, for kernels: unsorted, and into ``lags_s``. Returns the two counts."""
     count = 0
     num_seen = 0
     after = 0
@@ -84,7 +93,7 @@ def _lags(times_s: Array, other_times_s: Array, earliest_s: float, latest_s: flo
             num_seen += 1
             lags_s[count] = time_s - other_times_s[after - 1]
             count += lags_s[count] < latest_s
-    return lags_s[:count], num_seen
+    return count, num_seen
 
 
 def _span(ends: Any) -> float:

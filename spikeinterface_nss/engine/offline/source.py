@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._version import __version__, package_checksum
 from ...frontend.excerpts import Reader, spread
+from ...parameters import FREE_SETTINGS
 from ...storage.container import find_file
 from ...storage.model import FILE_NAME as MODEL_FILE
 from ..model import Model
@@ -21,8 +22,6 @@ SOURCE_VERSION = 1
 #: A recording is known again by this many excerpts, and its end.
 NUM_EXCERPTS = 64
 EXCERPT_SAMPLES = 256
-#: These change no result.
-_FREE_SETTINGS = ("n_jobs", "progress_bar")
 
 
 def source_of(model: Model, read: Reader, num_samples: list[int], cleaning: Mapping[str, Any]) -> dict[str, Any]:
@@ -37,7 +36,7 @@ def source_of(model: Model, read: Reader, num_samples: list[int], cleaning: Mapp
     layout = hashlib.sha256()
     for group in model.groups:
         layout.update(repr((group.label, group.channels.tolist(), group.locations.tolist(), group.joined)).encode())
-    settings = {name: value for name, value in asdict(model.settings).items() if name not in _FREE_SETTINGS}
+    settings = {name: value for name, value in asdict(model.settings).items() if name not in FREE_SETTINGS}
     if settings["model"]:
         settings["model"] = hashlib.sha256(find_file(settings["model"], MODEL_FILE).read_bytes()).hexdigest()[:16]
     return {

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from ..._kernels import Array
-from ...matching.shapes import LENGTH
+from ...matching.shapes import LENGTH, REACH
 from ..model.distances import shape_and_size_distance
 from ..motion.kriging import coefficients, covariances
 from .profiles import SAMPLED_UNITS, GroupProfiles
@@ -18,8 +18,6 @@ STRETCHES = (0.94, 0.96, 0.98, 1.0, 1.02, 1.04, 1.06)
 STRETCH_COST = 0.3
 #: The samples that are compared. Those at the ends depend on how the template was centred.
 COMPARED = np.arange(4, 28)
-#: The interpolator reads this many samples on each side.
-REACH = 6
 #: A pattern can be told this far beyond the last contact.
 BEYOND_UM = 5.0
 #: Peaks that lie further apart are not one neuron's, whatever the shift.

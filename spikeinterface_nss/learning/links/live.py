@@ -61,7 +61,7 @@ def _link_stands(state: LearnerState, unit: Unit) -> bool:
     """What a unit has changed by while the learner followed it says nothing of which neuron it was at the start."""
     if not unit.match_confidence > 0.5:
         return False
-    shifts_um = unit.stored["shift_um"][unit.stored["time_s"] > state.began_s]
+    shifts_um = unit.stored["shift_um"][are_of_this_run(state, unit)]
     has_moved = len(shifts_um) and np.ptp(shifts_um) > STEADY_UM
     return bool(has_moved or state.clock_s - state.began_s >= SETTLED_S)
 

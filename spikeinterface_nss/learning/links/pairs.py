@@ -31,7 +31,7 @@ MIN_NEW_SHARE = 0.1
 #: So is this number more.
 MIN_NEW_UNITS = 0.2
 #: Before they are compared, the probability that two recordings share any neurons. It is set low, since a false link
-#: costs more than a missed one. That matters only where there are few units: one tetrode's usually give odds of 10⁶.
+#: costs more than a missed one. With more than a few units, their evidence far outweighs it.
 SAME_IMPLANT = 0.2
 #: A course has this part of a template's share of noise.
 COURSE_NOISE = 1 / 4
@@ -44,7 +44,7 @@ SHIFTS_UM = np.arange(-150.0, 151, 6)
 STEPS_UM = np.arange(-16.0, 17, 2)
 #: The log-likelihood that it costs to take the ends as 10 µm apart.
 BENDING_COST = 2.0
-#: The best shift is taken. Having had the choice counts as that among so many.
+#: Only the best shift is used, so its likelihood is divided by this many independent shifts that were tried.
 SHIFT_CHOICES = 15
 
 # A whole probe has a thousand units, and a live run must not wait for all their pairs.

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._kernels import Array, kernel
 from ...curation.reasons import Reason
-from ...curation.remains import MIN_LAGS, PART_LAGS_S, lags_from
+from ...curation.remains import MIN_LAGS, PART_LAGS_S, lags_from, write_lags
 from ...frontend.whitening import RATE
 from ..units import Unit, UnitTable
 
@@ -50,17 +50,10 @@ def _following_shares(times_s: Array, rows: Array, spike_times: Array, slots: Ar
     """For each slot: the share of ``times_s``, beyond chance, that lie where a part of its spike may."""
     earliest_s, latest_s = PART_LAGS_S
     shares = np.empty(len(slots))
+    lags_s = np.empty(len(times_s))
     for i in range(len(slots)):
         theirs = spike_times[slots[i], : rows[slots[i]].num_times]
-        at = 0
-        num_seen = 0
-        num_following = 0
-        for time_s in times_s:
-            while at < len(theirs) and theirs[at] < time_s - earliest_s:
-                at += 1
-            if at:
-                num_seen += 1
-                num_following += time_s - theirs[at - 1] < latest_s
+        num_following, num_seen = write_lags(times_s, theirs, earliest_s, latest_s, lags_s)
         chance = 1 - np.exp(rows[slots[i]].usual_rate_hz * (earliest_s - latest_s))
         shares[i] = (num_following - chance * num_seen) / max(num_seen, 2 * MIN_LAGS)
     return shares

@@ -56,7 +56,7 @@ IMPOSTOR_FACTOR = 2.0
 MIN_IMPOSTORS = 4
 #: A unit's tail is cut from this many of its spikes in a block.
 TAIL_SPIKES = 16
-#: Matches come in order of time, but for this much.
+#: Matches are listed as they were found, so one may lie up to this long before the match ahead of it.
 MAX_DISORDER_SAMPLES = LENGTH
 
 #: From columns of a block to seconds.
