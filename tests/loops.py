@@ -36,14 +36,15 @@ def spike(unit, age_s=0.0):
     return pulser.Spike(unit, 0, 0, time.perf_counter(), time.perf_counter() - age_s)
 
 
-#: Without a console, no process can press Ctrl-Break for another. So the command does it itself, when a file appears.
+#: Without a console, no process can press Ctrl-Break for another. So the command does it itself, when a folder
+#: appears. Windows would refuse to delete a file that its maker still holds open.
 _ON_WINDOWS = """
 import os, signal, threading, time
 from spikeinterface_nss.cli import main
 def press():
     while not os.path.exists("press"):
         time.sleep(0.005)
-    os.remove("press")
+    os.rmdir("press")
     signal.raise_signal(signal.SIGBREAK)
 threading.Thread(target=press, daemon=True).start()
 main()
@@ -54,6 +55,6 @@ COMMAND = sys.executable, "-u", *(("-c", _ON_WINDOWS) if os.name == "nt" else ("
 def interrupt(run, folder):
     """Press Ctrl-C, or on Windows Ctrl-Break, for a COMMAND that runs in this folder."""
     if os.name == "nt":
-        (folder / "press").touch()
+        (folder / "press").mkdir()
     else:
         run.send_signal(signal.SIGINT)
