@@ -23,6 +23,8 @@ USES = ("offline bundle", "offline probe", "live bundle", "live probe")
 MAX_HELPERS = 7
 #: By which a helper's priority is lowered.
 NICENESS = 5
+#: A helper's exit code, if it has passed over a kernel.
+SOME_FAILED = 3
 
 
 def listed_kernels() -> list[dict[str, Any]]:
@@ -50,9 +52,11 @@ def compile_all() -> None:
     helpers: list[subprocess.Popen[bytes]] = []
     with _ending(helpers):
         _start_helpers([kernel["name"] for kernel in listed_kernels()], min(num_cores(), MAX_HELPERS), helpers)
-        for helper in helpers:
-            if helper.wait():
-                raise OSError(f"A process that was compiling ended with code {helper.returncode}.")
+        codes = [helper.wait() for helper in helpers]
+    if SOME_FAILED in codes:
+        raise OSError("Some kernels could not be compiled ahead. A sort compiles those that it needs, or says why not.")
+    if any(codes):
+        raise OSError(f"A process that was compiling ended with code {max(codes, key=abs)}.")
 
 
 def _start_helpers(names: list[str], count: int, helpers: list["subprocess.Popen[bytes]"]) -> None:
@@ -75,8 +79,11 @@ def main(parent_pid: int, *names: str) -> None:
     become_helper(parent_pid)
     keep_quiet()
     signatures = {kernel["name"]: kernel["signatures"] for kernel in listed_kernels()}
+    code = 0
     for name in names:
         for signature in signatures[name]:
-            with suppress(Exception):  # the list is out of date, or the cache cannot be written
+            try:
                 find(name).compile(tuple(type_of(item) for item in signature))
-    os._exit(0)
+            except Exception:  # the list is out of date, or the cache cannot be written
+                code = SOME_FAILED
+    os._exit(code)

@@ -5,8 +5,8 @@ import io
 from pathlib import Path
 from typing import Any
 
+from ..readers.tables import cell_as_text
 from ..report.batch import write_batch_page
-from ..report.tables import cell_as_text
 from ..storage.container import atomic_write
 from .jobs import JOBS_FOLDER, LOG_FILE
 from .ledger import PAGE_FILE, TABLE_FILE, Entry

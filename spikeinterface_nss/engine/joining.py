@@ -45,6 +45,8 @@ def _add_findings(model: Model, index: int, own: GroupOutput, length: int, outpu
     for start, stop in own.gaps:
         if stop > edge and start < length - edge:
             output.gaps.append((index, origin + start, origin + min(stop, length)))
+    if own.implant_log_ratio is not None:
+        output.implant_log_ratios[index] = own.implant_log_ratio
     if own.mains_hz:
         output.mains_hz.add(own.mains_hz)
     for channel, fault in own.bad_channels:

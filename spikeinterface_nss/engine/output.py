@@ -39,6 +39,7 @@ class Output:
     changed_channels: list[tuple[float, int, float]] = field(default_factory=list)  # seconds, channel and factor
     clipped: list[int] = field(default_factory=list)  # channels
     warnings: list[str] = field(default_factory=list)  # of contacts that were joined, and of the learner
+    implant_log_ratios: dict[int, float] = field(default_factory=dict)  # by group: see ``GroupOutput``
     inputs: list[tuple[int, int, Array]] = field(default_factory=list)  # if tapped: group, network, input
 
     @property

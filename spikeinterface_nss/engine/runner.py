@@ -23,6 +23,7 @@ from .online.schedule import StreamSchedule
 from .output import Output
 from .process.parent import MAX_SILENCE_S, LearnerProcess
 from .rescaling import on_the_models_scale
+from .saved_ids import ImplantCheck
 from .schedule import Schedule
 
 #: A long chunk is taken in pieces of this many values, which bounds memory and the wait for Ctrl-C.
@@ -61,6 +62,7 @@ class Runner:
         self.patience_s = np.inf
         self._survey = Survey(model)
         self._clipping = ClippingMonitor(model.sampling_frequency, model.num_channels)
+        self._implant = ImplantCheck()
         self._arrange(schedules)
 
     def _arrange(self, schedules: list[Schedule] | None = None) -> None:
@@ -106,6 +108,8 @@ class Runner:
             count = min(self._piece_samples, self._samples_until_check(self.model.received))
             self._label_piece(self._admit(samples[:count], output, surveys_meanwhile=True), output)
             samples = samples[count:]
+        if output.implant_log_ratios:
+            output.warnings += self._implant.take(output.implant_log_ratios, len(self.groups))
         if self.learner_process and self.learner_process.warnings:
             output.warnings += self.learner_process.collect_warnings()
 

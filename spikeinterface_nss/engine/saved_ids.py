@@ -4,10 +4,12 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logit
 
 from .._kernels import Array
 from ..curation.reasons import Reason
 from ..learning.bank import update_priors
+from ..learning.links.live import SAME_IMPLANT_LIVE
 from ..learning.links.pairs import Comparison, Profiles, compare
 from ..learning.links.profiles import GroupProfiles
 from ..learning.links.saved import SavedLink, likely_links, links_of, present_profiles
@@ -42,6 +44,21 @@ class _Found(NamedTuple):
     @property
     def warnings(self) -> list[str]:
         return [OTHER_IMPLANT] if self.comparison.groups and self.comparison.same_implant < 0.5 else []
+
+
+class ImplantCheck:
+    """Of a stream: warns once if the groups' reviews, taken together, find the saved model to be another implant's."""
+
+    def __init__(self) -> None:
+        self._log_ratios: dict[int, float] = {}  # each group's latest
+        self._has_warned = False
+
+    def take(self, log_ratios: dict[int, float], num_groups: int) -> list[str]:
+        self._log_ratios |= log_ratios
+        if self._has_warned or 2 * len(self._log_ratios) < num_groups:
+            return []
+        self._has_warned = sum(self._log_ratios.values()) + logit(SAME_IMPLANT_LIVE) < 0
+        return [OTHER_IMPLANT] if self._has_warned else []
 
 
 def copy_saved_learners(model: Model) -> dict[int, LearnerState]:

@@ -55,16 +55,22 @@ def clusters_of(folder: Path, trains: dict[int, Array]) -> dict[int, Cluster]:
     return clusters
 
 
-def template_of(cluster: Cluster, source: Unit, source_samples: Array, sampling_frequency: float) -> Array:
-    """A part of a unit differs from its template as do those of the stored spikes that lie in that part."""
+def template_of(cluster: Cluster, source: Unit, source_samples: Array, sampling_frequency: float) -> Array | None:
+    """A part of a unit differs from its template as do those of the stored spikes that lie in that part.
+
+    Where those are too few, only the greater part has the unit's waveform. That of a lesser one is unknown.
+    """
     stored_s = source.stored["time_s"]
-    if cluster.is_whole or len(stored_s) < MIN_STORED_SPIKES:
+    if cluster.is_whole:
         return source.template
+    unmeasured = source.template if 2 * len(cluster.samples) > len(source_samples) else None
+    if len(stored_s) < MIN_STORED_SPIKES:
+        return unmeasured
     stored_s = stored_s + _clock_offset(stored_s[-TIMING_SPIKES:], source_samples / sampling_frequency)
     times_s = cluster.samples / sampling_frequency
     is_own = times_s.searchsorted(stored_s + JITTER_S) > times_s.searchsorted(stored_s - JITTER_S)
     if is_own.sum() < MIN_STORED_SPIKES:
-        return source.template
+        return unmeasured
     return source.template + on_channels(source.components, deviations_of(source)[is_own].mean(axis=0))
 
 

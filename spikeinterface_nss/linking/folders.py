@@ -44,7 +44,7 @@ class SortedFolder:
     path: Path
     sampling_frequency: float
     duration_s: float
-    units: dict[int, SortedUnit]  # by rising id. One that has ended has no profile
+    units: dict[int, SortedUnit]  # by rising id. One that has ended, or whose waveform is unknown, has no profile
     profiles: Profiles
     channels: dict[str, Array]  # each group's, counted as in the model
     templates: dict[int, Template]  # by id
@@ -115,9 +115,11 @@ def _read(path: Path, home: Path, name: str) -> SortedFolder:
         channels[key] = model.groups[index].channels
         scales = usual_level(learner.transform) * (1 if gains_uv is None else gains_uv[channels[key], None])
         for unit_id, cluster in clusters.items():
-            if cluster.source_id in templates:
-                unit = templates[cluster.source_id]
-                template = template_of(cluster, unit, units[cluster.source_id].samples, rate)
+            unit = templates.get(cluster.source_id)
+            if unit is None:
+                continue
+            template = template_of(cluster, unit, units[cluster.source_id].samples, rate)
+            if template is not None:
                 samples.append(sample_of(learner.transform, unit, unit_id, cluster.samples / rate, template))
                 shown[unit_id] = _on_its_channels(samples[-1].waveform * scales, channels[key])
         if samples:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from ..readers.tables import Row as Line
-from ..readers.tables import Table, read_named
+from ..readers.tables import Table, cell_as_text, read_named
 from ..storage.container import PathLike, atomic_write
 
 FILE_NAME = "neurons.csv"
@@ -22,8 +22,6 @@ NEEDED_COLUMNS = ("neuron_id", "recording", "unit_id")
 NO_NEURON = -1
 #: Ids are stored as 32-bit integers by Phy and NWB.
 LARGEST_ID = 2**31
-#: A spreadsheet would run a cell that began with one of these, so such a name follows an apostrophe.
-FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 class Row(NamedTuple):
@@ -43,7 +41,7 @@ def write_table(path: Path, rows: list[Row]) -> None:
     titles = list(dict.fromkeys(title for row in rows for title, _ in row.notes))
     writer.writerow([*OWN_COLUMNS, *titles])
     for row in rows:
-        name = "'" * row.recording.lstrip().startswith(FORMULA_STARTS) + row.recording
+        name = cell_as_text(row.recording)
         probability = "" if math.isnan(row.probability) else f"{row.probability:.3f}"
         cells = [row.neuron_id, name, row.unit_id, probability, row.by, row.nss_id, row.fingerprint, VERSION]
         writer.writerow(cells + [dict(row.notes).get(title, "") for title in titles])
@@ -95,7 +93,7 @@ def _row_of(table: Table, line: Line) -> Row:
     name = _cell(table, line, "recording")
     if unit_id is None or not name:
         raise ValueError(f"{where} lacks its recording or its unit_id.")
-    if name.startswith("'") and name[1:].lstrip().startswith(FORMULA_STARTS):
+    if name == cell_as_text(name[1:]):
         name = name[1:]
     is_unchanged = _cell(table, line, "by").lower() == "nss" and nss_id in (None, neuron_id)
     try:

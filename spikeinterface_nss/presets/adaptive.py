@@ -50,12 +50,17 @@ class ModelUpdate(NamedTuple):
     verdicts: dict[int, Verdict]  # by reported id
     changes: list[UnitChange]
     motion: MotionPath
+    implant_log_ratio: float | None = None  # for the saved model's being of this implant, if the links were reviewed
 
     def after(self, earlier: "ModelUpdate | None") -> "ModelUpdate":
         """With what an ``earlier`` one, which never took effect, has to tell."""
         if earlier is None:
             return self
-        return self._replace(changes=earlier.changes + self.changes, motion=earlier.motion + self.motion)
+        return self._replace(
+            changes=earlier.changes + self.changes,
+            motion=earlier.motion + self.motion,
+            implant_log_ratio=earlier.implant_log_ratio if self.implant_log_ratio is None else self.implant_log_ratio,
+        )
 
 
 def build_update(learner: LearnerState, settings: Settings) -> ModelUpdate:
@@ -163,6 +168,8 @@ class Adaptive:
             if verdict.quality != old_quality and unit_id < FIRST_NOISE_ID:
                 output.verdicts.append((sample, unit_id, verdict))
         self.verdicts = update.verdicts
+        if update.implant_log_ratio is not None:
+            output.implant_log_ratio = update.implant_log_ratio
 
     def use_what_was_learned(self, settings: Settings) -> None:
         """At once, outside any stream."""

@@ -61,6 +61,7 @@ class GroupOutput:
     mains_hz: int = 0  # 50 or 60, if hum was found; or the frequency of a steady tone
     gain_steps: list[tuple[int, float]] = field(default_factory=list)  # a sample, and the factor
     changed_channels: list[tuple[int, int, float]] = field(default_factory=list)  # sample, channel and factor
+    implant_log_ratio: float | None = None  # for the saved model's being of this implant, if that was just weighed
     inputs: list[tuple[int, Array]] = field(default_factory=list)  # if tapped: each spike's network, and its input
 
     def note_noise_change(self, sample: int, old: Noise | None, new: Noise) -> None:

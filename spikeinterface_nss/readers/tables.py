@@ -164,3 +164,8 @@ def _table(path: Path, delimiter: str, header: list[str], rows: list[Row]) -> Ta
     rows = [row for row in rows if not row.cells[0].startswith("#")]
     padded = [Row(line, cells + [""] * (len(header) - len(cells))) for line, cells in rows]
     return Table(path, delimiter, header, padded)
+
+
+def cell_as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that began like a formula, so such a one follows an apostrophe."""
+    return "'" * cell.lstrip().startswith(("=", "+", "-", "@")) + cell

@@ -7,11 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._kernels import Array
-
-
-def cell_as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that began like a formula."""
-    return "'" * cell.lstrip().startswith(("=", "+", "-", "@")) + cell
+from ..readers.tables import cell_as_text
 
 
 def as_text(values: Array) -> Array:

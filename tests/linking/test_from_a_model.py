@@ -1,5 +1,7 @@
 """A run from a model gives its ids where they are likely, and forgets no neuron."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -51,7 +53,9 @@ def test_live_a_stranger_loses_the_id_and_a_saved_stream_goes_on_alike(days, str
     ids = list(days[0].units.values())
     positions = days[0].case.positions
     own = OnlineSorter(20_000, 4, positions, model=days[0].folder)
-    own.process(record(range(5), 7, seconds=16).traces)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        own.process(record(range(5), 7, seconds=16).traces)
     assert own.verdicts["unit_id"].tolist() == sorted(ids) and own.verdicts["match_confidence"].min() > 0.9
     assert not own.events
 
@@ -59,6 +63,8 @@ def test_live_a_stranger_loses_the_id_and_a_saved_stream_goes_on_alike(days, str
     other = OnlineSorter(20_000, 4, positions, model=days[0].folder)
     other.process(traces[:100_000])
     other.save(tmp_path / "halfway.nss")
-    spikes = other.process(traces[100_000:])
+    with pytest.warns(UserWarning, match="another implant"):
+        spikes = other.process(traces[100_000:])
     assert np.isin(spikes["unit_id"][-200:], ids).mean() < 0.05
-    assert np.array_equal(OnlineSorter.load(tmp_path / "halfway.nss").process(traces[100_000:]), spikes)
+    with pytest.warns(UserWarning, match="another implant"):
+        assert np.array_equal(OnlineSorter.load(tmp_path / "halfway.nss").process(traces[100_000:]), spikes)

@@ -208,6 +208,18 @@ def test_a_curated_folder_is_linked_under_phys_ids(days, tmp_path):
         link_units([folder / "phy"])
 
 
+def test_a_few_spikes_that_were_split_off_do_not_vie_with_their_unit(days, tmp_path):
+    folder = shutil.copytree(days[0].folder, tmp_path / "monday")
+    spikes = Result.load(folder).spikes
+    clusters = spikes["unit_id"].copy()
+    clusters[np.flatnonzero(clusters == days[0].units[0])[:3]] = 99
+    write_phy(folder / "phy", spikes["sample_index"], clusters, noise=days[0].units[2])
+    table = link_units([folder / "phy", days[2].folder])
+    ids = ids_of(table)
+    assert list(ids.values()).count(ids["monday", 99]) == 1
+    assert table["probability"][table["neuron_id"] == ids["monday", days[0].units[0]]].max() > 0.9
+
+
 @pytest.mark.slow
 def test_spike_files_are_linked(days, nss):
     for name, day in ("first", days[0]), ("second", days[2]):

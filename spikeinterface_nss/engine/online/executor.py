@@ -87,8 +87,8 @@ def learn_block(
         if settings.motion:
             motion += motion_during(learner, start, part.num_ticks)
         start += part.num_ticks
-    review_links(learner, is_late=seconds_left() < LIVE_BLOCK_S)
-    return build_update(learner, settings)._replace(motion=motion)
+    log_ratio = review_links(learner, is_late=seconds_left() < LIVE_BLOCK_S)
+    return build_update(learner, settings)._replace(motion=motion, implant_log_ratio=log_ratio)
 
 
 class ThreadExecutor:

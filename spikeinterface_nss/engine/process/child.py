@@ -168,7 +168,8 @@ class Child:
             own.banks[own.ticks] = update.bank
             own.noise = update.bank.noise
         verdicts = [(unit_id, *verdict) for unit_id, verdict in update.verdicts.items()]
-        self._send(self._head("update", group) | {"verdicts": verdicts, "changes": update.changes}, body)
+        news = {"verdicts": verdicts, "changes": update.changes, "implant_log_ratio": update.implant_log_ratio}
+        self._send(self._head("update", group) | news, body)
 
     def _send_backup(self, group: int) -> None:
         own = self._groups[group]

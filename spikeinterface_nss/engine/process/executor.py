@@ -102,7 +102,8 @@ class ProcessExecutor:
             if settings.backend == "chip" and len(bank.entries):
                 chip_bank_of(bank, settings.bit_width)
         verdicts = {unit_id: Verdict(*verdict) for unit_id, *verdict in head["verdicts"]}
-        return ModelUpdate(bank, verdicts, [UnitChange(*change) for change in head["changes"]], body["motion"])
+        changes = [UnitChange(*change) for change in head["changes"]]
+        return ModelUpdate(bank, verdicts, changes, body["motion"], head["implant_log_ratio"])
 
     def keep_update(self, update: ModelUpdate, ticks: int) -> None:
         if ticks <= self.stretch_start:

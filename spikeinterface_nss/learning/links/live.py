@@ -25,21 +25,26 @@ MIN_SPIKES = 50
 OTHER_IMPLANT = 0.01
 #: The prior that the model is of this implant. It is high, since the first reviews have few spikes to go on.
 SAME_IMPLANT_LIVE = 0.8
+#: Earlier than this, too few units have adapted for a warning. An implant that has shifted would pass for another.
+WARNING_S = 10.0
 
 
-def review_links(state: LearnerState, is_late: bool = False) -> None:
-    """If that is due. On a whole probe it takes seconds, so a learner that ``is_late`` puts it off."""
+def review_links(state: LearnerState, is_late: bool = False) -> float | None:
+    """If that is due. On a whole probe it takes seconds, so a learner that ``is_late`` puts it off.
+
+    Returns the log likelihood ratio for the model's being of this implant, if a review has measured it well.
+    """
     if is_late and state.clock_s < state.links_due_s + MAX_DELAY_S:
-        return
+        return None
     elapsed_s = state.clock_s - state.began_s
     if state.saved is None or elapsed_s < FIRST_REVIEW_S or state.clock_s < state.links_due_s:
-        return
+        return None
     state.links_due_s = state.clock_s + min(elapsed_s, REVIEW_S)
     shown = [unit for unit in state.units if unit.unit_id >= 0 and unit.quality > QUALITIES.index("noise")]
     owners = {int(unit.unit_id): unit for unit in shown if not unit.is_from_model}
     present = present_profiles(state, [unit for unit in state.units if unit.reported_id in owners])
     if present is None:
-        return
+        return None
     comparison = compare(Profiles.of({"": state.saved}), Profiles.of({"": present}), SAME_IMPLANT_LIVE)
     links = links_of(state.saved, present, comparison, "")
     likely = likely_links(links)
@@ -55,6 +60,7 @@ def review_links(state: LearnerState, is_late: bool = False) -> None:
     for unit_id in ripe_ids:
         if unit_id in likely and np.isnan(owners[unit_id].match_confidence):
             _try_saved_id(state, owners[unit_id], *likely[unit_id])
+    return comparison.log_ratio if comparison.groups and elapsed_s >= WARNING_S else None
 
 
 def _link_stands(state: LearnerState, unit: Unit) -> bool:

@@ -74,6 +74,7 @@ class GroupComparison(NamedTuple):
 class Comparison(NamedTuple):
     groups: dict[str, GroupComparison]
     same_implant: float  # the probability that the recordings share any neurons
+    log_ratio: float  # of the likelihoods that they do and that they do not
 
 
 class _Evidence(NamedTuple):
@@ -90,7 +91,7 @@ class _Evidence(NamedTuple):
 def compare(old: Profiles, new: Profiles, prior: float = SAME_IMPLANT) -> Comparison:
     keys = [key for key in old.groups if key in new.groups and _are_comparable(old.groups[key], new.groups[key])]
     if not keys:
-        return Comparison({}, 0.0)
+        return Comparison({}, 0.0, -np.inf)
     num_units = sum(len(group.unit_ids) for own in (old, new) for group in own.groups.values())
     strangers = [
         Strangers.among(measure, np.concatenate(within), num_units)
@@ -98,7 +99,7 @@ def compare(old: Profiles, new: Profiles, prior: float = SAME_IMPLANT) -> Compar
     ]
     evidence = [_weigh(old.groups[key], new.groups[key], *strangers) for key in keys]
     total = np.sum([_log_mean(own.log_likelihoods, -1) for own in evidence], axis=0)
-    same_implant = float(expit(_log_mean(total, None) + logit(prior)))
+    log_ratio = float(_log_mean(total, None))
 
     found = {}
     for key, own in zip(keys, evidence):
@@ -107,7 +108,7 @@ def compare(old: Profiles, new: Profiles, prior: float = SAME_IMPLANT) -> Compar
         log_odds = np.sum(np.broadcast_arrays(*map(np.tensordot, marginals, own[:4], [1] * 4)), axis=0)
         change = float(np.exp(marginals[3] @ np.log(PATTERN.changes)))
         found[key] = GroupComparison(log_odds.astype(np.float32), change, own.shift_um)
-    return Comparison(found, same_implant)
+    return Comparison(found, float(expit(log_ratio + logit(prior))), log_ratio)
 
 
 def _are_comparable(old: GroupProfiles, new: GroupProfiles) -> bool:

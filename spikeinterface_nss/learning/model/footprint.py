@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._kernels import Array
-from ..motion.shifting import FIELD_SCALE_UM
+from ..motion.kriging import covariances
 
 #: A unit's features have this many components. A neighbourhood of this many channels or fewer keeps its channels.
 NUM_COMPONENTS = 8
@@ -19,8 +19,7 @@ def change_covariance(template: Array, locations: Array) -> Array:
     A neuron that moves, or another one nearby, looks like the template times a gain that is smooth in space.
     """
     spatial = np.einsum("ct,dt->cd", template, template, dtype=np.float64)
-    apart = np.linalg.norm(locations[:, None] - locations, axis=2) / FIELD_SCALE_UM
-    smoothness = (1 + apart) * np.exp(-apart)
+    smoothness = covariances(locations, locations)
     surround = smoothness[spatial.diagonal().argmax()]
     spatial /= spatial.trace() + 1e-9
     spatial += SURROUND_WEIGHT * np.outer(surround, surround) / (surround @ surround)
