@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -33,7 +34,8 @@ else:
 def pytest_sessionstart(session):
     """Otherwise each of xdist's workers would compile every kernel."""
     if session.config.getoption("numprocesses", None):
-        compile_all()
+        with suppress(OSError):  # the tests will show what is wrong
+            compile_all()
 
 
 @pytest.fixture(scope="session")

@@ -10,6 +10,11 @@ from typing import Any, TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+#: Fewer spikes than this take less time than waking a thread for them.
+THREAD_SPIKES = 1000
+#: Likewise for units, or channels.
+THREAD_UNITS = 32
+
 
 def background(name: str, threads: int = 1) -> ThreadPoolExecutor:
     """The pool of this name, which all sorters share."""
@@ -49,6 +54,17 @@ def share(work: Callable[[Item], Result], items: Sequence[Item], threads: int) -
     for error in filter(None, errors):
         raise error
     return results
+
+
+def together(jobs: Sequence[Callable[[], Any]], threads: int) -> list[Any]:
+    """The results of ``jobs`` that do not depend on each other."""
+    return share(lambda job: job(), jobs, threads)
+
+
+def share_rows(work: Callable[[slice], Result], count: int, threads: int, least: int) -> list[Result]:
+    """Divide ``count`` rows into a slice for each thread, but none under ``least``. No row may depend on another."""
+    parts = max(min(threads, count // least), 1)
+    return share(work, [slice(count * i // parts, count * (i + 1) // parts) for i in range(parts)], threads)
 
 
 def ahead(work: Callable[[Item], Result], items: Iterable[Item], depth: int) -> Generator[Result, None, None]:

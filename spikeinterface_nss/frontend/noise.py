@@ -6,6 +6,7 @@ import numpy as np
 from scipy.ndimage import convolve1d
 
 from .._kernels import LANES, Array, gram, kernel, zeros
+from .._kernels.threads import THREAD_UNITS, share, share_rows
 from .conditioner import TICK, Signal
 from .peaks import MAD_TO_SD
 from .whitening import LAGS, Whitener
@@ -105,20 +106,26 @@ def _in_bursts(signal: Signal) -> Array:
     return ticks if (signal.valid & ~ticks).sum() > QUIET_SHARE / 2 * signal.valid.sum() else np.zeros_like(ticks)
 
 
-def measure_levels(body: Array, columns: Array, samples: int = LEVEL_SAMPLES) -> Array:
+def measure_levels(body: Array, columns: Array, samples: int = LEVEL_SAMPLES, threads: int = 1) -> Array:
     """Each channel's noise level, from the median absolute value."""
-    sizes = np.abs(body[:, columns[:: max(1, len(columns) // samples)]])
-    middle = sizes.shape[1] // 2
-    return np.partition(sizes, middle, axis=1)[:, middle].astype(np.float64) / MAD_TO_SD
+    sampled = columns[:: max(1, len(columns) // samples)]
+    middle = len(sampled) // 2
+
+    def medians(channels: slice) -> Array:
+        return np.partition(np.abs(body[channels, sampled]), middle, axis=1)[:, middle]
+
+    return np.concatenate(share_rows(medians, len(body), threads, THREAD_UNITS)).astype(np.float64) / MAD_TO_SD
 
 
-def fit_noise(body: Array, columns: Array, nearest: Array, avoid_spikes: bool = True, width: int = 0) -> Noise:
+def fit_noise(
+    body: Array, columns: Array, nearest: Array, avoid_spikes: bool = True, width: int = 0, threads: int = 1
+) -> Noise:
     """Fit to these ``columns`` of ``body`` (channels, samples), for templates of ``width`` channels.
 
     ``nearest`` lists channels by distance from each.
     """
     body = np.ascontiguousarray(body)
-    levels = measure_levels(body, columns)
+    levels = measure_levels(body, columns, threads=threads)
     scales = np.divide(1, levels, out=np.zeros_like(levels), where=levels > 0).astype(np.float32)
     heights = _tick_heights(body, scales)
     faults = _faults(body, columns, levels, scales, heights)
@@ -127,25 +134,33 @@ def fit_noise(body: Array, columns: Array, nearest: Array, avoid_spikes: bool = 
     loud[:, 1:] |= loud[:, :-1].copy()
     loud[:, 1:-1] |= loud[:, :-2] | loud[:, 2:]
     count = min(max(NEIGHBOURS, int(NEIGHBOUR_SHARE * width)), len(body))
+    ticks = columns // TICK
+
+    def fit(near: tuple[int, ...]) -> tuple[Array, Array]:
+        rows = np.array(near, np.int64)
+        quiet = columns[~loud[rows].any(axis=0)[ticks]] if avoid_spikes else columns
+        quiet = quiet if len(quiet) >= max(MIN_FIT_SAMPLES, len(columns) // 10) else columns
+        chosen = np.linspace(0, len(quiet) - 1, min(FIT_SAMPLES, len(quiet) // LANES * LANES)).astype(np.int64)
+        covariance = gram(_lagged(body, rows, scales, quiet[chosen])).astype(np.float64) / len(chosen)
+        return _innovation_filters(covariance, len(near))
+
+    nears = {c: tuple(np.sort(nearest[c][scales[nearest[c]] > 0][:count]).tolist()) for c in np.flatnonzero(scales)}
+    distinct = sorted(set(nears.values()))
+    fitted = dict(zip(distinct, share(fit, distinct, threads)))
+
     neighbours = np.zeros((len(body), count), np.int64)
     weights = zeros(len(body), count, LAGS)
-    fitted: dict[bytes, tuple[Array, Array]] = {}
     powers = []
-    for channel in np.flatnonzero(scales):
-        near = np.sort(nearest[channel][scales[nearest[channel]] > 0][:count])
-        if near.tobytes() not in fitted:
-            quiet = columns[~loud[near].any(axis=0)[columns // TICK]] if avoid_spikes else columns
-            quiet = quiet if len(quiet) >= max(MIN_FIT_SAMPLES, len(columns) // 10) else columns
-            chosen = np.linspace(0, len(quiet) - 1, min(FIT_SAMPLES, len(quiet) // LANES * LANES)).astype(np.int64)
-            covariance = gram(_lagged(body, near, scales, quiet[chosen])).astype(np.float64) / len(chosen)
-            fitted[near.tobytes()] = _innovation_filters(covariance, len(near))
-        filters, variances = fitted[near.tobytes()]
+    for channel, near in nears.items():
+        filters, variances = fitted[near]
         row = int(np.searchsorted(near, channel))
         neighbours[channel, : len(near)] = near
-        weights[channel, : len(near)] = filters[row].reshape(LAGS, -1).T.astype(np.float32) * scales[near, None]
+        weights[channel, : len(near)] = filters[row].reshape(LAGS, -1).T.astype(np.float32) * scales[list(near), None]
         powers.append(variances[row])
     whitener = Whitener(neighbours, weights, scales)
-    smooth = measure_levels(smoothed(body), columns, FIT_SAMPLES)
+    smooth = np.concatenate(
+        share_rows(lambda rows: measure_levels(smoothed(body[rows]), columns, FIT_SAMPLES), len(body), threads, 1)
+    )
     return Noise(whitener, levels, smooth, float(np.mean(powers)) if powers else 1.0, sorted(faults.items()))
 
 

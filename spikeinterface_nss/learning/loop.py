@@ -53,7 +53,7 @@ class BlockPart(NamedTuple):
 
 
 def match_block_parts(
-    state: LearnerState, signal: Signal, settings: Settings, match: Matcher, lead_blocks: float
+    state: LearnerState, signal: Signal, settings: Settings, match: Matcher, lead_blocks: float, threads: int = 1
 ) -> Iterator[BlockPart]:
     """Cut a block where the gain steps or the probe jumps, and match each part.
 
@@ -70,7 +70,7 @@ def match_block_parts(
         signal = signal.cut(step.tick, len(signal.valid))
         follow_gain(state, step.factor)
 
-    follow_noise(state, signal)
+    follow_noise(state, signal, threads)
     if state.noise is None:
         yield BlockPart(signal, match(signal, None))
         return
@@ -95,15 +95,20 @@ def learn(
     settings: Settings,
     review: Callable[[], None],
     history: History | None = None,
+    threads: int = 1,
+    store: Callable[[], None] = lambda: None,
 ) -> None:
-    """Update the units with a part's spikes, and then let ``review`` split, merge, add and retire units."""
+    """Update the units with a part's spikes, and then let ``review`` split, merge, add and retire units.
+
+    ``store`` is called during the update, once the spikes' waveforms are cleanly cut.
+    """
     start_s = state.clock_s
     time_of = part.time_of or partial(_continuous_time, start_s)
     state.clock_s = float(time_of(np.array([part.num_ticks * TICK]))[0])
 
     if part.evidence is not None:
         evidence = without_twins_spikes(state, part.signal, part.evidence)
-        update_units(state, evidence, time_of, settings, part.lead_s)
+        update_units(state, evidence, time_of, settings, part.lead_s, threads, store)
         wake_units(state)
         update_priors(state)
 

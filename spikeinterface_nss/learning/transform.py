@@ -21,11 +21,13 @@ class WhiteningTransform:
         self.noise = noise
         self.neighbourhoods = neighbourhoods
         self._levels = np.where(noise.whitener.scales > 0, noise.smooth_levels, np.inf).astype(np.float32)[:, None]
+        self._forwards: dict[int, Array] = {}  # by neighbourhood
         self._inverses: dict[int, Array] = {}  # by neighbourhood
         self._distances: dict[int, Array] = {}  # by channel
         self._shift_model: ShiftModel | None = None
 
     def free_tables(self) -> None:
+        self._forwards.clear()
         self._inverses.clear()
         self._distances.clear()
         self._shift_model = None
@@ -44,7 +46,9 @@ class WhiteningTransform:
         return self._shift_model
 
     def whiten(self, waveform: Array, neighbourhood: int) -> Array:
-        return whitening.whiten(self._filters(neighbourhood), waveform)
+        if neighbourhood not in self._forwards:
+            self._forwards[neighbourhood] = self._filters(neighbourhood)
+        return whitening.whiten(self._forwards[neighbourhood], waveform)
 
     def unwhiten(self, template: Array, neighbourhood: int) -> Array:
         if neighbourhood not in self._inverses:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks import scenarios
-from spikeinterface_nss._kernels.threads import ahead, share
+from spikeinterface_nss._kernels.threads import ahead, share, share_rows
 from spikeinterface_nss.engine.model import Model
 from spikeinterface_nss.engine.offline.run import feed_recording
 from spikeinterface_nss.frontend.conditioner import Conditioner
@@ -32,6 +32,21 @@ def test_one_dense_group_gives_the_same_spikes_on_any_number_of_threads(probe, s
     whole, divided = scanner.match(signal, bank, keep_residual=True), match_alone(signal, bank, threads=2)
     assert np.array_equal(whole.matches[["place", "unit"]], divided.matches[["place", "unit"]])
     assert np.allclose(whole.residual, divided.residual, atol=1e-3)
+
+
+def test_a_block_that_is_shared_out_however_small_teaches_the_same(probe, sort, monkeypatch):
+    _, one = sort(probe, n_jobs=1)
+    for name, module in list(sys.modules.items()):
+        for limit in "THREAD_SPIKES", "THREAD_UNITS":
+            if name.startswith("spikeinterface_nss.") and hasattr(module, limit):
+                monkeypatch.setattr(module, limit, 2)
+    assert np.array_equal(one.spikes, sort(probe, n_jobs=3)[1].spikes)
+
+
+@pytest.mark.parametrize("count, sizes", [(0, [0]), (19, [19]), (25, [12, 13]), (100, [33, 33, 34])])
+def test_rows_are_divided_in_order_and_never_finer_than_is_worth_it(count, sizes):
+    parts = share_rows(lambda rows: list(range(count))[rows], count, threads=3, least=10)
+    assert list(map(len, parts)) == sizes and sum(parts, []) == list(range(count))
 
 
 def test_an_error_in_reading_ahead_reaches_the_caller(probe):

@@ -1,13 +1,14 @@
 """Time and memory: the sorter against other sorters, real time and itself, and the network against NumPy."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from benchmarks.store import Row
-from benchmarks.studies.speed import network, page, rivals, scaling, stages
+from benchmarks.studies.speed import network, page, release, rivals, scaling, stages
 from benchmarks.sweep import Sweep, study
 
 
-def _sweep(name: str, measure: Callable[..., Row], key: str, values: Sequence[str], formats: dict[str, str]) -> Sweep:
+def _sweep(name: str, measure: Callable[..., Row], key: str, values: Sequence[Any], formats: dict[str, str]) -> Sweep:
     return Sweep(name=f"speed-{name}", measure=measure, grid={key: values}, rows=[key], formats=formats, timed=True)
 
 
@@ -31,7 +32,7 @@ STUDY = study(
             "threads",
             scaling.two_threads,
             "case",
-            ("static", "16 tetrodes"),
+            ("static", "long_probe", "16 tetrodes"),
             _decimals(2, "one (s)", "two (s)", "speed ratio"),
         ),
         _sweep("scaling", scaling.scaling, "case", ("tetrode", "tetrode, ten times as long", "probe32"), SCALING),
@@ -41,6 +42,23 @@ STUDY = study(
             "case",
             ("zigzag384, two threads",),
             SCALING,
+        ),
+        _sweep(
+            "long",
+            scaling.whole_probe,
+            "minutes",
+            (10, 30),
+            _decimals(0, "wall (s)", "CPU (s)")
+            | _decimals(1, "times real time", "million spikes")
+            | _decimals(0, "peak memory (MB)", "temporary bytes a spike")
+            | _decimals(3, "F1"),
+        ),
+        _sweep(
+            "release",
+            release.against_release,
+            "case",
+            ("tetrode", "static", "long_probe", "zigzag384, two threads"),
+            _decimals(1, "release (s)", "now (s)") | _decimals(2, "speed ratio"),
         ),
         _sweep(
             "learner",
@@ -59,9 +77,9 @@ STUDY = study(
         _sweep("stages", stages.stages, "dataset", stages.DATASETS, {}),
         _sweep(
             "first-call",
-            rivals.first_call,
-            "dataset",
-            ("tetrode",),
+            release.first_call,
+            "code",
+            ("now", "the last release"),
             _decimals(1, "first (s)", "next process (s)", "compiling (s)"),
         ),
         _sweep("network", network.network, "task", TASKS, _decimals(1, "NumPy (µs)", "engine (µs)", "ratio")),

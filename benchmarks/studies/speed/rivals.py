@@ -1,13 +1,6 @@
-"""The sorter beside other sorters, and its first call."""
+"""The sorter beside other sorters."""
 
 import importlib.util
-import json
-import os
-import subprocess
-import sys
-import tempfile
-import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,18 +10,6 @@ from benchmarks.store import Row
 from benchmarks.studies.speed.timing import CROWDED, case_for, run, warm
 from benchmarks.study import Context
 from benchmarks.sweep import SEEDS
-
-ROOT = Path(__file__).resolve().parents[3]
-#: Sorts each recording after the sorter's name and settings, and prints the seconds that the last one took.
-SORT = """
-import gc, json, sys, tempfile, time, spikeinterface as si, spikeinterface.sorters as sorters
-for path in sys.argv[3:]:
-    gc.freeze()
-    with tempfile.TemporaryDirectory(dir=".") as folder:
-        recording, began = si.load(path), time.perf_counter()
-        sorters.run_sorter(sys.argv[1], recording, folder=folder + "/sorter", **json.loads(sys.argv[2]))
-print(time.perf_counter() - began)
-"""
 
 
 def against_peers(context: Context, dataset: str) -> Row:
@@ -56,23 +37,3 @@ def _floor(recording: Any) -> float:
         for start in range(0, length := recording.get_num_samples(), step):
             signal.sosfilt(band.astype("float32"), recording.get_traces(0, start, min(start + step, length)), axis=0)
     return usage["wall_s"]
-
-
-def _sort_apart(
-    context: Context, sorter: str, datasets: list[str], settings: Row, **variables: str
-) -> tuple[float, float]:
-    """Seconds of a new process that sorts these in turn, and of its last sort."""
-    paths = [Path(case_for(context, name).recording.get_binary_description()["file_paths"][0]) for name in datasets]
-    command = [sys.executable, "-c", SORT, sorter, json.dumps(settings), *(str(path.parent) for path in paths)]
-    began = time.perf_counter()
-    done = subprocess.run(command, env=os.environ | variables, cwd=context.work, check=True, capture_output=True)
-    return time.perf_counter() - began, float(done.stdout.split()[-1])
-
-
-def first_call(context: Context, dataset: str) -> Row:
-    """A new process with an empty numba cache, imports included."""
-    case_for(context, dataset)
-    with tempfile.TemporaryDirectory(dir=context.work) as folder:
-        variables = {"PYTHONPATH": str(ROOT)} | ({} if context.quick else {"NUMBA_CACHE_DIR": folder})
-        first, later = (_sort_apart(context, "nss", [dataset], {}, **variables)[0] for _ in range(2))
-    return {"first (s)": first, "next process (s)": later, "compiling (s)": first - later}

@@ -1,14 +1,18 @@
 """From one tetrode to a whole crowded probe, on one thread and on two."""
 
+import os
 import time
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
+from benchmarks import long_probe
 from benchmarks.store import Row
-from benchmarks.studies.speed.timing import case_for, run, warm
+from benchmarks.studies.speed.timing import case_for, long_case, recording_for, run, warm
 from benchmarks.study import Context
 from spikeinterface_nss import OnlineSorter
+from spikeinterface_nss.engine.offline.spool import Spool
 
 
 def _recording(context: Context, case: str) -> Any:
@@ -17,7 +21,7 @@ def _recording(context: Context, case: str) -> Any:
 
     dataset = case.split(",")[0].split()[-1].removesuffix("s")
     warm(context, dataset)
-    recording = case_for(context, dataset).recording
+    recording = recording_for(context, dataset)
     if not case.startswith("16"):
         return concatenate_recordings([recording] * 10) if "ten times" in case else recording
     if (folder := context.work / "recordings" / "tetrodes16").exists():
@@ -39,6 +43,33 @@ def scaling(context: Context, case: str) -> Row:
         "times real time": seconds / usage["wall_s"],
         "CPU ms a channel-second": 1e3 * usage["cpu_s"] / seconds / recording.get_num_channels(),
         "peak memory (MB)": usage["own_mb"],
+    }
+
+
+def whole_probe(context: Context, minutes: int) -> Row:
+    """The first ``minutes`` of a long recording of 384 channels, on two threads."""
+    warm(context, "long_probe")
+    case, is_scored = long_case(context, 384, 30)
+    length = min(len(case.traces), round(60 * minutes * case.fs))
+    recording = long_probe.recording_of(case).frame_slice(0, length)
+    spool_sizes = []
+    close = Spool.close
+
+    def measure_and_close(spool: Spool) -> None:
+        spool_sizes.append(spool.file.seek(0, os.SEEK_END))
+        close(spool)
+
+    with mock.patch.object(Spool, "close", measure_and_close):
+        usage = run(context, recording, n_jobs=2)
+    frames, units = usage["spikes"]
+    return {
+        "wall (s)": usage["wall_s"],
+        "CPU (s)": usage["cpu_s"],
+        "times real time": length / case.fs / usage["wall_s"],
+        "million spikes": len(frames) / 1e6,
+        "peak memory (MB)": usage["own_mb"],
+        "temporary bytes a spike": max(spool_sizes) / len(frames),
+        "F1": long_probe.grade(case, is_scored, frames, units),
     }
 
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..._kernels import Array
-from ..._kernels.threads import share
+from ..._kernels.threads import together
 from ...frontend.blocks import TICK_S, Block
 from ...frontend.conditioner import Signal
 from ...frontend.noise import Noise
@@ -113,8 +113,10 @@ class FirstPass(Schedule):
         learner = self.engine.learner
         settings = self.context.settings
         old_noise = learner.noise
-        for part in match_block_parts(learner, self.block.content(), settings, self._match, LEAD_BLOCKS):
-            learn(learner, part, settings, partial(self._review_or_defer, part), self.progress.history)
+        threads = settings.num_threads
+        for part in match_block_parts(learner, self.block.content(), settings, self._match, LEAD_BLOCKS, threads):
+            review = partial(self._review_or_defer, part)
+            learn(learner, part, settings, review, self.progress.history, threads, partial(self._store, part))
             self._record(part, old_noise)
             old_noise = learner.noise
         if learner.noise:
@@ -132,9 +134,8 @@ class FirstPass(Schedule):
         progress.blocks.append(BlockRecord(progress.segment, labeller.ticks, stop, labeller.scanner.noise_state))
 
         match = partial(labeller.match, signal, self.context, progress.output_of(progress.segment), keep_residual=True)
-        jobs: list[Callable[[], Evidence | None]] = [match, self._review_if_due]
         threads = self.context.settings.num_threads if progress.is_review_due else 1
-        return share(lambda job: job(), jobs, threads)[0]
+        return together([match, self._review_if_due], threads)[0]
 
     def _review_or_defer(self, part: BlockPart) -> None:
         self.progress.is_review_due = part.evidence is not None
@@ -152,6 +153,10 @@ class FirstPass(Schedule):
         progress.are_units_forming = learner.next_id - num_ids >= FORMING_SHARE * num_ids
         progress.is_review_due = False
 
+    def _store(self, part: BlockPart) -> None:
+        if part.evidence is not None and self.context.settings.backend == "host":
+            self.progress.blocks[-1].matches = self.keep(Packed.of(store_matches(part.evidence, self._components)))
+
     def _record(self, part: BlockPart, old_noise: Noise | None) -> None:
         """Keep what the second pass and the user need of a part that has just been learned."""
         learner = self.engine.learner
@@ -163,8 +168,6 @@ class FirstPass(Schedule):
 
         if part.evidence is not None:
             record.noisy_ticks = record.start + np.flatnonzero(part.evidence.ticks == NOISY_TICK)
-            if settings.backend == "host":
-                record.matches = self.keep(Packed.of(store_matches(part.evidence, self._components)))
         if learner.noise:
             output.note_noise_change(self.sample_at(record.start), old_noise, learner.noise)
         end = max(record.stop - 2 * self.engine.drain_ticks, 0)

@@ -6,6 +6,7 @@ final units is read and matched again.
 
 from collections import deque
 from dataclasses import dataclass, field, replace
+from threading import Lock
 
 import numpy as np
 
@@ -42,6 +43,8 @@ MAX_CALM_MISFIT = 4.0
 SETTLING_TICKS = 30
 #: The segments are judged as one train, with this long between them.
 SEGMENT_GAP_S = 1.0
+#: Between two chances of a checkpoint, each thread relabels this many blocks. With fewer, they wait for each other.
+BLOCKS_PER_THREAD = 8
 
 _SPIKE = np.dtype([("unit", "i8"), ("time_s", "f8"), ("is_calm", "?")])
 
@@ -72,6 +75,7 @@ class SecondPass(Schedule):
         self.spool = spool
         self.progress = SecondPassProgress()
         self.block: Block | None = None
+        self._making_bank = Lock()
         self.templates = SmoothedTemplates(self.first.history, learner) if learner.noise else None
         self.is_chip = settings.backend == "chip"  # then the labels are the streaming network's alone
         self.joined: dict[int, int] = {}  # once it has finished: ids whose spikes are another's
@@ -87,22 +91,23 @@ class SecondPass(Schedule):
     # Relabelling, which comes first.
 
     def relabel_some(self) -> bool:
-        """One block for each thread, since each needs a bank in memory. Returns whether there were any left."""
+        """Returns whether there were any blocks left."""
         threads = self.context.settings.num_threads
         start = self.progress.num_tried
-        stop = min(start + threads, len(self.first.blocks))
+        stop = min(start + BLOCKS_PER_THREAD * threads, len(self.first.blocks))
         self.progress.num_tried = stop
         if self.templates is not None and not self.twins:  # a twin is told by the signal after its spike
-            jobs = [(index, self._bank(index)) for index in range(start, stop) if self.first.blocks[index].matches]
-            share(lambda job: self._try_relabel(*job), jobs, threads)
+            blocks = [index for index in range(start, stop) if self.first.blocks[index].matches]
+            share(self._try_relabel, blocks, threads)
         return stop > start
 
     @property
     def tried_share(self) -> float:
         return self.progress.num_tried / max(len(self.first.blocks), 1)
 
-    def _try_relabel(self, index: int, bank: Bank | None) -> None:
+    def _try_relabel(self, index: int) -> None:
         record = self.first.blocks[index]
+        bank = self._bank(index)
         assert bank and self.templates and record.matches
         stored = StoredMatches(*self.spool.get(record.matches))
         successors = find_successors(stored, bank)
@@ -195,7 +200,8 @@ class SecondPass(Schedule):
     def _bank(self, index: int) -> Bank | None:
         if self.templates is None:
             return None
-        bank = self.templates.bank(index)
+        with self._making_bank:
+            bank = self.templates.bank(index)
         bank.entries["unit_id"] = self.ids
         return bank
 

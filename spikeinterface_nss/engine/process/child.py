@@ -32,6 +32,7 @@ from ...storage.serialiser import write_message
 from ..model import Model
 from ..online.executor import learn_block
 from ..online.warmup import warm_up
+from .changed_rows import without_known_rows
 from .messages import bank_body, bank_of, pack_learner, receive, unpack_learner
 from .priority import Priority, give_way
 
@@ -163,7 +164,8 @@ class Child:
         own = self._groups[group]
         body: dict[str, Any] = {"motion": update.motion}
         if update.bank:
-            body["bank"] = bank_body(update.bank, with_tables=True)
+            last_sent = next(reversed(own.banks.values()), None)
+            body["bank"] = without_known_rows(bank_body(update.bank, with_tables=True), update.bank, last_sent)
             body["noise"] = None if update.bank.noise is own.noise else noise_section(update.bank.noise)
             own.banks[own.ticks] = update.bank
             own.noise = update.bank.noise

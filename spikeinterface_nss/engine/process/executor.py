@@ -7,12 +7,14 @@ from ..._kernels import Array
 from ...curation.verdict import Verdict
 from ...frontend.noise import Noise
 from ...learning.state import UnitChange
+from ...matching.bank import Bank
 from ...presets.adaptive import ModelUpdate, build_update
 from ...presets.chip.labeller import chip_bank_of
 from ...storage.learner import noise_section, read_noise
-from ...storage.serialiser import Message
+from ...storage.serialiser import Allocator, Message
 from ..online.executor import TrainingBlock
 from ..online.schedule import OnlineSchedule
+from .changed_rows import with_known_rows
 from .connection import ChildConnection, Request
 from .messages import bank_body, bank_of, ids_of, pack_learner, unpack_learner
 
@@ -40,6 +42,7 @@ class ProcessExecutor:
 
         self.update: ModelUpdate | None = None  # that has come, and is not yet the engine's
         self.noise: Noise | None = None  # of the last update
+        self.bank: Bank | None = None  # likewise
         self.backup: Array | None = None  # of the learner; at first, the engine's own is that
         self.backup_ticks = 0
         self.told_ids = ids_of(self.engine.learner)  # as the updates have told
@@ -92,12 +95,14 @@ class ProcessExecutor:
         head = {"kind": "learner", "ticks": self.backup_ticks, "ids": sorted(self.told_ids), "next_id": self.next_id}
         return lambda: (head, pack_learner(learner) if backup is None else backup)
 
-    def decode_update(self, head: dict[str, Any], body: dict[str, Any]) -> ModelUpdate:
+    def decode_update(self, head: dict[str, Any], body: dict[str, Any], allocate: Allocator) -> ModelUpdate:
         settings = self.context.settings
         self.noise = read_noise(body.get("noise")) or self.noise
         bank = None
         if "bank" in body and self.noise:
-            bank = bank_of(body["bank"], self.noise, self.engine.learner.neighbourhoods)
+            whole = with_known_rows(body["bank"], self.bank, allocate)
+            bank = bank_of(whole, self.noise, self.engine.learner.neighbourhoods)
+            self.bank = bank
             bank.derived.maker = self.process.connection, head["ticks"]
             if settings.backend == "chip" and len(bank.entries):
                 chip_bank_of(bank, settings.bit_width)

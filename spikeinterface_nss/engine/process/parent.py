@@ -197,7 +197,9 @@ class LearnerProcess:
         executors = self._executors
         is_for_this_model = head.get("model") == self._model_serial and head["group"] < len(executors)
         executor = executors[head["group"]] if is_for_this_model else None
-        update = executor.decode_update(head, body) if executor and kind == "update" else None  # which takes time
+        update = None
+        if executor and kind == "update":  # this takes time, so it comes before the lock
+            update = executor.decode_update(head, body, self._memory.allocate)
         with self.changed:
             self._heard_at = time.monotonic()
             self.is_stalled = False

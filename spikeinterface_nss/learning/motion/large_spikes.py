@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels import LANES, Array, absolute, dot, fill, fma, inner, kernel, largest, load, load8, store
+from ..._kernels import LANES, Array, above, absolute, dot, fill, fma, inner, kernel, largest, load, load8, store
 from ...frontend.conditioner import LEAD, TICK, Signal
 from ...frontend.whitening import LAGS, Whitener
 from ...matching.bank import Bank
@@ -67,16 +67,19 @@ def _find_peaks(samples: Array, valid: Array, scales: Array, nearest: Array) -> 
     """(peaks, 2): the column of each large spike's first extreme, and its channel; in order of time."""
     num_channels = len(samples)
     num_ticks = len(valid)
-    heights = np.empty((num_ticks, num_channels), np.float32)
+    heights = np.zeros((num_ticks, num_channels), np.float32)  # only the large ones matter
+    is_large = np.zeros(num_ticks, np.bool_)
     for channel in range(num_channels):
         for tick in range(num_ticks):
-            values = load8(samples, channel * samples.shape[1] + LEAD + tick * TICK)
-            heights[tick, channel] = largest(absolute(values)) * scales[channel]
+            sizes = absolute(load8(samples, channel * samples.shape[1] + LEAD + tick * TICK)) * scales[channel]
+            if above(sizes, MIN_PEAK - 1):
+                heights[tick, channel] = largest(sizes)
+                is_large[tick] = True
 
     peaks = np.empty((num_ticks * (1 + num_channels // 32), 2), np.int64)
     count = 0
     for tick in range(3, num_ticks - 3):
-        for channel in range(num_channels):
+        for channel in range(num_channels if is_large[tick] else 0):
             if heights[tick, channel] < MIN_PEAK or count == len(peaks):
                 continue
             is_highest = True

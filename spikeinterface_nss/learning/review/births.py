@@ -9,7 +9,6 @@ from ..._kernels.threads import share
 from ...matching.shapes import LENGTH
 from ..model import background, memory
 from ..model.centring import centre_on_peak
-from ..model.features import TO_FEATURES
 from ..model.tails import duration_of
 from ..model.templates import estimate_template, shrink, update_anchor
 from ..state import LearnerState
@@ -41,7 +40,8 @@ def try_births(state: LearnerState, threads: int = 1, deadline: float = math.inf
         return find_seeds(state.unassigned[neighbourhood], num_new, state.transform.noise.power)
 
     places = [neighbourhood for neighbourhood in state.new_events if neighbourhood in state.unassigned]
-    for neighbourhood, (groups, left) in zip(places, share(seeds_at, places, threads)):
+    found = share(seeds_at, places, threads) if threads > 1 else map(seeds_at, places)  # none is sought in vain
+    for neighbourhood, (groups, left) in zip(places, found):
         state.unassigned[neighbourhood] = left
         new = state.new_events.pop(neighbourhood)
         for seeds in groups:
@@ -88,7 +88,7 @@ def create_unit(
     spikes = np.ones(seeds.count, SPIKE)
     spikes["time_s"] = seeds.times_s
     spikes["is_shadowed"] = False
-    add_spikes(unit.arrays, np.full(seeds.count, unit.slot), spikes, np.ones(seeds.count), values, TO_FEATURES)
+    add_spikes(unit.arrays, np.full(seeds.count, unit.slot), spikes, np.ones(seeds.count), values)
     unit.num_spikes = 0  # only its own matches show that it is a neuron
 
     unit.duration = duration_of(unit)

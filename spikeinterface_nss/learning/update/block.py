@@ -1,10 +1,12 @@
 """Updates the existing units with one block's matches: extraction, the E-step, and the M-step."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from ..._kernels import Array
+from ..._kernels.threads import together
 from ...curation.reasons import ARTEFACTS, Reason
 from ...frontend.conditioner import TICK, Signal
 from ...matching.scanner import LEFT_OUT, Evidence
@@ -12,7 +14,6 @@ from ...matching.shapes import LENGTH, PHASES
 from ...parameters import Settings
 from ..model import background
 from ..model.feature_noise import updated_feature_noise, whitening_of
-from ..model.features import TO_FEATURES
 from ..model.tails import JUDGED_SPIKES, TAIL_MEMORY_SPIKES, TAILED_UNIT_ENERGY, Tail, lack_tail
 from ..model.templates import update_anchors
 from ..motion.following import measure_motion, move_units
@@ -27,7 +28,7 @@ from .m_step import add_spikes, weighted_means
 from .rates import update_rates
 from .refresh import refresh_templates
 from .rivals import Rivals, Templates, find_rivals
-from .unassigned import runs_of
+from .unassigned import find_unassigned, runs_of
 
 #: A bundle of wires keeps this many unassigned events.
 BUNDLE_UNASSIGNED = 256
@@ -37,7 +38,15 @@ PROBE_UNASSIGNED = 48
 PROBATION_SPIKES = 10
 
 
-def update_units(state: LearnerState, evidence: Evidence, time_of: TimeOf, settings: Settings, lead_s: float) -> None:
+def update_units(
+    state: LearnerState,
+    evidence: Evidence,
+    time_of: TimeOf,
+    settings: Settings,
+    lead_s: float,
+    threads: int,
+    store: Callable[[], None],
+) -> None:
     """The bank of the ``evidence`` may be an earlier one, of the same noise model. The clock is at the block's end.
 
     The templates are left for where the tissue will be ``lead_s`` later.
@@ -51,38 +60,40 @@ def update_units(state: LearnerState, evidence: Evidence, time_of: TimeOf, setti
     # Find which of today's units each entry of that bank stands for.
     matched = Templates.of(evidence.bank.templates, evidence.bank.entries)
     present = Templates.of(units.arrays.templates, units.rows)
-    rivals = find_rivals(matched, present, units.slots, state.neighbourhoods)
+    rivals = find_rivals(matched, present, units.slots, state.neighbourhoods, threads)
 
     kinds = _entry_kinds(state, matched, rivals, is_continuous)
-    extracted = extract_spikes(evidence, settings.detect_threshold, time_of, kinds)
-    if is_continuous:
-        state.feature_noise = updated_feature_noise(state.feature_noise, evidence)
-        state.feature_whitening = whitening_of(state.feature_noise)
+    extracted = extract_spikes(evidence, time_of, kinds, threads)
     for entry, stretches in extracted.tails.items():
         _update_tail(state, units[rivals.rows[entry, 0]], stretches)
 
-    assignments = assign_spikes(
-        evidence.matches,
-        evidence.waveforms,
-        matched.neighbourhoods,
-        rivals,
-        present.values,
-        units.rows,
-        state.neighbourhoods,
-        extracted.spikes["time_s"],
-    )
-    counts = _m_step(state, extracted.spikes, assignments, rivals.rows[evidence.matches["unit"]], start_s, tracker)
+    def learn_from_spikes() -> None:
+        assignments = assign_spikes(
+            evidence.matches,
+            evidence.waveforms,
+            matched.neighbourhoods,
+            rivals,
+            present.values,
+            units.rows,
+            state.neighbourhoods,
+            extracted.spikes["time_s"],
+            threads,
+        )
+        rival_slots = rivals.rows[evidence.matches["unit"]]
+        counts = _m_step(state, extracted.spikes, assignments, rival_slots, start_s, tracker, threads)
+        _count_spikes(state, rivals, counts, state.clock_s - start_s)
+        if tracker:
+            move_units(state, tracker, tracker.expected(state.clock_s + lead_s))
+        refresh_templates(state, threads)
 
-    # A unit that is newer than the bank had no chance to fire.
-    in_bank = units.slots[np.isin(units.slots, rivals.rows)]
-    state.block_counts = dict(zip(units.rows["key"][in_bank].tolist(), counts[in_bank].tolist()))
-    update_rates(units, in_bank, counts[in_bank], max(state.clock_s - start_s, 1e-3))
-    background.charge_for_time(units.rows, in_bank, state.clock_s - start_s)
+    def search_residual() -> dict[int, Waveforms]:
+        if is_continuous:
+            state.feature_noise = updated_feature_noise(state.feature_noise, evidence)
+            state.feature_whitening = whitening_of(state.feature_noise)
+        return find_unassigned(evidence, extracted.fitted, settings.detect_threshold, time_of)
 
-    if tracker:
-        move_units(state, tracker, tracker.expected(state.clock_s + lead_s))
-    refresh_templates(state)
-    for neighbourhood, events in extracted.unassigned.items():
+    _, unassigned, _ = together([learn_from_spikes, search_residual, store], threads)
+    for neighbourhood, events in unassigned.items():
         _keep_unassigned(state, neighbourhood, events, tracker)
 
 
@@ -112,6 +123,15 @@ def _entry_kinds(state: LearnerState, matched: Templates, rivals: Rivals, is_con
     return EntryKinds(is_part, np.isin(rows["reason"], ARTEFACTS), wants_tail, is_settled)
 
 
+def _count_spikes(state: LearnerState, rivals: Rivals, counts: Array, duration_s: float) -> None:
+    """A unit that is newer than the bank had no chance to fire."""
+    units = state.units
+    in_bank = units.slots[np.isin(units.slots, rivals.rows)]
+    state.block_counts = dict(zip(units.rows["key"][in_bank].tolist(), counts[in_bank].tolist()))
+    update_rates(units, in_bank, counts[in_bank], max(duration_s, 1e-3))
+    background.charge_for_time(units.rows, in_bank, duration_s)
+
+
 def _m_step(
     state: LearnerState,
     spikes: Array,
@@ -119,6 +139,7 @@ def _m_step(
     rival_slots: Array,
     start_s: float,
     tracker: MotionTracker | None,
+    threads: int,
 ) -> Array:
     """Returns each slot's count of spikes that cannot be hash."""
     units = state.units
@@ -129,7 +150,7 @@ def _m_step(
     slots = np.where(is_assigned, assignments.rows, assignments.rows.max())  # the others get no weight
     spikes["is_spike"] &= is_assigned
     spikes["weight"] *= is_assigned
-    add_spikes(units.arrays, slots, spikes, assignments.sizes, assignments.waveforms, TO_FEATURES)
+    add_spikes(units.arrays, slots, spikes, assignments.sizes, assignments.waveforms, threads)
 
     # The tallies and the scores.
     is_spike = spikes["is_spike"]

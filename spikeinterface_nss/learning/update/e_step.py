@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._kernels import Array, add_scaled, dot, kernel
+from ..._kernels.threads import THREAD_SPIKES, share_rows
 from ...matching.shapes import LENGTH, Neighbourhoods, onto
 from ..model.memory import draw_from_time
 from .rivals import MAX_RIVALS, Rivals, write_delayed
@@ -41,6 +42,7 @@ def assign_spikes(
     rows: Array,
     neighbourhoods: Neighbourhoods,
     times_s: Array | None = None,
+    threads: int = 1,
 ) -> Assignments:
     """Give spikes that were matched with one bank to the ``templates`` that are the ``rivals`` of its entries.
 
@@ -60,16 +62,24 @@ def assign_spikes(
     for name in _PRIOR.names or ():
         priors[name] = rows[name]
     times_s = np.zeros(0) if times_s is None else np.ascontiguousarray(times_s)
-    channels = neighbourhoods.channels
-    _assign(matches, waveforms, matched_neighbourhoods, rivals, templates, priors, channels, times_s, out)
+    slopes = _derivatives(rivals)
+
+    def assign(some: slice) -> None:
+        spikes = matches[some], waveforms[some], times_s[some]
+        own = Assignments(*(column[some] for column in out))
+        _assign(*spikes, matched_neighbourhoods, rivals, *slopes, templates, priors, neighbourhoods.channels, own)
+
+    share_rows(assign, count, threads, THREAD_SPIKES)
     return out
 
 
 @kernel
-def _derivatives(rivals: Rivals, work: Array, line: Array) -> tuple[Array, Array]:
+def _derivatives(rivals: Rivals) -> tuple[Array, Array]:
     """Each rival's derivative in time; and (entries, MAX_RIVALS, 2), the energies of the rival and of that."""
     aligned = rivals.aligned
     size = aligned.shape[2] * LENGTH
+    work = np.empty((1, aligned.shape[2], LENGTH), np.float32)
+    line = np.zeros(3 * LENGTH, np.float32)
     derivatives = np.empty_like(aligned)
     energies = np.empty((len(aligned), MAX_RIVALS, 2))
     for entry in range(len(aligned)):
@@ -88,19 +98,20 @@ def _derivatives(rivals: Rivals, work: Array, line: Array) -> tuple[Array, Array
 def _assign(
     matches: Array,
     waveforms: Array,
+    times_s: Array,
     matched_neighbourhoods: Array,
     rivals: Rivals,
+    derivatives: Array,
+    energies: Array,
     templates: Array,
     priors: Array,
     channels: Array,
-    times_s: Array,
     out: Assignments,
 ) -> None:
     width = channels.shape[1]
     size = width * LENGTH
     work = np.empty((2, width, LENGTH), np.float32)
     line = np.zeros(3 * LENGTH, np.float32)
-    derivatives, energies = _derivatives(rivals, work, line)
     products = np.empty(MAX_RIVALS)
 
     for i in range(len(matches)):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._kernels import Array, kernel, rescale
+from ..._kernels.threads import THREAD_SPIKES, share_rows
 from ...frontend.conditioner import TICK
 from ...matching.classification import VETO_ENERGY, VETO_SHARE
 from ...matching.loudness import NOISY_TICK
@@ -14,8 +15,7 @@ from ...matching.scanner import KEPT, Evidence, cut
 from ...matching.shapes import BEFORE, LENGTH, PHASES, REACH, interpolate
 from ...matching.table import Table
 from ...matching.tails import LONGEST_TAIL
-from ..waveforms import Waveforms
-from .unassigned import EVENT, are_usable, find_unassigned, runs_of
+from .unassigned import EVENT, are_usable, runs_of
 
 #: A spike this close to another may be part of one unknown spike.
 CROWDED_SAMPLES = 7
@@ -88,11 +88,11 @@ class EntryKinds(NamedTuple):
 class Extracted(NamedTuple):
     spikes: Array  # SPIKE, for each match
     tails: dict[int, Array]  # by entry of the bank: (spikes, width, LONGEST_TAIL), what follows a few of them
-    unassigned: dict[int, Waveforms]  # by neighbourhood: the events that no unit explains
+    fitted: Array  # EVENT, for the matches that stay peeled off the residual
 
 
-def extract_spikes(evidence: Evidence, threshold: float, time_of: TimeOf, kinds: EntryKinds) -> Extracted:
-    """``evidence`` must have its residual, which is used up. Its waveforms are changed in place."""
+def extract_spikes(evidence: Evidence, time_of: TimeOf, kinds: EntryKinds, threads: int) -> Extracted:
+    """``evidence`` must have its residual, into which doubtful matches are put back. Its waveforms are cut anew."""
     matches = evidence.matches.copy()
     matches["place"] -= evidence.start * TICK * PHASES
     evidence = evidence._replace(matches=matches)
@@ -119,7 +119,13 @@ def extract_spikes(evidence: Evidence, threshold: float, time_of: TimeOf, kinds:
     is_on_artefact = _are_beside(events["sample"], entries, kinds.is_artefact[entries], table.touching)
 
     # When a spike was first cut, a later one may have begun within it and not yet been peeled.
-    _cut_again(table, residual, matches, np.flatnonzero(~is_crowded), evidence.waveforms)
+    clear = np.flatnonzero(~is_crowded)
+    share_rows(
+        lambda rows: _cut_again(table, residual, matches, clear[rows], evidence.waveforms),
+        len(clear),
+        threads,
+        THREAD_SPIKES,
+    )
     # A part is put back, so that the spike that it belongs to can come to hold it.
     is_put_back = is_suspect | is_part
     put_back(table, residual, matches[is_put_back], 1.0)
@@ -134,7 +140,6 @@ def extract_spikes(evidence: Evidence, threshold: float, time_of: TimeOf, kinds:
 
     is_doubtful = is_alone & ~is_part & (misfits > 1) & (is_rested | ~fits)
     put_back(table, residual, matches[is_doubtful], 1.0)
-    unassigned = find_unassigned(evidence, events[~is_suspect & ~is_doubtful], threshold, time_of)
 
     sizes = unbiased_sizes(matches, template_energies)
     is_reported = matches["misfit"] < VETO_ENERGY + VETO_SHARE * energies
@@ -148,7 +153,7 @@ def extract_spikes(evidence: Evidence, threshold: float, time_of: TimeOf, kinds:
     spikes["is_sure"] = (sizes > SURE_SIZE * matches["mean"]) | (sizes**2 * template_energies > SURE_ENERGY)
     spikes["is_calm"] = (evidence.ticks[ticks] != NOISY_TICK) & (misfits < 1) & ~is_on_artefact
     spikes["is_shadowed"] = is_shadowed
-    return Extracted(spikes, tails, unassigned)
+    return Extracted(spikes, tails, events[~is_suspect & ~is_doubtful])
 
 
 def _have_impostors(evidence: Evidence, is_doubtful: Array) -> Array:

@@ -5,9 +5,11 @@ import math
 import numpy as np
 
 from ..._kernels import Array, add_scaled, inlined, inner, kernel, rescale
+from ..._kernels.threads import THREAD_SPIKES, share
 from ...curation.refractory import BIN_S, CENSORED_S, bin_of
 from ...matching.screening import RECOVERY_S
 from ...matching.shapes import BEFORE, LENGTH
+from ..model.features import TO_FEATURES
 from ..model.memory import store_spike
 from ..model.tails import LATE_SAMPLE
 from ..units import MAX_SPIKE_TIMES, UnitArrays
@@ -48,18 +50,30 @@ def weighted_means(groups: Array, spikes: Array, waveforms: Array, num_groups: i
     return means, weights, times_s
 
 
-@kernel
 def add_spikes(
-    arrays: UnitArrays, slots: Array, spikes: Array, sizes: Array, waveforms: Array, to_features: Array
+    arrays: UnitArrays, slots: Array, spikes: Array, sizes: Array, waveforms: Array, threads: int = 1
 ) -> None:
     """Give each of ``spikes`` to its unit in ``slots``: its time, its size and its features.
 
     A waveform that is small only for coming soon after another is restored to its usual size, in place.
     """
+    parts = max(min(threads, len(spikes) // THREAD_SPIKES), 1)
+
+    def add(part: int) -> None:
+        rows = np.flatnonzero(slots % parts == part)  # so all of a unit's spikes go to one thread
+        _add_spikes(arrays, rows, slots, spikes, sizes, waveforms, TO_FEATURES)
+
+    share(add, range(parts), threads)
+
+
+@kernel
+def _add_spikes(
+    arrays: UnitArrays, rows: Array, slots: Array, spikes: Array, sizes: Array, waveforms: Array, to_features: Array
+) -> None:
     work = np.empty((2, arrays.offsets.shape[1], LENGTH), np.float32)
     last_times_s = np.full(len(arrays.rows), -np.inf)
     size = waveforms.shape[1] * LENGTH
-    for i in range(len(spikes)):
+    for i in rows:
         slot = slots[i]
         spike = spikes[i]
         unit = arrays.rows[slot]

@@ -20,20 +20,21 @@ FIRST_REFIT_S = 6.0
 REFIT_S = 120.0
 
 
-def follow_noise(state: LearnerState, signal: Signal) -> None:
+def follow_noise(state: LearnerState, signal: Signal, threads: int = 1) -> None:
     """Fit the noise model to a block, if that is due."""
     columns = valid_columns(signal)
     needed_samples = MIN_FIT_SAMPLES if state.noise is None else 8 * MIN_FIT_SAMPLES
     if len(columns) < needed_samples:
         return
-    levels = measure_levels(signal.body, columns)
+    levels = measure_levels(signal.body, columns, threads=threads)
     if not levels.any():
         return
     if state.noise is not None and state.clock_s < state.refit_at_s and state.noise.fits(levels):
         return
 
     neighbourhoods = state.neighbourhoods
-    noise = fit_noise(signal.body, columns, neighbourhoods.nearest, width=neighbourhoods.channels.shape[1])
+    width = neighbourhoods.channels.shape[1]
+    noise = fit_noise(signal.body, columns, neighbourhoods.nearest, width=width, threads=threads)
     if state.noise is None:
         state.refit_at_s = state.clock_s + FIRST_REFIT_S
     else:

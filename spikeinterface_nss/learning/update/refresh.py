@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._kernels.threads import THREAD_UNITS, share_rows
 from ..model.centring import centre_on_peak
 from ..model.features import features_of
 from ..model.templates import estimate_templates
@@ -16,7 +17,7 @@ STALE_SHARE = 0.1
 PEAK_STEP_UM = 5.0
 
 
-def refresh_templates(state: LearnerState) -> None:
+def refresh_templates(state: LearnerState, threads: int = 1) -> None:
     """Estimate the templates that have moved, or gained enough spikes for that to matter."""
     units = state.units
     column = units.column
@@ -28,8 +29,10 @@ def refresh_templates(state: LearnerState) -> None:
     # Stored spikes move with their template.
     moved = units.slots[has_moved]
     before = arrays.templates[moved]
-    transform = state.transform
-    estimate_templates(arrays, units.slots[has_moved | has_grown], transform.noise.power, transform.shift_model)
+    stale = units.slots[has_moved | has_grown]
+    power = state.transform.noise.power
+    model = state.transform.shift_model
+    share_rows(lambda some: estimate_templates(arrays, stale[some], power, model), len(stale), threads, THREAD_UNITS)
     arrays.offsets[moved] += features_of(arrays.components[moved] @ (arrays.templates[moved] - before))
 
     for unit in units.where(has_stepped):

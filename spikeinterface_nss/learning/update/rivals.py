@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._kernels import Array, add_scaled, dot, inner, kernel
+from ..._kernels.threads import THREAD_UNITS, share_rows
 from ...matching.shapes import AMPLITUDE_PRECISION, LENGTH, PHASES, Neighbourhoods, best_lags, interpolate, onto
 
 MAX_RIVALS = 4
@@ -42,7 +43,9 @@ class Templates(NamedTuple):
         return cls(np.ascontiguousarray(values[None]), np.array([neighbourhood]))
 
 
-def find_rivals(shapes: Templates, templates: Templates, rows: Array, neighbourhoods: Neighbourhoods) -> Rivals:
+def find_rivals(
+    shapes: Templates, templates: Templates, rows: Array, neighbourhoods: Neighbourhoods, threads: int = 1
+) -> Rivals:
     """The rivals of each of ``shapes``, among these ``rows`` of ``templates``."""
     size = len(shapes.values), MAX_RIVALS
     rivals = Rivals(
@@ -51,7 +54,13 @@ def find_rivals(shapes: Templates, templates: Templates, rows: Array, neighbourh
         distances=np.full(size, np.inf),
         aligned=np.empty((*size, *templates.values.shape[1:]), np.float32),
     )
-    _find_rivals(shapes, templates, rows, neighbourhoods.channels, len(neighbourhoods.nearest), rivals)
+
+    def find(some: slice) -> None:
+        own_shapes = Templates(shapes.values[some], shapes.neighbourhoods[some])
+        own = Rivals(*(column[some] for column in rivals))
+        _find_rivals(own_shapes, templates, rows, neighbourhoods.channels, len(neighbourhoods.nearest), own)
+
+    share_rows(find, len(shapes.values), threads, THREAD_UNITS)
     return rivals
 
 
