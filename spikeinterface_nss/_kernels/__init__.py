@@ -8,7 +8,7 @@ from .simd import (
     above,
     absolute,
     add_scaled,
-    delayed_half,
+    delay_by,
     dot,
     fill,
     fill8,
@@ -35,7 +35,7 @@ from .simd import (
 )
 
 __all__ = [
-    "Array", "LANES", "above", "absolute", "add_scaled", "compiling_s", "delayed_half",
+    "Array", "LANES", "above", "absolute", "add_scaled", "compiling_s", "delay_by",
     "dot", "fill", "fill8", "floor", "fma",
     "gather8", "gram", "inlined", "inner", "item", "kernel", "largest", "lean_kernel", "let_go", "load", "load8",
     "lowest_bit", "maximum", "minimum", "padded", "prompt_kernel", "rescale", "root", "rotate4",

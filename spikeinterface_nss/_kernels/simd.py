@@ -166,10 +166,10 @@ def _rotation(by: int) -> Any:
     return _intrinsic(lambda typing, a: _lanewise(lambda builder, vector: _shuffle(builder, vector, lanes), a))
 
 
-def delayed_half(lag: int) -> Any:
-    """An operation that gives the 8 lanes that end ``lag`` before a vector's last."""
-    lanes = list(range(LANES - 8 - lag, LANES - lag))
-    return _intrinsic(lambda typing, a: _lanewise(lambda builder, v: _shuffle(builder, v, lanes), a, result=_Vector(8)))
+def delay_by(lag: int) -> Any:
+    """An operation on two vectors of 8 lanes in a row, which gives the 8 that end ``lag`` before the last."""
+    lanes = ir.Constant(ir.VectorType(_INDEX, 8), list(range(8 - lag, 16 - lag)))
+    return _binary(lambda builder, earlier, later: builder.shuffle_vector(earlier, later, lanes))
 
 
 rotate4 = _rotation(4)

@@ -1,21 +1,19 @@
 """Applies a whitening filter to the stream and to templates, and undoes it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._kernels import (
     Array,
     absolute,
-    delayed_half,
-    fill,
+    delay_by,
     fill8,
     fma,
     inlined,
     item,
     kernel,
     largest,
-    load,
     load8,
     maximum,
     store,
@@ -34,7 +32,7 @@ SHARED_ARTEFACT = 130.0
 LONE_ARTEFACT = 360.0
 RINGING = 4.0  # an artefact lasts while the channels' mean height is above this
 RECOVERY_TICKS = 2
-late0, late1, late2, late3, late4, late5, late6 = map(delayed_half, range(LAGS))
+late1, late2, late3, late4, late5, late6 = map(delay_by, range(1, LAGS))
 
 
 class Whitener(NamedTuple):
@@ -78,30 +76,41 @@ def blanking(samples: Array, tick: int, scales: Array, left: int) -> int:
 
 
 @inlined
-def whiten_tick(whitener: Whitener, samples: Array, tick: int, out: Array, column: int) -> None:
-    """Write one tick of ``samples``, whitened, to ``out[:, column:]``.
+def whiten_tick(whitener: Whitener, samples: Array, tick: int, lag_sums: Array, out: Array, column: int) -> None:
+    """Write one tick of ``samples``, whitened, to ``out[:, column:]``. The last call must have had the tick before.
 
-    Each lag's sum over the neighbours is taken on this tick and the last together, and only then moved by its lag,
-    because loading the samples at every lag takes longer than the arithmetic.
+    Each lag's sum over the neighbours is taken first, and only then moved by its lag, because loading the samples at
+    every lag takes longer than the arithmetic. ``lag_sums`` (channels, LAGS, TICK) keeps those for the next tick.
     """
     count = whitener.neighbours.shape[1]
     weights = whitener.weights
     for c in range(len(out)):
-        now = fill8(0.0)
-        lag1 = lag2 = lag3 = lag4 = lag5 = lag6 = fill(0.0)
+        lag0 = lag1 = lag2 = lag3 = lag4 = lag5 = lag6 = fill8(0.0)
         for k in range(c * count, (c + 1) * count):
-            at = item(whitener.neighbours, k) * samples.shape[1] + LEAD + (tick - 1) * TICK
+            values = load8(samples, item(whitener.neighbours, k) * samples.shape[1] + LEAD + tick * TICK)
             first = k * LAGS
-            both = load(samples, at)
-            now = fma(late0(both), item(weights, first), now)
-            lag1 = fma(both, item(weights, first + 1), lag1)
-            lag2 = fma(both, item(weights, first + 2), lag2)
-            lag3 = fma(both, item(weights, first + 3), lag3)
-            lag4 = fma(both, item(weights, first + 4), lag4)
-            lag5 = fma(both, item(weights, first + 5), lag5)
-            lag6 = fma(both, item(weights, first + 6), lag6)
-        past = (late1(lag1) + late2(lag2)) + (late3(lag3) + late4(lag4)) + (late5(lag5) + late6(lag6))
-        store(out, c * out.shape[1] + column, now + past)
+            lag0 = fma(values, item(weights, first), lag0)
+            lag1 = fma(values, item(weights, first + 1), lag1)
+            lag2 = fma(values, item(weights, first + 2), lag2)
+            lag3 = fma(values, item(weights, first + 3), lag3)
+            lag4 = fma(values, item(weights, first + 4), lag4)
+            lag5 = fma(values, item(weights, first + 5), lag5)
+            lag6 = fma(values, item(weights, first + 6), lag6)
+        at = c * LAGS * TICK
+        lag1 = late1(_exchange(lag_sums, at + TICK, lag1), lag1)
+        lag2 = late2(_exchange(lag_sums, at + 2 * TICK, lag2), lag2)
+        lag3 = late3(_exchange(lag_sums, at + 3 * TICK, lag3), lag3)
+        lag4 = late4(_exchange(lag_sums, at + 4 * TICK, lag4), lag4)
+        lag5 = late5(_exchange(lag_sums, at + 5 * TICK, lag5), lag5)
+        lag6 = late6(_exchange(lag_sums, at + 6 * TICK, lag6), lag6)
+        store(out, c * out.shape[1] + column, lag0 + ((lag1 + lag2) + (lag3 + lag4) + (lag5 + lag6)))
+
+
+@inlined
+def _exchange(sums: Array, at: int, new: Any) -> Any:
+    old = load8(sums, at)
+    store(sums, at, new)
+    return old
 
 
 @kernel
@@ -121,13 +130,28 @@ def _run(filters: Array, waveform: Array, feedback: bool) -> Array:
     """out[t] = Σₗ in[t − l] @ filters[l]; with ``feedback``, lags above 0 read ``out`` in place of ``in``."""
     count, length = waveform.shape
     out = np.zeros((length, count), np.float64)
+    values = np.empty(count)
     for t in range(length):
         for lag in range(min(LAGS, t + 1)):
             for source in range(count):
-                value = out[t - lag, source] if feedback and lag else waveform[source, t - lag]
-                for to in range(count):
-                    out[t, to] += value * filters[lag, source, to]
+                values[source] = out[t - lag, source] if feedback and lag else waveform[source, t - lag]
+            _add_product(values, filters[lag], out[t])
     return out
+
+
+@inlined
+def _add_product(values: Array, matrix: Array, sums: Array) -> None:
+    """sums += values @ matrix. Four rows go at once, since a row is too short to be worth a loop of its own."""
+    count = len(values)
+    for row in range(0, count - 3, 4):
+        a, b, c, d = values[row], values[row + 1], values[row + 2], values[row + 3]
+        at = row * count
+        for to in range(count):
+            half = sums[to] + a * item(matrix, at + to) + b * item(matrix, at + count + to)
+            sums[to] = half + c * item(matrix, at + 2 * count + to) + d * item(matrix, at + 3 * count + to)
+    for row in range(count - count % 4, count):
+        for to in range(count):
+            sums[to] += values[row] * matrix[row, to]
 
 
 def whiten(filters: Array, waveform: Array) -> Array:

@@ -5,11 +5,27 @@ quick estimate would also take spikes for noise: so that one is used only for a 
 by lasting longer than any spike.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels import LANES, Array, fill, fill8, fma, inlined, inner, load8, total
+from .._kernels import (
+    LANES,
+    Array,
+    fill,
+    fill8,
+    fma,
+    inlined,
+    inner,
+    item,
+    largest,
+    load,
+    load8,
+    maximum,
+    total,
+    where_above,
+    zeros,
+)
 from ..frontend.conditioner import TICK
 from .screening import correlate_taps
 from .table import SCREEN_TAPS, STRIDE, Table
@@ -49,30 +65,53 @@ ALONG_FACTOR = 1.5
 SAMPLED = 23
 #: In noise, that median is this share of the mean.
 MEDIAN_OF_TICK = 0.918
-ROOM = QUICK_TICKS + SAMPLED
 #: The kinds of tick.
 CLEAN = 0
 NOISY_TICK = 1
 LEFT_OUT = 2
 
 
+class Room(NamedTuple):
+    """To work in."""
+
+    by_tick: Array
+    by_channel: Array
+
+    @classmethod
+    def empty(cls) -> "Room":
+        return cls(np.empty(QUICK_TICKS), zeros(2 * LANES))
+
+
 @inner
-def _insert(room: Array, start: int, count: int, value: float) -> None:
+def _insert(room: Array, count: int, value: float) -> None:
     """Into ``count`` rising values."""
-    at = start + count
-    while at > start and room[at - 1] > value:
+    at = count
+    while at > 0 and room[at - 1] > value:
         room[at] = room[at - 1]
         at = at - 1
     room[at] = value
 
 
+@inlined
+def _median(values: Array) -> float:
+    """Of the first SAMPLED ``values``, which zeros follow. Counting the smaller ones is quicker than sorting."""
+    low = load(values, 0)
+    high = load(values, LANES)
+    low_ranks = high_ranks = fill(0.0)
+    for i in range(SAMPLED):
+        low_ranks = low_ranks + where_above(low, item(values, i), 1.0, 0.0)
+        high_ranks = high_ranks + where_above(high, item(values, i), 1.0, 0.0)
+    middle = SAMPLED // 2
+    return largest(maximum(where_above(low_ranks, middle, 0.0, low), where_above(high_ranks, middle, 0.0, high)))
+
+
 @inner
-def tick_energy(residual: Array, column: int, room: Array) -> float:
+def tick_energy(residual: Array, column: int, room: Room) -> float:
     if len(residual) > SAMPLED:
         for i in range(SAMPLED):
             values = load8(residual, i * len(residual) // SAMPLED * STRIDE + column)
-            _insert(room, QUICK_TICKS, i, np.float64(total(values * values)))
-        return room[QUICK_TICKS + SAMPLED // 2] * len(residual) / MEDIAN_OF_TICK
+            room.by_channel[i] = total(values * values)
+        return np.float64(_median(room.by_channel)) * len(residual) / MEDIAN_OF_TICK
     squares = fill8(0.0)
     for c in range(len(residual)):
         values = load8(residual, c * STRIDE + column)
@@ -96,14 +135,14 @@ def follow(now: Any, energy: float, fitted: float) -> None:
 
 
 @inlined
-def judge(now: Any, residual: Array, fitted: float, room: Array, ticks: Array, tick: int) -> float:
+def judge(now: Any, residual: Array, fitted: float, room: Room, ticks: Array, tick: int) -> float:
     """Mark the noisy ``ticks`` up to this one, and return the noise's variance over the fitted one."""
     level = max(1.0, min(now.level * MARGIN, 1 + RAMP * (now.level - MARGIN)))
     quick = 0.0
     if now.hold_off:
         for i in range(QUICK_TICKS):
-            _insert(room, 0, i, tick_energy(residual, now.end - (i + 1) * TICK, room))
-        quick = room[(QUICK_TICKS - 1) // 2] / fitted
+            _insert(room.by_tick, i, tick_energy(residual, now.end - (i + 1) * TICK, room))
+        quick = room.by_tick[(QUICK_TICKS - 1) // 2] / fitted
     now.hold_off = max(now.hold_off - 1, 0)
     now.flank = max(now.flank - 1, 0)
     if quick > (1 + max(MIN_EXCESS, EXCESS / len(residual) ** 0.5)) * max(now.level, 1.0):

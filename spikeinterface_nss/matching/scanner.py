@@ -1,6 +1,6 @@
 """Slides the matcher along the stream, one tick at a time, and cuts out each spike with the others peeled off."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -24,9 +24,9 @@ from .._kernels import (
 from .._kernels.threads import share
 from ..frontend.conditioner import TICK, Signal
 from ..frontend.filters import BRIEF_VALUES
-from ..frontend.whitening import Whitener, blanking, whiten_tick
+from ..frontend.whitening import LAGS, Whitener, blanking, whiten_tick
 from .bank import Bank
-from .loudness import CLEAN, LEFT_OUT, NOISY_TICK, ROOM, follow, judge, stands_out, tick_energy  # noqa: F401
+from .loudness import CLEAN, LEFT_OUT, NOISY_TICK, Room, follow, judge, stands_out, tick_energy  # noqa: F401
 from .pursuit import ALTERNATIVES, BACK, SPIKE, Window, Workspace, add_spike, explain, get, misfit
 from .screening import PRIOR, expect, screening_score
 from .shapes import BEFORE, LENGTH, PHASES, interpolate
@@ -95,7 +95,8 @@ class Scan(NamedTuple):
     waveforms: Array
     ticks: Array
     residual: Array
-    energies: Array  # (ROOM,)
+    loudness_room: Room
+    lag_sums: Array  # the whitener's room
 
 
 def _most_at_once(channels: int) -> int:
@@ -125,8 +126,10 @@ class Scanner:
     state: Array  # (1,): STATE
     latest: Array  # see Workspace
     pending_tails: Array  # (channels, RING): tails that are to be taken from the next "owing" ticks
-    energies: Array = field(default_factory=lambda: np.empty(ROOM))  # room for sorting the ticks' energies
     _workspace: Workspace | None = None
+
+    def __post_init__(self) -> None:
+        self.rooms = Room.empty(), zeros(len(self.residual), LAGS, TICK)  # the last two of a Scan
 
     @classmethod
     def at_rest(cls, channels: int, ticks: int = 0) -> "Scanner":
@@ -208,7 +211,7 @@ class Scanner:
         """For the spikes that so many ticks are likely to hold."""
         count = likely_matches(len(self.residual), ticks)
         waveforms = np.empty((count, bank.templates.shape[1], LENGTH), np.float32)
-        return Scan(np.empty(count, MATCH), waveforms, kinds, residual, self.energies)
+        return Scan(np.empty(count, MATCH), waveforms, kinds, residual, *self.rooms)
 
     def go(
         self, signal: Signal, bank: Bank, start: int, stop: int, residual: Array, kinds: Array
@@ -344,6 +347,7 @@ def scan(
     now = state[0]
     residual = workspace.residual
     count = 0
+    last_whitened = start - 2
     fitted = power * TICK * len(residual)
     token = let_go((stop - start) * TICK * len(residual) > BRIEF_VALUES)
     for tick in range(start, stop):
@@ -359,7 +363,9 @@ def scan(
             for c in range(len(residual)):
                 store(residual, c * STRIDE + now.end, fill8(0.0))
         else:
-            whiten_tick(whitener, signal.samples, tick, residual, now.end)
+            for needed in range(max(last_whitened + 1, tick - 1), tick + 1):
+                whiten_tick(whitener, signal.samples, needed, out.lag_sums, residual, now.end)
+            last_whitened = tick
         if now.owing:
             for c in range(len(residual)):
                 at = c * RING + now.ticks * TICK % RING
@@ -374,11 +380,11 @@ def scan(
                 settled = load8(residual, c * STRIDE + now.end - KEPT)
                 store(out.residual, c * out.residual.shape[1] + tick * TICK, settled)
         if not now.recent >> (KEPT // TICK - 1) & 1:
-            follow(now, tick_energy(residual, now.end - KEPT, out.energies), fitted)
+            follow(now, tick_energy(residual, now.end - KEPT, out.loudness_room), fitted)
         now.ticks = now.ticks + 1
         now.end = now.end + TICK
         now.recent = now.recent << 1 | left_out
-        level = judge(now, residual, fitted, out.energies, out.ticks, tick)
+        level = judge(now, residual, fitted, out.loudness_room, out.ticks, tick)
         if left_out:
             out.ticks[tick] = LEFT_OUT
         num_candidates = _screen_all(table, workspace, now.end - BEHIND)

@@ -267,9 +267,9 @@ class GroupState:
             arrays = self.match_buffer.arrays
             if self.match_buffer.parts:  # which may lie in those arrays
                 return scanner.room(self.match_buffer.bank, self.block.room, arrays.residual, arrays.ticks)
-            return Scan(*arrays, scanner.energies)
+            return Scan(*arrays, *scanner.rooms)
         if is_scan_own:
-            return self.scan._replace(energies=scanner.energies)
+            return Scan(*self.scan[:-2], *scanner.rooms)
         ticks = np.zeros(len(self.block.signal.valid), np.uint8)
         return scanner.room(bank, len(ticks), _NO_RESIDUAL, ticks)
 
