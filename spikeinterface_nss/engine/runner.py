@@ -109,7 +109,7 @@ class Runner:
             self._label_piece(self._admit(samples[:count], output, surveys_meanwhile=True), output)
             samples = samples[count:]
         if output.implant_log_ratios:
-            output.warnings += self._implant.take(output.implant_log_ratios, len(self.groups))
+            output.warnings += self._implant.take(output.implant_log_ratios, self.model)
         if self.learner_process and self.learner_process.warnings:
             output.warnings += self.learner_process.collect_warnings()
 

@@ -53,8 +53,11 @@ class ImplantCheck:
         self._log_ratios: dict[int, float] = {}  # each group's latest
         self._has_warned = False
 
-    def take(self, log_ratios: dict[int, float], num_groups: int) -> list[str]:
+    def take(self, log_ratios: dict[int, float], model: Model) -> list[str]:
+        """It waits until half the groups that had units have been reviewed."""
         self._log_ratios |= log_ratios
+        learners = [engine.learner for engine in model.engines if isinstance(engine, Adaptive)]
+        num_groups = sum(learner.saved is not None for learner in learners)
         if self._has_warned or 2 * len(self._log_ratios) < num_groups:
             return []
         self._has_warned = sum(self._log_ratios.values()) + logit(SAME_IMPLANT_LIVE) < 0

@@ -93,6 +93,7 @@ class LearnerState:
     changes: list[UnitChange] = field(default_factory=list)  # until the engine collects them
     lineage: list[SplitRecord | MergeRecord] = field(default_factory=list)  # of the last block, for the history
     block_counts: dict[int, int] = field(default_factory=dict)  # by key: the last block's spikes, for the history
+    is_behind: bool = False  # the last block's reviews ran out of time
 
     _transform: WhiteningTransform | None = field(default=None, init=False, repr=False)
 

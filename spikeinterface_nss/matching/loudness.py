@@ -61,7 +61,7 @@ ALONG_MARGIN = 2.0
 #: It is raised by this factor, since it rests on few samples.
 ALONG_FACTOR = 1.5
 #: On a large, crowded probe no tick is free of spikes, and until they have units they would pass for noise. So its
-#: energy is the median of this many channels.
+#: energy is the median of this many channels: an odd number, under 2 LANES.
 SAMPLED = 23
 #: In noise, that median is this share of the mean.
 MEDIAN_OF_TICK = 0.918
@@ -71,14 +71,14 @@ NOISY_TICK = 1
 LEFT_OUT = 2
 
 
-class Room(NamedTuple):
-    """To work in."""
+class Scratch(NamedTuple):
+    """Memory to work in."""
 
     by_tick: Array
     by_channel: Array
 
     @classmethod
-    def empty(cls) -> "Room":
+    def empty(cls) -> "Scratch":
         return cls(np.empty(QUICK_TICKS), zeros(2 * LANES))
 
 
@@ -94,7 +94,7 @@ def _insert(room: Array, count: int, value: float) -> None:
 
 @inlined
 def _median(values: Array) -> float:
-    """Of the first SAMPLED ``values``, which zeros follow. Counting the smaller ones is quicker than sorting."""
+    """Of the first SAMPLED ``values``, which are not negative and which zeros follow. Ranks are quicker than a sort."""
     low = load(values, 0)
     high = load(values, LANES)
     low_ranks = high_ranks = fill(0.0)
@@ -106,12 +106,12 @@ def _median(values: Array) -> float:
 
 
 @inner
-def tick_energy(residual: Array, column: int, room: Room) -> float:
+def tick_energy(residual: Array, column: int, scratch: Scratch) -> float:
     if len(residual) > SAMPLED:
         for i in range(SAMPLED):
             values = load8(residual, i * len(residual) // SAMPLED * STRIDE + column)
-            room.by_channel[i] = total(values * values)
-        return np.float64(_median(room.by_channel)) * len(residual) / MEDIAN_OF_TICK
+            scratch.by_channel[i] = total(values * values)
+        return np.float64(_median(scratch.by_channel)) * len(residual) / MEDIAN_OF_TICK
     squares = fill8(0.0)
     for c in range(len(residual)):
         values = load8(residual, c * STRIDE + column)
@@ -135,14 +135,14 @@ def follow(now: Any, energy: float, fitted: float) -> None:
 
 
 @inlined
-def judge(now: Any, residual: Array, fitted: float, room: Room, ticks: Array, tick: int) -> float:
+def judge(now: Any, residual: Array, fitted: float, scratch: Scratch, ticks: Array, tick: int) -> float:
     """Mark the noisy ``ticks`` up to this one, and return the noise's variance over the fitted one."""
     level = max(1.0, min(now.level * MARGIN, 1 + RAMP * (now.level - MARGIN)))
     quick = 0.0
     if now.hold_off:
         for i in range(QUICK_TICKS):
-            _insert(room.by_tick, i, tick_energy(residual, now.end - (i + 1) * TICK, room))
-        quick = room.by_tick[(QUICK_TICKS - 1) // 2] / fitted
+            _insert(scratch.by_tick, i, tick_energy(residual, now.end - (i + 1) * TICK, scratch))
+        quick = scratch.by_tick[(QUICK_TICKS - 1) // 2] / fitted
     now.hold_off = max(now.hold_off - 1, 0)
     now.flank = max(now.flank - 1, 0)
     if quick > (1 + max(MIN_EXCESS, EXCESS / len(residual) ** 0.5)) * max(now.level, 1.0):

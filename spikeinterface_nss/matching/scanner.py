@@ -26,7 +26,7 @@ from ..frontend.conditioner import TICK, Signal
 from ..frontend.filters import BRIEF_VALUES
 from ..frontend.whitening import LAGS, Whitener, blanking, whiten_tick
 from .bank import Bank
-from .loudness import CLEAN, LEFT_OUT, NOISY_TICK, Room, follow, judge, stands_out, tick_energy  # noqa: F401
+from .loudness import CLEAN, LEFT_OUT, NOISY_TICK, Scratch, follow, judge, stands_out, tick_energy  # noqa: F401
 from .pursuit import ALTERNATIVES, BACK, SPIKE, Window, Workspace, add_spike, explain, get, misfit
 from .screening import PRIOR, expect, screening_score
 from .shapes import BEFORE, LENGTH, PHASES, interpolate
@@ -95,8 +95,8 @@ class Scan(NamedTuple):
     waveforms: Array
     ticks: Array
     residual: Array
-    loudness_room: Room
-    lag_sums: Array  # the whitener's room
+    loudness_scratch: Scratch
+    lag_sums: Array  # the whitener's scratch
 
 
 def _most_at_once(channels: int) -> int:
@@ -129,7 +129,7 @@ class Scanner:
     _workspace: Workspace | None = None
 
     def __post_init__(self) -> None:
-        self.rooms = Room.empty(), zeros(len(self.residual), LAGS, TICK)  # the last two of a Scan
+        self.scratch = Scratch.empty(), zeros(len(self.residual), LAGS, TICK)  # the last two of a Scan
 
     @classmethod
     def at_rest(cls, channels: int, ticks: int = 0) -> "Scanner":
@@ -211,7 +211,7 @@ class Scanner:
         """For the spikes that so many ticks are likely to hold."""
         count = likely_matches(len(self.residual), ticks)
         waveforms = np.empty((count, bank.templates.shape[1], LENGTH), np.float32)
-        return Scan(np.empty(count, MATCH), waveforms, kinds, residual, *self.rooms)
+        return Scan(np.empty(count, MATCH), waveforms, kinds, residual, *self.scratch)
 
     def go(
         self, signal: Signal, bank: Bank, start: int, stop: int, residual: Array, kinds: Array
@@ -363,6 +363,7 @@ def scan(
             for c in range(len(residual)):
                 store(residual, c * STRIDE + now.end, fill8(0.0))
         else:
+            # Where the tick before was not whitened, it is now, only to fill the lag sums.
             for needed in range(max(last_whitened + 1, tick - 1), tick + 1):
                 whiten_tick(whitener, signal.samples, needed, out.lag_sums, residual, now.end)
             last_whitened = tick
@@ -380,11 +381,11 @@ def scan(
                 settled = load8(residual, c * STRIDE + now.end - KEPT)
                 store(out.residual, c * out.residual.shape[1] + tick * TICK, settled)
         if not now.recent >> (KEPT // TICK - 1) & 1:
-            follow(now, tick_energy(residual, now.end - KEPT, out.loudness_room), fitted)
+            follow(now, tick_energy(residual, now.end - KEPT, out.loudness_scratch), fitted)
         now.ticks = now.ticks + 1
         now.end = now.end + TICK
         now.recent = now.recent << 1 | left_out
-        level = judge(now, residual, fitted, out.loudness_room, out.ticks, tick)
+        level = judge(now, residual, fitted, out.loudness_scratch, out.ticks, tick)
         if left_out:
             out.ticks[tick] = LEFT_OUT
         num_candidates = _screen_all(table, workspace, now.end - BEHIND)

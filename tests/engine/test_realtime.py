@@ -13,8 +13,10 @@ import pytest
 
 from benchmarks import scenarios
 from spikeinterface_nss import OnlineSorter
+from spikeinterface_nss.engine.online import executor
 from spikeinterface_nss.engine.process import messages as pipe
 from spikeinterface_nss.engine.process import parent
+from spikeinterface_nss.learning.review.review import review_units
 from spikeinterface_nss.matching.scanner import MATCH
 from spikeinterface_nss.storage.serialiser import write_message
 
@@ -158,3 +160,10 @@ def test_a_message_comes_through_whole_or_not_at_all():
     assert all(a.dtype == b.dtype and np.array_equal(a, b) for a, b in zip(arrays, body["arrays"], strict=True))
     with pytest.raises(EOFError):
         pipe.receive(io.BytesIO(stream.getvalue()[:-1]))
+
+
+def test_a_deadline_that_is_not_reached_changes_no_spike(monkeypatch):
+    case = scenarios.make("tetrode", 1, fs=15_000, seconds=30, units=8)
+    unhurried = OnlineSorter(case.fs, 4, case.positions).process(case.traces)
+    monkeypatch.setattr(executor, "review_units", lambda *args, **_: review_units(*args, is_live=True, seconds=1e6))
+    assert np.array_equal(OnlineSorter(case.fs, 4, case.positions).process(case.traces), unhurried)

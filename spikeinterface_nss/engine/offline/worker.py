@@ -77,6 +77,8 @@ def main(parent_pid: int) -> None:
             getattr(worker, head.pop("kind"))(body, **head)
     except (EOFError, BrokenPipeError):
         pass
+    except MemoryError:
+        os._exit(1)  # as if the system had ended it, of which the parent tells
     except Exception:
         with suppress(OSError):
             write_message(output, {"kind": "error"}, traceback.format_exc())

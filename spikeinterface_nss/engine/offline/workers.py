@@ -78,7 +78,7 @@ class WorkerProcess:
         except EOFError:
             self._error = OSError(
                 f"One of the sort's processes ended with code {self._process.wait()}. "
-                "If memory ran out, use a smaller n_jobs."
+                "If memory ran out, use a smaller n_jobs. nss sort goes on from its last save with --resume."
             )
         except Exception as error:  # such as a full disk, which the sorting thread is to raise
             self._error = error

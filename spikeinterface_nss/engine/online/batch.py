@@ -267,9 +267,10 @@ class GroupState:
             arrays = self.match_buffer.arrays
             if self.match_buffer.parts:  # which may lie in those arrays
                 return scanner.room(self.match_buffer.bank, self.block.room, arrays.residual, arrays.ticks)
-            return Scan(*arrays, *scanner.rooms)
+            return Scan(*arrays, *scanner.scratch)
         if is_scan_own:
-            return Scan(*self.scan[:-2], *scanner.rooms)
+            loudness_scratch, lag_sums = scanner.scratch
+            return self.scan._replace(loudness_scratch=loudness_scratch, lag_sums=lag_sums)
         ticks = np.zeros(len(self.block.signal.valid), np.uint8)
         return scanner.room(bank, len(ticks), _NO_RESIDUAL, ticks)
 

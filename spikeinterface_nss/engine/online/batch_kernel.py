@@ -177,8 +177,10 @@ def label_ticks(
         if matching.power == 0 or own.matched_ticks >= block_stop:
             continue
 
-        matches, waveforms, ticks, residual, loudness_room, lag_sums = matching.out
-        out = Scan(matches[own.num_matches :], waveforms[own.num_matches :], ticks, residual, loudness_room, lag_sums)
+        matches, waveforms, ticks, residual, loudness_scratch, lag_sums = matching.out
+        out = Scan(
+            matches[own.num_matches :], waveforms[own.num_matches :], ticks, residual, loudness_scratch, lag_sums
+        )
         first_matched = own.matched_ticks
         own.matched_ticks, num_matches = scan(
             filtering.signal,

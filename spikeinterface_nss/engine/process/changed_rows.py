@@ -34,7 +34,7 @@ def with_known_rows(body: dict[str, Any], earlier: Bank | None, allocate: Alloca
 
     def joined(known: Array, new: Array) -> Array:
         rows = allocate((len(sources), *known.shape[1:]), known.dtype)
-        known.take(sources, axis=0, out=rows, mode="clip")
+        known.take(sources, axis=0, out=rows, mode="clip")  # a new row gets row 0 at first
         rows[sources < 0] = new
         return rows
 

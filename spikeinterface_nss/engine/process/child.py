@@ -21,6 +21,7 @@ from ...frontend.blocks import TICK_S
 from ...frontend.intake import Intake
 from ...frontend.layout import Group
 from ...frontend.noise import Noise
+from ...learning.review.review import BIRTHS_S
 from ...learning.state import LearnerState
 from ...matching.bank import Bank
 from ...matching.scanner import Evidence
@@ -45,7 +46,7 @@ BACKUP_S = 30.0
 BACKUP_TIME_SHARE = 0.05
 #: While a whole probe's units form, there is more to review than there is time. So that no block has to be skipped,
 #: reviews stop this long after their block's end.
-REVIEW_DEADLINE_S = 1.5 * LIVE_BLOCK_S
+REVIEW_DEADLINE_S = LIVE_BLOCK_S + BIRTHS_S
 #: They always get this long.
 MIN_REVIEW_S = 0.2 * LIVE_BLOCK_S
 

@@ -44,7 +44,7 @@ def review_links(state: LearnerState, is_late: bool = False) -> float | None:
     owners = {int(unit.unit_id): unit for unit in shown if not unit.is_from_model}
     present = present_profiles(state, [unit for unit in state.units if unit.reported_id in owners])
     if present is None:
-        return None
+        return 0.0 if elapsed_s >= WARNING_S else None
     comparison = compare(Profiles.of({"": state.saved}), Profiles.of({"": present}), SAME_IMPLANT_LIVE)
     links = links_of(state.saved, present, comparison, "")
     likely = likely_links(links)
@@ -60,7 +60,7 @@ def review_links(state: LearnerState, is_late: bool = False) -> float | None:
     for unit_id in ripe_ids:
         if unit_id in likely and np.isnan(owners[unit_id].match_confidence):
             _try_saved_id(state, owners[unit_id], *likely[unit_id])
-    return comparison.log_ratio if comparison.groups and elapsed_s >= WARNING_S else None
+    return comparison.log_ratio if elapsed_s >= WARNING_S else None
 
 
 def _link_stands(state: LearnerState, unit: Unit) -> bool:

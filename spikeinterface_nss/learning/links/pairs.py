@@ -91,7 +91,7 @@ class _Evidence(NamedTuple):
 def compare(old: Profiles, new: Profiles, prior: float = SAME_IMPLANT) -> Comparison:
     keys = [key for key in old.groups if key in new.groups and _are_comparable(old.groups[key], new.groups[key])]
     if not keys:
-        return Comparison({}, 0.0, -np.inf)
+        return Comparison({}, 0.0, 0.0)
     num_units = sum(len(group.unit_ids) for own in (old, new) for group in own.groups.values())
     strangers = [
         Strangers.among(measure, np.concatenate(within), num_units)

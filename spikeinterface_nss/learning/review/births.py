@@ -40,7 +40,8 @@ def try_births(state: LearnerState, threads: int = 1, deadline: float = math.inf
         return find_seeds(state.unassigned[neighbourhood], num_new, state.transform.noise.power)
 
     places = [neighbourhood for neighbourhood in state.new_events if neighbourhood in state.unassigned]
-    found = share(seeds_at, places, threads) if threads > 1 else map(seeds_at, places)  # none is sought in vain
+    # On one thread the search is lazy, so that the deadline cuts it short too.
+    found = share(seeds_at, places, threads) if threads > 1 else map(seeds_at, places)
     for neighbourhood, (groups, left) in zip(places, found):
         state.unassigned[neighbourhood] = left
         new = state.new_events.pop(neighbourhood)

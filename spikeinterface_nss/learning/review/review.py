@@ -40,19 +40,24 @@ REVIEW_S = 120.0
 MAX_LIVE_REVIEWS = 130
 #: At the end, a split is tried again if this share of the stored spikes is new. Fewer would give the same answer.
 FINAL_SPLIT_GROWTH = 1 / 3
+#: Before a deadline, this long is kept for births; or half the time, if that is less. A live learner's deadline lies
+#: this long after its update is due, so nothing is cut short while it is on time.
+BIRTHS_S = 0.75
 
 
 def review_units(state: LearnerState, settings: Settings, is_live: bool = False, seconds: float = math.inf) -> None:
     """The pass that follows each block: review the units that are due, and look for new ones.
 
-    What has not been begun within so many ``seconds`` comes first in the next pass. Births get at least half of them.
+    What has not been begun within so many ``seconds`` comes first in the next pass. Some of them are kept for births.
     """
     began = time.monotonic()
     threads = 1 if is_live else settings.num_threads
     due = _due_units(state, is_live)
-    if seconds < math.inf:
+    if state.is_behind:
         due.sort(key=lambda unit: unit.reviewed_s)
-    _review_together(state, due, settings, threads, began + seconds / 2)
+    reviews_deadline = began + max(seconds - BIRTHS_S, seconds / 2)
+    _review_together(state, due, settings, threads, reviews_deadline)
+    state.is_behind = time.monotonic() > reviews_deadline
     try_births(state, threads, began + seconds)
     if settings.motion and state.clock_s >= state.pulsation_due_s:
         join_pulsating(state)

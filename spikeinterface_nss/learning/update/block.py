@@ -49,7 +49,8 @@ def update_units(
 ) -> None:
     """The bank of the ``evidence`` may be an earlier one, of the same noise model. The clock is at the block's end.
 
-    The templates are left for where the tissue will be ``lead_s`` later.
+    The templates are left for where the tissue will be ``lead_s`` later. ``store`` may read the evidence's
+    cleanly cut waveforms.
     """
     units = state.units
     start_s = float(time_of(np.zeros(1, np.int64))[0])
@@ -92,6 +93,7 @@ def update_units(
             state.feature_whitening = whitening_of(state.feature_noise)
         return find_unassigned(evidence, extracted.fitted, settings.detect_threshold, time_of)
 
+    # All three only read the evidence. The first alone changes the units, and the second the feature noise.
     _, unassigned, _ = together([learn_from_spikes, search_residual, store], threads)
     for neighbourhood, events in unassigned.items():
         _keep_unassigned(state, neighbourhood, events, tracker)
