@@ -4,7 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
@@ -31,29 +31,34 @@ def share(work: Callable[[Item], Result], items: Sequence[Item], threads: int) -
     """``map``, on this thread and on as many others as are free. ``work`` may itself share work."""
     if threads < 2 or len(items) < 2:
         return [work(item) for item in items]
-    waiting = deque(enumerate(items))
     results: list[Any] = [None] * len(items)
 
-    def take_turns() -> None:
-        try:
-            while True:
-                try:
-                    index, item = waiting.popleft()
-                except IndexError:
-                    return
-                results[index] = work(item)
-        finally:
-            waiting.clear()  # after an error, nothing more is begun
+    def do(index: int) -> None:
+        results[index] = work(items[index])
 
+    # A job that is cancelled stays in the pool's queue for a while. So it gets nothing but this, which empties.
+    waiting = deque[Callable[[], None]](partial(do, index) for index in range(len(items)))
     pool = background("nss", threads - 1)
-    jobs = [pool.submit(take_turns) for _ in range(min(threads, len(items)) - 1)]
+    jobs = [pool.submit(_take_turns, waiting) for _ in range(min(threads, len(items)) - 1)]
     try:
-        take_turns()
+        _take_turns(waiting)
     finally:
         errors = [job.exception() for job in jobs if not job.cancel()]
     for error in filter(None, errors):
         raise error
     return results
+
+
+def _take_turns(waiting: deque[Callable[[], None]]) -> None:
+    try:
+        while True:
+            try:
+                task = waiting.popleft()
+            except IndexError:
+                return
+            task()
+    finally:
+        waiting.clear()  # after an error, nothing more is begun
 
 
 def together(jobs: Sequence[Callable[[], Any]], threads: int) -> list[Any]:

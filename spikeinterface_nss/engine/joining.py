@@ -56,17 +56,17 @@ def _add_findings(model: Model, index: int, own: GroupOutput, length: int, outpu
 def _add_spikes(model: Model, groups: list[tuple[int, GroupOutput]], length: int, output: Output) -> None:
     if not groups:
         return
-    found = np.concatenate([own.spikes for _, own in groups])
+    # These may be a long recording's millions of spikes, so they are copied as seldom as can be.
+    found = groups[0][1].spikes if len(groups) == 1 else np.concatenate([own.spikes for _, own in groups])
     ids = np.concatenate([model.ids_of(own.spikes["unit"] * len(model.groups) + index) for index, own in groups])
     order = np.argsort(found["time"], kind="stable")
-    found = found[order]
     spikes = np.empty(len(found), LABELLED)
-    spikes["sample_index"] = model.origin + np.clip(np.rint(found["time"]), 0, length - 1)
+    spikes["sample_index"] = model.origin + np.clip(np.rint(found["time"][order]), 0, length - 1)
     spikes["unit_id"] = ids[order]
-    spikes["amplitude"] = found["amplitude"]
-    spikes["network_spikes"] = found["cost"]
+    spikes["amplitude"] = found["amplitude"][order]
+    spikes["network_spikes"] = found["cost"][order]
     for name, _ in FIT:
-        spikes[name] = found[name]
+        spikes[name] = found[name][order]
     output.spikes.append(spikes)
 
     inputs = [(index, *item) for index, own in groups for item in own.inputs]

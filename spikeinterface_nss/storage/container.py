@@ -76,7 +76,8 @@ def _write(path: PathLike, manifest: bytes, arrays: dict[str, Any]) -> None:
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
 
         def add(name: str, data: bytes) -> None:
-            digest.update(name.encode() + data)
+            digest.update(name.encode())
+            digest.update(data)
             method = zipfile.ZIP_DEFLATED if name.endswith(DEFLATED) else zipfile.ZIP_STORED
             archive.writestr(zipfile.ZipInfo(name), data, method, compresslevel=1)
 

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import threading
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -47,6 +48,22 @@ def test_a_block_that_is_shared_out_however_small_teaches_the_same(probe, sort, 
 def test_rows_are_divided_in_order_and_never_finer_than_is_worth_it(count, sizes):
     parts = share_rows(lambda rows: list(range(count))[rows], count, threads=3, least=10)
     assert list(map(len, parts)) == sizes and sum(parts, []) == list(range(count))
+
+
+def test_work_that_no_thread_was_free_for_is_not_kept_in_memory():
+    both_busy = threading.Barrier(2, timeout=30)
+
+    def is_freed(_):
+        both_busy.wait()
+        array = np.zeros(2)
+        reference = weakref.ref(array)
+        share(array.item, range(2), 2)
+        del array
+        answer = reference() is None
+        both_busy.wait()
+        return answer
+
+    assert share(is_freed, range(2), 2) == [True, True]
 
 
 def test_an_error_in_reading_ahead_reaches_the_caller(probe):

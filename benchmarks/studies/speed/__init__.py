@@ -50,7 +50,7 @@ STUDY = study(
             (10, 30),
             _decimals(0, "wall (s)", "CPU (s)")
             | _decimals(1, "times real time", "million spikes")
-            | _decimals(0, "peak memory (MB)", "temporary bytes a spike")
+            | _decimals(0, "memory while sorting (MB)", "with all spikes (MB)", "temporary bytes a spike")
             | _decimals(3, "F1"),
         ),
         _sweep(

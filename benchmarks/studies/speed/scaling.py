@@ -2,16 +2,18 @@
 
 import os
 import time
+from contextlib import ExitStack
 from typing import Any
 from unittest import mock
 
 import numpy as np
 
-from benchmarks import long_probe
+from benchmarks import long_probe, resources
 from benchmarks.store import Row
 from benchmarks.studies.speed.timing import case_for, long_case, recording_for, run, warm
 from benchmarks.study import Context
 from spikeinterface_nss import OnlineSorter
+from spikeinterface_nss.engine.offline.second_pass import SecondPass
 from spikeinterface_nss.engine.offline.spool import Spool
 
 
@@ -54,12 +56,22 @@ def whole_probe(context: Context, minutes: int) -> Row:
     recording = long_probe.recording_of(case).frame_slice(0, length)
     spool_sizes = []
     close = Spool.close
+    end = SecondPass.end  # which gathers all the spikes in memory
 
     def measure_and_close(spool: Spool) -> None:
         spool_sizes.append(spool.file.seek(0, os.SEEK_END))
         close(spool)
 
-    with mock.patch.object(Spool, "close", measure_and_close):
+    def stop_watching_and_end(*arguments: Any) -> None:
+        watching.close()
+        end(*arguments)
+
+    with (
+        mock.patch.object(Spool, "close", measure_and_close),
+        mock.patch.object(SecondPass, "end", stop_watching_and_end),
+        ExitStack() as watching,
+    ):
+        until_gathering = watching.enter_context(resources.measured())
         usage = run(context, recording, n_jobs=2)
     frames, units = usage["spikes"]
     return {
@@ -67,7 +79,8 @@ def whole_probe(context: Context, minutes: int) -> Row:
         "CPU (s)": usage["cpu_s"],
         "times real time": length / case.fs / usage["wall_s"],
         "million spikes": len(frames) / 1e6,
-        "peak memory (MB)": usage["own_mb"],
+        "memory while sorting (MB)": until_gathering["own_mb"],
+        "with all spikes (MB)": usage["own_mb"],
         "temporary bytes a spike": max(spool_sizes) / len(frames),
         "F1": long_probe.grade(case, is_scored, frames, units),
     }
