@@ -35,7 +35,8 @@ def print_kernels(use: str) -> None:
         known = len(kernel.signatures)
         result = compile_for_args(kernel, *args)
         package, _, module = kernel.py_func.__module__.partition(".")
-        for signature in kernel.signatures[known:] if package == "spikeinterface_nss" else ():
+        is_ours = package == "spikeinterface_nss" and kernel.py_func.__name__ != "<lambda>"
+        for signature in kernel.signatures[known:] if is_ours else ():
             with suppress(KeyError):  # an ArgumentTable has no name, so the few kernels that take one are left out
                 entry = [f"{module}.{kernel.py_func.__name__}", [describe(kind) for kind in signature]]
                 sys.stdout.write(json.dumps(entry) + "\n")
