@@ -15,6 +15,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 from benchmarks.field import ALL_BANKS, _neuropixels, _Recorded, _recorded_noise, _train
+from benchmarks.resources import in_fresh_process
 from benchmarks.scenarios import Case, coincidences, data_file
 
 RATE = 30_000
@@ -94,7 +95,22 @@ class _Neuron:
 def make(
     path: Path, data: Path | None, seed: int = 0, channels: int = 32, minutes: int = 20
 ) -> tuple[Case, np.ndarray]:
-    """The case, whose traces are mapped from ``path``, and which of its neurons are scored."""
+    """The case, and which of its neurons are scored. It is mapped from ``path`` and the files beside that.
+
+    Another process builds them, so that none of that counts as a sort's memory.
+    """
+    if not all(file.exists() for file in (path, *_truth_files(path))):
+        in_fresh_process(_build, path, data, seed, channels, minutes)
+    frames, units, is_scored = (np.load(file, mmap_mode="r") for file in _truth_files(path))
+    traces = np.memmap(path, "int16", "r", shape=(60 * minutes * RATE, channels))
+    return Case(traces, float(RATE), _neuropixels(channels), frames, units), is_scored
+
+
+def _truth_files(path: Path) -> list[Path]:
+    return [path.with_suffix(f".{name}.npy") for name in ("frames", "units", "is_scored")]
+
+
+def _build(path: Path, data: Path | None, seed: int, channels: int, minutes: int) -> None:
     rng = np.random.default_rng([seed, 77])
     positions = _neuropixels(channels)
     seconds = 60 * minutes
@@ -112,9 +128,9 @@ def make(
     frames = np.concatenate([neuron.frames for neuron in neurons])
     units = np.repeat(np.arange(count), [len(neuron.frames) for neuron in neurons])
     order = np.argsort(frames, kind="stable")
-    traces = np.memmap(path, "int16", "r", shape=(seconds * RATE, channels))
-    case = Case(traces, float(RATE), positions, frames[order], units[order])
-    return case, np.array([neuron.is_scored for neuron in neurons])
+    is_scored = np.array([neuron.is_scored for neuron in neurons])
+    for file, values in zip(_truth_files(path), (frames[order], units[order], is_scored)):
+        np.save(file, values)
 
 
 def _tissue_path(rng: np.random.Generator, minutes: int) -> np.ndarray:
