@@ -1,4 +1,4 @@
-"""Shares work among threads. The work is divided beforehand, so no result depends on how many there are."""
+"""Shares work among threads. The pieces do not depend on each other, so no result depends on the threads."""
 
 import os
 from collections import deque
@@ -36,7 +36,8 @@ def share(work: Callable[[Item], Result], items: Sequence[Item], threads: int) -
     def do(index: int) -> None:
         results[index] = work(items[index])
 
-    # A job that is cancelled stays in the pool's queue for a while. So it gets nothing but this, which empties.
+    # A cancelled job stays in the pool's queue, and keeps its arguments in memory. So the jobs get only this deque,
+    # which is empty by then, and no reference to ``work`` or its arrays.
     waiting = deque[Callable[[], None]](partial(do, index) for index in range(len(items)))
     pool = background("nss", threads - 1)
     jobs = [pool.submit(_take_turns, waiting) for _ in range(min(threads, len(items)) - 1)]
@@ -66,9 +67,14 @@ def together(jobs: Sequence[Callable[[], Any]], threads: int) -> list[Any]:
     return share(lambda job: job(), jobs, threads)
 
 
+def num_parts(count: int, threads: int, least: int) -> int:
+    """Into how many parts to divide ``count`` rows: one for each thread, if each then has at ``least`` so many."""
+    return max(min(threads, count // least), 1)
+
+
 def share_rows(work: Callable[[slice], Result], count: int, threads: int, least: int) -> list[Result]:
     """Divide ``count`` rows into a slice for each thread, but none under ``least``. No row may depend on another."""
-    parts = max(min(threads, count // least), 1)
+    parts = num_parts(count, threads, least)
     return share(work, [slice(count * i // parts, count * (i + 1) // parts) for i in range(parts)], threads)
 
 

@@ -144,14 +144,17 @@ def fit_noise(
         covariance = gram(_lagged(body, rows, scales, quiet[chosen])).astype(np.float64) / len(chosen)
         return _innovation_filters(covariance, len(near))
 
-    nears = {c: tuple(np.sort(nearest[c][scales[nearest[c]] > 0][:count]).tolist()) for c in np.flatnonzero(scales)}
-    distinct = sorted(set(nears.values()))
+    predictors = {}  # by channel: the nearest good ones, from which its noise is predicted
+    for channel in np.flatnonzero(scales):
+        good = nearest[channel][scales[nearest[channel]] > 0]
+        predictors[channel] = tuple(np.sort(good[:count]).tolist())
+    distinct = sorted(set(predictors.values()))
     fitted = dict(zip(distinct, share(fit, distinct, threads)))
 
     neighbours = np.zeros((len(body), count), np.int64)
     weights = zeros(len(body), count, LAGS)
     powers = []
-    for channel, near in nears.items():
+    for channel, near in predictors.items():
         filters, variances = fitted[near]
         row = int(np.searchsorted(near, channel))
         neighbours[channel, : len(near)] = near

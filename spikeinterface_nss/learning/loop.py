@@ -100,7 +100,8 @@ def learn(
 ) -> None:
     """Update the units with a part's spikes, and then let ``review`` split, merge, add and retire units.
 
-    ``store`` is called during the update, once the spikes' waveforms are cleanly cut.
+    ``store`` saves the part's spikes for an offline sort's second pass. It runs beside the update, once their
+    waveforms have been cut again with the overlapping spikes peeled off.
     """
     start_s = state.clock_s
     time_of = part.time_of or partial(_continuous_time, start_s)

@@ -21,8 +21,8 @@ class WhiteningTransform:
         self.noise = noise
         self.neighbourhoods = neighbourhoods
         self._levels = np.where(noise.whitener.scales > 0, noise.smooth_levels, np.inf).astype(np.float32)[:, None]
-        self._forwards: dict[int, Array] = {}  # by neighbourhood
-        self._inverses: dict[int, Array] = {}  # by neighbourhood
+        self._forwards: dict[int, Array] = {}  # by neighbourhood: the filters that whiten
+        self._inverses: dict[int, Array] = {}  # likewise, those that undo it
         self._distances: dict[int, Array] = {}  # by channel
         self._shift_model: ShiftModel | None = None
 

@@ -93,7 +93,7 @@ def _row_of(table: Table, line: Line) -> Row:
     name = _cell(table, line, "recording")
     if unit_id is None or not name:
         raise ValueError(f"{where} lacks its recording or its unit_id.")
-    if name == cell_as_text(name[1:]):
+    if name == cell_as_text(name[1:]):  # its apostrophe is the one that we wrote
         name = name[1:]
     is_unchanged = _cell(table, line, "by").lower() == "nss" and nss_id in (None, neuron_id)
     try:

@@ -25,7 +25,7 @@ MIN_SPIKES = 50
 OTHER_IMPLANT = 0.01
 #: The prior that the model is of this implant. It is high, since the first reviews have few spikes to go on.
 SAME_IMPLANT_LIVE = 0.8
-#: Earlier than this, too few units have adapted for a warning. An implant that has shifted would pass for another.
+#: The warning of another implant waits this long. With fewer spikes, an implant that has only shifted looks like one.
 WARNING_S = 10.0
 
 

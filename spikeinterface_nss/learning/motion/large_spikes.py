@@ -72,7 +72,7 @@ def _find_peaks(samples: Array, valid: Array, scales: Array, nearest: Array) -> 
     for channel in range(num_channels):
         for tick in range(num_ticks):
             sizes = absolute(load8(samples, channel * samples.shape[1] + LEAD + tick * TICK)) * scales[channel]
-            if above(sizes, MIN_PEAK - 1):
+            if above(sizes, MIN_PEAK - 1):  # a quick look, with a margin; the exact test follows
                 heights[tick, channel] = largest(sizes)
                 is_large[tick] = True
 

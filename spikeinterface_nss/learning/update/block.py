@@ -82,7 +82,7 @@ def update_units(
         )
         rival_slots = rivals.rows[evidence.matches["unit"]]
         counts = _m_step(state, extracted.spikes, assignments, rival_slots, start_s, tracker, threads)
-        _count_spikes(state, rivals, counts, state.clock_s - start_s)
+        _update_rates_and_scores(state, rivals, counts, state.clock_s - start_s)
         if tracker:
             move_units(state, tracker, tracker.expected(state.clock_s + lead_s))
         refresh_templates(state, threads)
@@ -125,8 +125,8 @@ def _entry_kinds(state: LearnerState, matched: Templates, rivals: Rivals, is_con
     return EntryKinds(is_part, np.isin(rows["reason"], ARTEFACTS), wants_tail, is_settled)
 
 
-def _count_spikes(state: LearnerState, rivals: Rivals, counts: Array, duration_s: float) -> None:
-    """A unit that is newer than the bank had no chance to fire."""
+def _update_rates_and_scores(state: LearnerState, rivals: Rivals, counts: Array, duration_s: float) -> None:
+    """For the block's duration. A unit that is newer than the bank had no chance to fire, and is left alone."""
     units = state.units
     in_bank = units.slots[np.isin(units.slots, rivals.rows)]
     state.block_counts = dict(zip(units.rows["key"][in_bank].tolist(), counts[in_bank].tolist()))

@@ -62,12 +62,13 @@ def assign_spikes(
     for name in _PRIOR.names or ():
         priors[name] = rows[name]
     times_s = np.zeros(0) if times_s is None else np.ascontiguousarray(times_s)
-    slopes = _derivatives(rivals)
+    derivatives, energies = _derivatives(rivals)
+    channels = neighbourhoods.channels
 
     def assign(some: slice) -> None:
         spikes = matches[some], waveforms[some], times_s[some]
         own = Assignments(*(column[some] for column in out))
-        _assign(*spikes, matched_neighbourhoods, rivals, *slopes, templates, priors, neighbourhoods.channels, own)
+        _assign(*spikes, matched_neighbourhoods, rivals, derivatives, energies, templates, priors, channels, own)
 
     share_rows(assign, count, threads, THREAD_SPIKES)
     return out

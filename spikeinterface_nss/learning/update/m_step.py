@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._kernels import Array, add_scaled, inlined, inner, kernel, rescale
-from ..._kernels.threads import THREAD_SPIKES, share
+from ..._kernels.threads import THREAD_SPIKES, num_parts, share
 from ...curation.refractory import BIN_S, CENSORED_S, bin_of
 from ...matching.screening import RECOVERY_S
 from ...matching.shapes import BEFORE, LENGTH
@@ -57,7 +57,7 @@ def add_spikes(
 
     A waveform that is small only for coming soon after another is restored to its usual size, in place.
     """
-    parts = max(min(threads, len(spikes) // THREAD_SPIKES), 1)
+    parts = num_parts(len(spikes), threads, THREAD_SPIKES)
 
     def add(part: int) -> None:
         rows = np.flatnonzero(slots % parts == part)  # so all of a unit's spikes go to one thread
