@@ -55,6 +55,7 @@ RULES = {
     "Pulsation hides no second neuron": Rule("learning.review.split.differ_by_a_shift", False),
     "Join units that take turns": Rule("learning.review.oversplits.UnitPair.take_turns", False),
     "Join like units at the end": Rule("learning.review.oversplits.UnitPair.are_alike", False),
+    "Join units on a slow wave": Rule("learning.review.oversplits.UnitPair.differ_by_field_potential", False),
     "Noise: hash": Rule("learning.review.judging._is_hash", False),
     "Noise: part of a larger spike": Rule("learning.review.judging.is_part", False),
     "Noise: copy of a far unit": Rule("learning.review.judging.is_distant_copy", False),

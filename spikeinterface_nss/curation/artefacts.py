@@ -29,6 +29,12 @@ REACHED_SHARE = 0.6
 REACHES_UM = (85.0, 110.0)
 #: A mark is given for each of these that its median frequency is under. The slowest spikes have about 330 Hz.
 SLOW_HZ = (400.0, 300.0, 290.0)
+#: No spike is this slow, and no difference between two neurons' spikes. A ripple is.
+FIELD_HZ = 250.0
+#: A spike ends. A mark is given if this many of a waveform's last samples hold too much of its energy.
+END_SAMPLES = 4
+#: That is, this share. A wave that goes on has an eighth there, on average.
+END_SHARE = 0.1
 #: A mark is given for each of these shares of its energy that a filtered step explains.
 STEP_SHARES = (0.95, 0.985, 0.99)
 #: Time constants of such a step, in samples: of its rise.
@@ -160,14 +166,31 @@ def _is_nothing(energy: float, waveform: Waveform) -> bool:
 
 def shape_marks(course: Array, noise_share: float, freq_min: float, is_clear: bool) -> int:
     """For a ``course`` in time, of unit norm, that is under the spike band, or is a step or a pulse."""
-    power = np.cumsum(np.abs(np.fft.rfft(course, 16 * LENGTH)) ** 2)
-    median_hz = np.searchsorted(power, power[-1] / 2) * RATE / (16 * LENGTH)
+    median_hz = _median_hz(course, freq_min)
     step_share = np.square(_steps(freq_min) @ course).max() + noise_share
     pulse_share = np.square(_pulses(freq_min) @ course).max()
-    slow = sum(median_hz < limit * min(freq_min / 300, 1.0) for limit in SLOW_HZ)  # a lower band leaves spikes slower
+    slow = sum(median_hz < limit for limit in SLOW_HZ)
     if slow and not is_clear:  # what the filter leaves of a field potential has this very shape
         return ARTEFACT_MARKS
+    if slow and np.square(course[-END_SAMPLES:]).sum() > END_SHARE:
+        slow += 1
     return int(max(slow, sum(step_share > share for share in STEP_SHARES), pulse_share > PULSE_SHARE))
+
+
+def without_field_potential(values: Array, freq_min: float) -> Array | None:
+    """A filtered waveform (channels, LENGTH) less its main course in time. None if that course is not a slow wave."""
+    if not values.any():
+        return None
+    course, _, _ = _main_course(np.ascontiguousarray(values, np.float32))
+    if _median_hz(course, freq_min) >= FIELD_HZ:
+        return None
+    return values - np.outer(values @ course, course)
+
+
+def _median_hz(course: Array, freq_min: float) -> float:
+    """The median frequency, as if the band began at 300 Hz. A lower band leaves spikes slower."""
+    power = np.cumsum(np.abs(np.fft.rfft(course, 16 * LENGTH)) ** 2)
+    return float(np.searchsorted(power, power[-1] / 2) * RATE / (16 * LENGTH) / min(freq_min / 300, 1.0))
 
 
 def beat_marks(times: Array) -> int:

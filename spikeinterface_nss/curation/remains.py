@@ -30,8 +30,8 @@ FRINGE_SHARE = 0.3
 GIANT_FACTOR = 20.0
 #: What a giant leaves lies within these lags.
 GIANT_LAGS_S = (-2e-3, 3e-3)
-#: What a spike has beyond its template begins with an edge, at these lags.
-EDGE_LAGS_S = ((LENGTH - BEFORE - 2) / RATE, (LENGTH - BEFORE + 5) / RATE)
+#: What a spike has beyond its template begins with an edge. A unit that catches it fires at these lags.
+EDGE_LAGS_S = ((LENGTH - BEFORE - 5) / RATE, (LENGTH - BEFORE + 5) / RATE)
 #: That edge holds under this share of the spike's energy.
 EDGE_SHARE = 0.2
 #: A unit of less energy that fires at that edge is catching it, wherever it lies.

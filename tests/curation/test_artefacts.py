@@ -57,6 +57,12 @@ def test_a_ripple_is_no_spike():
     assert marks(np.outer(WIRES, np.cos(2 * np.pi * 0.19 * MS)))[0] >= ARTEFACT_MARKS
 
 
+def test_a_fast_ripple_is_never_good_because_it_does_not_end():
+    rising = np.sin(2 * np.pi * 0.25 * (MS - 0.8)) * np.clip(MS + 0.75, 0, 0.5)
+    assert marks(WIRES[:2, None] * rising)[0] >= SUSPECT_MARKS
+    assert marks(spike(WIRES[:2], slower=3.0))[0] < SUSPECT_MARKS
+
+
 def test_a_machine_keeps_its_beat_more_exactly_than_a_driven_neuron():
     beats, rng = np.arange(300) / 50, np.random.default_rng(0)
     assert marks(np.outer(WIRES, spike(WIRES)[0]), beats + rng.normal(0, 5e-6, 300)) == (ARTEFACT_MARKS, Reason.MACHINE)

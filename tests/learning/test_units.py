@@ -212,3 +212,17 @@ def test_reviews_that_there_is_no_time_for_come_first_in_the_next_pass():
     units[0].num_spikes = 600
     review_units(learner, Settings(), is_live=True, seconds=-1.0)
     assert [unit.reviewed_count for unit in units] == [60, 60]
+
+
+@pytest.mark.parametrize(
+    "other, wave_size, is_one", [(A, 1.0, True), (A, 0.0, False), (0.8 * A, 0.0, False), (B, 1.0, False)]
+)
+def test_a_spike_on_a_ripple_is_the_same_neurons(other, wave_size, is_one):
+    """Without a wave, or with another spike on it, the question is left to the other tests."""
+    learner = learner_on(np.zeros((4, 3)))
+    wave = wave_size * np.sin(np.pi * np.arange(LENGTH) / LENGTH)
+    units = [
+        create_unit(learner, 0, spikes([one] * 200, seed), may_move=False) for seed, one in enumerate((A, other + wave))
+    ]
+    pair = UnitPair(*units, *trains(0, one_neuron=True), learner.neighbourhoods)
+    assert pair.differ_by_field_potential(learner.transform, 300.0) == is_one

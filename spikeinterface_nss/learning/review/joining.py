@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._kernels import Array
 from ...curation.refractory import count_pairs, timing_odds
+from ...parameters import Settings
 from ..motion.pulsation import alike_but_for_pulsation, template_positions
 from ..neighbours import rivals_of, same_neuron, tail_distances, units_near
 from ..state import LearnerState
@@ -94,14 +95,16 @@ def _all_times(units: list[Unit]) -> Array:
     return np.sort(np.concatenate([unit.spike_times for unit in units]))
 
 
-def join_oversplits(state: LearnerState, trains: dict[int, Array], motion_um: float) -> dict[int, int]:
+def join_oversplits(
+    state: LearnerState, trains: dict[int, Array], motion_um: float, settings: Settings
+) -> dict[int, int]:
     """Given each id's spike times in a whole recording, and the distance over which the tissue ranged.
 
     The ``trains`` are joined too. Returns each id that ends, with the one that goes on.
     """
     joined = {}
     for pair in _near_pairs(state, trains):
-        if _are_one(state, pair, motion_um):
+        if pair.differ_by_field_potential(state.transform, settings.freq_min) or _are_one(state, pair, motion_um):
             gone_id = int(pair.unit.unit_id)
             kept_id = int(pair.other.unit_id)
             trains[kept_id] = np.sort(np.concatenate([trains[kept_id], trains.pop(gone_id)]))

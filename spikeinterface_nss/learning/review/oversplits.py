@@ -3,9 +3,11 @@
 import numpy as np
 
 from ..._kernels import Array
+from ...curation.artefacts import without_field_potential
 from ...curation.refractory import FLANK_S, count_pairs, timing_odds
-from ...matching.shapes import Neighbourhoods
+from ...matching.shapes import Neighbourhoods, advance, energy
 from ..model.distances import best_product, course_distance
+from ..transform import WhiteningTransform
 from ..units import Unit
 
 #: The peak channels of one neuron's units lie within this, which is a step to the next contact but one.
@@ -30,6 +32,8 @@ MIN_MOTION_UM = 5.0
 SHADOWED_SHARE = 0.6
 #: No two neurons differ by under this share of the energy, if they also have the same pattern over the channels.
 SAME_SHAPE = 0.06
+#: Beside a field potential and their noise, one neuron's templates differ by under this share of the energy.
+SAME_BUT_FOR_FIELD = 0.03
 #: The cosine at which two patterns are the same.
 SAME_PATTERN = 0.999
 
@@ -62,8 +66,7 @@ class UnitPair:
         """Whether they are, and either their timing or their shapes say why there are two."""
         if self.odds_against >= MAX_ODDS_AGAINST:
             return False
-        product, _ = best_product(self.template, self.other_template)
-        distance = 1 - product**2 / (self.unit.signal_energy * self.other.signal_energy)
+        distance, _ = self._distance()
         if distance >= MAX_DISTANCE:
             return False
         if self.odds_against < -LIKELY_ODDS:
@@ -71,6 +74,26 @@ class UnitPair:
         if max(unit.stored["shadowed"].mean() for unit in (self.unit, self.other)) > SHADOWED_SHARE:
             return True
         return bool(distance < SAME_SHAPE and self.odds_against < 0 and self._have_same_pattern())
+
+    def differ_by_field_potential(self, transform: WhiteningTransform, freq_min: float) -> bool:
+        """Whether one is the other's spike on a slow wave, as where a neuron fires in the troughs of ripples."""
+        distance, lag = self._distance()
+        if distance >= MAX_DISTANCE:
+            return False
+        home = self.unit.neighbourhood
+        channels = transform.neighbourhoods.channels
+        is_shared = np.isin(channels[home], channels[self.other.neighbourhood])[:, None]
+        difference = transform.unwhiten(advance(self.template, lag) - self.other_template, home) * is_shared
+        rest = without_field_potential(difference, freq_min)
+        if rest is None:
+            return False
+        excess = energy(transform.whiten(rest, home) * is_shared) - self.unit.noise_energy - self.other.noise_energy
+        return bool(excess < SAME_BUT_FOR_FIELD * self.unit.energy)
+
+    def _distance(self) -> tuple[float, int]:
+        """Between the two shapes, as a share of their energy; and the advance of the first that lines them up."""
+        product, lag = best_product(self.template, self.other_template)
+        return 1 - product**2 / (self.unit.signal_energy * self.other.signal_energy), lag
 
     def _have_same_pattern(self) -> bool:
         first = np.linalg.norm(self.template, axis=1)
