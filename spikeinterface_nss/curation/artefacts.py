@@ -29,12 +29,12 @@ REACHED_SHARE = 0.6
 REACHES_UM = (85.0, 110.0)
 #: A mark is given for each of these that its median frequency is under. The slowest spikes have about 330 Hz.
 SLOW_HZ = (400.0, 300.0, 290.0)
-#: No spike is this slow, and no difference between two neurons' spikes. A ripple is.
+#: No spike is this slow, and two neurons' spikes seldom differ by so slow a wave. A ripple is.
 FIELD_HZ = 250.0
-#: A spike ends. A mark is given if this many of a waveform's last samples hold too much of its energy.
+#: Whether a waveform has ended is judged on this many of its last samples.
 END_SAMPLES = 4
-#: That is, this share. A wave that goes on has an eighth there, on average.
-END_SHARE = 0.1
+#: A slow waveform gets one more mark if they hold this share of its energy. A spike of 6 ms has about 0.06 there.
+END_SHARE = 0.15
 #: A mark is given for each of these shares of its energy that a filtered step explains.
 STEP_SHARES = (0.95, 0.985, 0.99)
 #: Time constants of such a step, in samples: of its rise.

@@ -31,7 +31,9 @@ GIANT_FACTOR = 20.0
 #: What a giant leaves lies within these lags.
 GIANT_LAGS_S = (-2e-3, 3e-3)
 #: What a spike has beyond its template begins with an edge. A unit that catches it fires at these lags.
-EDGE_LAGS_S = ((LENGTH - BEFORE - 5) / RATE, (LENGTH - BEFORE + 5) / RATE)
+EDGE_LAGS_S = ((LENGTH - BEFORE - 2) / RATE, (LENGTH - BEFORE + 5) / RATE)
+#: A unit at the spike's own place may hold the template's last samples too, and then fires at these lags.
+END_LAGS_S = ((LENGTH - BEFORE - 5) / RATE, EDGE_LAGS_S[1])
 #: That edge holds under this share of the spike's energy.
 EDGE_SHARE = 0.2
 #: A unit of less energy that fires at that edge is catching it, wherever it lies.
@@ -131,15 +133,18 @@ def _residual_share(
     """The share of the unit's matches that are what peeling leaves: near a giant, or at the end of a template."""
     if not EDGE_SHARE * larger.energy > unit.energy:
         return 0.0
-    is_giant = larger.energy > GIANT_FACTOR * unit.energy
-    within_s = GIANT_LAGS_S if is_giant else EDGE_LAGS_S
-    lags_s, num_seen = lags_from(times_s, larger_times_s, within_s)
-    found = len(lags_s) - num_seen * larger.usual_rate_hz * _span(within_s)
-    if not num_seen or found < min(MIN_LAGS - 1, num_seen / 3):
-        return 0.0
-    if is_giant or unit.energy < WEAK_ENERGY or _is_at_same_place(unit, larger, neighbourhoods):
-        return found / num_seen
-    return 0.0
+
+    def share_within(within_s: tuple[float, float]) -> float:
+        lags_s, num_seen = lags_from(times_s, larger_times_s, within_s)
+        found = len(lags_s) - num_seen * larger.usual_rate_hz * _span(within_s)
+        return found / num_seen if num_seen and found >= min(MIN_LAGS - 1, num_seen / 3) else 0.0
+
+    if larger.energy > GIANT_FACTOR * unit.energy:
+        return share_within(GIANT_LAGS_S)
+    at_end = share_within(END_LAGS_S)
+    if at_end and _is_at_same_place(unit, larger, neighbourhoods):
+        return at_end
+    return share_within(EDGE_LAGS_S) if unit.energy < WEAK_ENERGY else 0.0
 
 
 def _count_tightly_locked(unit: UnitLike, lags_s: Array) -> int:

@@ -215,14 +215,20 @@ def test_reviews_that_there_is_no_time_for_come_first_in_the_next_pass():
 
 
 @pytest.mark.parametrize(
-    "other, wave_size, is_one", [(A, 1.0, True), (A, 0.0, False), (0.8 * A, 0.0, False), (B, 1.0, False)]
+    "size, moved, wave_size, one_neuron, is_joined",
+    [
+        (1.0, 0, 0.6, True, True),
+        (1.0, 0, 0.6, False, False),  # their spike times show two neurons
+        (1.0, 0, 0.0, True, False),
+        (0.7, 0, 0.6, True, False),
+        (1.0, 1, 0.6, True, False),
+    ],
 )
-def test_a_spike_on_a_ripple_is_the_same_neurons(other, wave_size, is_one):
-    """Without a wave, or with another spike on it, the question is left to the other tests."""
-    learner = learner_on(np.zeros((4, 3)))
-    wave = wave_size * np.sin(np.pi * np.arange(LENGTH) / LENGTH)
-    units = [
-        create_unit(learner, 0, spikes([one] * 200, seed), may_move=False) for seed, one in enumerate((A, other + wave))
-    ]
-    pair = UnitPair(*units, *trains(0, one_neuron=True), learner.neighbourhoods)
-    assert pair.differ_by_field_potential(learner.transform, 300.0) == is_one
+def test_a_spike_on_a_ripple_is_the_same_neurons(size, moved, wave_size, one_neuron, is_joined):
+    learner = learner_on(np.c_[np.zeros(12), 10.0 * np.arange(12), np.zeros(12)])
+    channels = learner.neighbourhoods.channels[0]
+    first, second = (12 * np.exp(-np.abs(channels - peak) / 3)[:, None] * SHAPE for peak in (0, moved))
+    on_wave = size * second + wave_size * np.sin(np.pi * np.arange(LENGTH) / LENGTH)
+    units = [create_unit(learner, 0, spikes([one] * 200), may_move=False) for one in (first, on_wave)]
+    pair = UnitPair(*units, *trains(0, one_neuron), learner.neighbourhoods)
+    assert pair.differ_by_field_potential(learner.transform, 300.0) == is_joined

@@ -254,7 +254,7 @@ class SecondPass(Schedule):
         ids, starts = np.unique(spikes["unit"], return_index=True)
         trains = dict(zip(ids.tolist(), np.split(np.ascontiguousarray(spikes["time_s"]), starts[1:])))
         judge_parts(learner, trains)
-        self.joined = join_oversplits(learner, trains, self._motion_um(), self.context.settings)
+        self.joined = join_oversplits(learner, trains, self._motion_um(), self.context.settings.freq_min)
 
         disturbed_s = spikes["time_s"][~spikes["is_calm"]]
         for unit in learner.units:

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..._kernels import Array
 from ...curation.refractory import count_pairs, timing_odds
-from ...parameters import Settings
 from ..motion.pulsation import alike_but_for_pulsation, template_positions
 from ..neighbours import rivals_of, same_neuron, tail_distances, units_near
 from ..state import LearnerState
@@ -95,16 +94,14 @@ def _all_times(units: list[Unit]) -> Array:
     return np.sort(np.concatenate([unit.spike_times for unit in units]))
 
 
-def join_oversplits(
-    state: LearnerState, trains: dict[int, Array], motion_um: float, settings: Settings
-) -> dict[int, int]:
+def join_oversplits(state: LearnerState, trains: dict[int, Array], motion_um: float, freq_min: float) -> dict[int, int]:
     """Given each id's spike times in a whole recording, and the distance over which the tissue ranged.
 
     The ``trains`` are joined too. Returns each id that ends, with the one that goes on.
     """
     joined = {}
     for pair in _near_pairs(state, trains):
-        if pair.differ_by_field_potential(state.transform, settings.freq_min) or _are_one(state, pair, motion_um):
+        if _are_one(state, pair, motion_um, freq_min):
             gone_id = int(pair.unit.unit_id)
             kept_id = int(pair.other.unit_id)
             trains[kept_id] = np.sort(np.concatenate([trains[kept_id], trains.pop(gone_id)]))
@@ -123,12 +120,13 @@ def _near_pairs(state: LearnerState, trains: dict[int, Array]) -> Iterator[UnitP
                 yield UnitPair(unit, other, trains[unit.unit_id], trains[other.unit_id], state.neighbourhoods)
 
 
-def _are_one(state: LearnerState, pair: UnitPair, motion_um: float) -> bool:
-    if not (pair.take_turns(motion_um) or pair.are_alike()):
+def _are_one(state: LearnerState, pair: UnitPair, motion_um: float, freq_min: float) -> bool:
+    is_on_wave = pair.differ_by_field_potential(state.transform, freq_min)
+    if not (is_on_wave or pair.take_turns(motion_um) or pair.are_alike()):
         return False
     if any(tail_distances(state, pair.unit, pair.other)):
         return False
-    # Two that are this close have had the split test, which counts their timing too.
+    # Two that are this close have had the split test. It counts their timing, but knows nothing of waves or motion.
     rivals = rivals_of(state, pair.unit)
     were_tested = pair.other.slot in rivals.rows[rivals.distances < CLOSE_DISTANCE]
-    return not were_tested or motion_um > MIN_MOTION_UM
+    return not were_tested or is_on_wave or motion_um > MIN_MOTION_UM

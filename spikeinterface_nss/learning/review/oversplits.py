@@ -1,11 +1,11 @@
-"""Whether two units that look different are one neuron, because they take turns as only one neuron can."""
+"""Whether two units that look different are one neuron: by their spike times, or by what their difference is."""
 
 import numpy as np
 
 from ..._kernels import Array
 from ...curation.artefacts import without_field_potential
 from ...curation.refractory import FLANK_S, count_pairs, timing_odds
-from ...matching.shapes import Neighbourhoods, advance, energy
+from ...matching.shapes import BUNDLE_CHANNELS, Neighbourhoods, advance, energy
 from ..model.distances import best_product, course_distance
 from ..transform import WhiteningTransform
 from ..units import Unit
@@ -76,7 +76,12 @@ class UnitPair:
         return bool(distance < SAME_SHAPE and self.odds_against < 0 and self._have_same_pattern())
 
     def differ_by_field_potential(self, transform: WhiteningTransform, freq_min: float) -> bool:
-        """Whether one is the other's spike on a slow wave, as where a neuron fires in the troughs of ripples."""
+        """Whether one is the other's spike on a slow wave, as where a neuron fires in the troughs of ripples.
+
+        On a few wires, what is left without that wave is too little to tell two neurons apart.
+        """
+        if len(self.template) <= BUNDLE_CHANNELS or self.odds_against >= MAX_ODDS_AGAINST:
+            return False
         distance, lag = self._distance()
         if distance >= MAX_DISTANCE:
             return False
