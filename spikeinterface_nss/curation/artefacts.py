@@ -9,6 +9,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import dct, idct
 
 from .._kernels import Array, add_scaled, dot, inner, kernel, rescale
 from .._kernels.algebra import nth_smallest
@@ -31,6 +32,8 @@ REACHES_UM = (85.0, 110.0)
 SLOW_HZ = (400.0, 300.0, 290.0)
 #: No spike is this slow, and two neurons' spikes seldom differ by so slow a wave. A ripple is.
 FIELD_HZ = 250.0
+#: Within a template, such a wave is a sum of this many of the slowest cosines.
+FIELD_COSINES = 4
 #: Whether a waveform has ended is judged on this many of its last samples.
 END_SAMPLES = 4
 #: A slow waveform gets one more mark if they hold this share of its energy. A spike of 6 ms has about 0.06 there.
@@ -178,13 +181,15 @@ def shape_marks(course: Array, noise_share: float, freq_min: float, is_clear: bo
 
 
 def without_field_potential(values: Array, freq_min: float) -> Array | None:
-    """A filtered waveform (channels, LENGTH) less its main course in time. None if that course is not a slow wave."""
+    """A filtered waveform (channels, LENGTH) less its slow part. None, unless a slow wave is most of it."""
     if not values.any():
         return None
     course, _, _ = _main_course(np.ascontiguousarray(values, np.float32))
     if _median_hz(course, freq_min) >= FIELD_HZ:
         return None
-    return values - np.outer(values @ course, course)
+    cosines = dct(values, norm="ortho")
+    cosines[:, :FIELD_COSINES] = 0
+    return idct(cosines, norm="ortho")
 
 
 def _median_hz(course: Array, freq_min: float) -> float:

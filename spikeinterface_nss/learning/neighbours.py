@@ -17,11 +17,20 @@ STEADY_UM = 5.0
 
 def slots_near(state: LearnerState, unit: Unit, radius_um: float) -> Array:
     """Of the other units that peak within this distance. In one neighbourhood, that is all of them."""
-    slots = state.units.slots[state.units.slots != unit.slot]
-    if state.has_one_neighbourhood:
-        return slots
-    distances_um = state.transform.distances_um(unit.peak_channel)[state.units.rows["peak_channel"][slots]]
-    return slots[distances_um <= radius_um]
+    slots = state.units.slots
+    if not state.has_one_neighbourhood:
+        slots = slots[_distances_um(state, unit) <= radius_um]
+    return slots[slots != unit.slot]
+
+
+def slots_beyond(state: LearnerState, unit: Unit, radius_um: float) -> Array:
+    """Of the units that ``slots_near`` leaves out."""
+    slots = state.units.slots
+    return slots[:0] if state.has_one_neighbourhood else slots[_distances_um(state, unit) > radius_um]
+
+
+def _distances_um(state: LearnerState, unit: Unit) -> Array:
+    return state.transform.distances_um(unit.peak_channel)[state.units.column("peak_channel")]
 
 
 def units_near(state: LearnerState, unit: Unit, radius_um: float) -> list[Unit]:

@@ -140,10 +140,11 @@ class UnitArrays(NamedTuple):
 class Unit:
     """A view of one slot. Each field of its row is an attribute, which can be read and set."""
 
-    __slots__ = ("arrays", "row", "slot")
+    __slots__ = ("arrays", "columns", "row", "slot")
 
-    def __init__(self, arrays: UnitArrays, slot: int) -> None:
+    def __init__(self, arrays: UnitArrays, columns: dict[str, Array], slot: int) -> None:
         self.arrays = arrays
+        self.columns = columns
         self.row = arrays.rows[slot]
         self.slot = slot
 
@@ -190,7 +191,7 @@ class Unit:
     @property
     def is_part(self) -> bool:
         """Whether its template is only a part of a larger unit's spike."""
-        return bool(self.reason == Reason.PART)
+        return int(self.reason) == Reason.PART
 
     @property
     def reported_id(self) -> int:
@@ -222,10 +223,10 @@ class Unit:
 
 def _row_property(name: str) -> property:
     def read(unit: Unit) -> Any:
-        return unit.row[name]
+        return unit.columns[name][unit.slot]
 
     def write(unit: Unit, value: Any) -> None:
-        unit.row[name] = value
+        unit.columns[name][unit.slot] = value
 
     return property(read, write)
 
@@ -256,6 +257,7 @@ class UnitTable:
             spike_times=np.zeros((num_slots, MAX_SPIKE_TIMES)),
         )
         self.rows = self.arrays.rows
+        self._columns = {name: self.rows[name] for name in _FIELDS}  # these views are quicker to read than a row
         self.slots = np.zeros(0, np.int64)  # those in use, the oldest unit's first
         self._views: dict[int, Unit] = {}
 
@@ -281,7 +283,7 @@ class UnitTable:
 
     def column(self, name: str) -> Array:
         """A copy of one field of the units in use."""
-        return self.rows[name][self.slots]
+        return self._columns[name][self.slots]
 
     def reported_ids(self) -> Array:
         """``Unit.reported_id`` of every slot, in use or not."""
@@ -300,7 +302,7 @@ class UnitTable:
         self.rows[slot] = _NEW_ROW[0]
         self.arrays.offsets[slot] = 0
         self.slots = np.append(self.slots, slot)
-        unit = Unit(self.arrays, slot)
+        unit = Unit(self.arrays, self._columns, slot)
         unit.key = key
         unit.components[:] = np.eye(*unit.components.shape)
         self._views[slot] = unit

@@ -19,7 +19,7 @@ from ...curation.verdict import CONFUSION, GOOD_ERRORS, error_rates, quality_of
 from ...matching.shapes import BUNDLE_CHANNELS
 from ...parameters import Settings
 from ..model.background import errors_by_noise
-from ..neighbours import RIVAL_UM, rivals_of, same_neuron, slots_near, units_near
+from ..neighbours import RIVAL_UM, rivals_of, same_neuron, slots_beyond, slots_near, units_near
 from ..state import LearnerState
 from ..transform import WhiteningTransform
 from ..units import Unit
@@ -91,8 +91,7 @@ def _is_part_of_other(state: LearnerState, unit: Unit) -> bool:
     if state.takes_snippets:
         return False
     # A rival may have been given this unit's very seed spikes, so only further units can be its original.
-    near = np.r_[slots_near(state, unit, RIVAL_UM), unit.slot]
-    far = np.setdiff1d(state.units.slots, near, assume_unique=True)
+    far = slots_beyond(state, unit, RIVAL_UM)
     return bool(len(far)) and is_distant_copy(unit, state.units, far)
 
 

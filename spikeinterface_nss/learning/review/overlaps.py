@@ -42,8 +42,11 @@ _SLOT = 64
 _START = 2 * TICK
 
 
-def is_needed(unit: Unit, others: list[Unit], neighbourhoods: Neighbourhoods) -> bool:
-    """Whether the unit's last spikes are explained clearly worse without it: as overlaps of others, or as noise."""
+def is_needed(unit: Unit, others: Array, neighbourhoods: Neighbourhoods) -> bool:
+    """Whether the unit's last spikes are explained clearly worse without it: as noise, or as overlaps.
+
+    ``others`` are the slots of the units that might overlap there.
+    """
     deviations = memory.deviations_of(unit)[-TESTED_SPIKES:]
     waveforms = np.repeat(unit.template[None], len(deviations), 0)
     waveforms += memory.on_channels(unit.components, deviations)
@@ -51,7 +54,7 @@ def is_needed(unit: Unit, others: list[Unit], neighbourhoods: Neighbourhoods) ->
     products = np.einsum("ct,sct->s", unit.template, waveforms)
     explained = (products + AMPLITUDE_PRECISION) ** 2 / (unit.energy + AMPLITUDE_PRECISION) - AMPLITUDE_PRECISION
     gains = (explained - unit.noise_energy) / 2 - cost_of(unit.usual_rate_hz)
-    if others:
+    if len(others):
         _subtract_others_gains(gains, waveforms, unit, others, neighbourhoods)
 
     is_settled = unit.unit_id >= 0 and unit.num_spikes > SETTLED_SPIKES  # the test is noisy, and is repeated
@@ -60,10 +63,9 @@ def is_needed(unit: Unit, others: list[Unit], neighbourhoods: Neighbourhoods) ->
 
 
 def _subtract_others_gains(
-    gains: Array, waveforms: Array, unit: Unit, others: list[Unit], neighbourhoods: Neighbourhoods
+    gains: Array, waveforms: Array, unit: Unit, slots: Array, neighbourhoods: Neighbourhoods
 ) -> None:
     count = len(waveforms)
-    slots = [other.slot for other in others]
     rows = unit.arrays.rows[["neighbourhood", "usual_rate_hz"]][slots]
     homes = np.ascontiguousarray(rows["neighbourhood"])
     templates = neighbourhoods.gathered(unit.arrays.templates[slots], homes, unit.neighbourhood)

@@ -3,7 +3,7 @@
 from ...curation.reasons import Reason
 from ..model.background import score_at_birth
 from ..model.templates import RELIABLE_SHIFT_SHARE
-from ..neighbours import RIVAL_UM, stray_rate_hz, units_near
+from ..neighbours import RIVAL_UM, slots_near, stray_rate_hz
 from ..state import LearnerState
 from ..units import Unit
 from .judging import is_faint
@@ -37,5 +37,7 @@ def should_retire(state: LearnerState, unit: Unit) -> bool:
 def is_overlap(state: LearnerState, unit: Unit) -> bool:
     if unit.is_part or (unit.reason != Reason.ON_TRIAL and unit.num_spikes > SECURE_SPIKES):
         return False
-    others = [other for other in units_near(state, unit, RIVAL_UM) if not (other.asleep or other.is_part)]
+    rows = state.units.rows
+    near = slots_near(state, unit, RIVAL_UM)
+    others = near[~rows["asleep"][near] & (rows["reason"][near] != Reason.PART.value)]
     return not is_needed(unit, others, state.neighbourhoods)
