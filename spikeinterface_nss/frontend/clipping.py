@@ -12,14 +12,14 @@ PILE_UP = 4.0
 
 def clipped_channels(stretches: list[Array]) -> list[int]:
     """In some raw ``stretches`` (samples, channels). Frames that are extreme on all channels are gaps."""
-    lows = np.fmin.reduce([np.fmin.reduce(stretch) for stretch in stretches])
-    highs = np.fmax.reduce([np.fmax.reduce(stretch) for stretch in stretches])
+    lows = np.fmin.reduce([_extremes(np.fmin, stretch) for stretch in stretches])
+    highs = np.fmax.reduce([_extremes(np.fmax, stretch) for stretch in stretches])
     clipped = set()
     for limits in lows, highs:
         times, held = np.zeros((2, len(limits)), np.int64)
         for stretch in stretches:
             is_extreme = stretch == limits
-            frames = np.flatnonzero(is_extreme[:, limits != lows + highs - limits].any(axis=1))
+            frames = np.unique(np.flatnonzero(is_extreme & (lows != highs)) // len(limits))
             is_extreme = is_extreme[frames]
             begins = is_extreme.copy()
             begins[1:] &= ~is_extreme[:-1] | (np.diff(frames) > 1)[:, None]
@@ -31,6 +31,14 @@ def clipped_channels(stretches: list[Array]) -> list[int]:
             ):
                 clipped.add(channel)
     return sorted(clipped)
+
+
+def _extremes(choose: np.ufunc, stretch: Array) -> Array:
+    """Of each channel. NumPy is slow on short rows, so the two halves are compared, again and again."""
+    while len(stretch) > 1:
+        half = (len(stretch) + 1) // 2
+        stretch = choose(stretch[:half], stretch[-half:])
+    return choose.reduce(stretch)
 
 
 def _piles_up(samples: Array, limit: float, held: int) -> bool:

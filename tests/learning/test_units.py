@@ -3,17 +3,19 @@
 import numpy as np
 import pytest
 
+from spikeinterface_nss.curation.remains import PART_LAGS_S, lags_from
 from spikeinterface_nss.frontend.noise import fit_noise
 from spikeinterface_nss.learning.model.background import add_to_scores, score_at_birth
 from spikeinterface_nss.learning.model.split_test import MIN_SEPARATION, SplitResult
 from spikeinterface_nss.learning.review.births import create_unit
+from spikeinterface_nss.learning.review.duplicates import _are_followed
 from spikeinterface_nss.learning.review.identity import identify
 from spikeinterface_nss.learning.review.ids import give_id, report_with
 from spikeinterface_nss.learning.review.merge import merge_units, try_merge
 from spikeinterface_nss.learning.review.oversplits import UnitPair
 from spikeinterface_nss.learning.review.review import finish_units, review_units
 from spikeinterface_nss.learning.state import LearnerState, collect_changes
-from spikeinterface_nss.learning.units import SIZE_SUMS
+from spikeinterface_nss.learning.units import SIZE_SUMS, UNIT_ROW
 from spikeinterface_nss.learning.update.m_step import RECOVERY_S, shrinkage_of
 from spikeinterface_nss.learning.update.noise import use_noise
 from spikeinterface_nss.learning.update.rates import update_rates
@@ -232,3 +234,24 @@ def test_a_spike_on_a_ripple_is_the_same_neurons(size, moved, wave_size, one_neu
     units = [create_unit(learner, 0, spikes([one] * 200), may_move=False) for one in (first, on_wave)]
     pair = UnitPair(*units, *trains(0, one_neuron), learner.neighbourhoods)
     assert pair.differ_by_field_potential(learner.transform, 300.0) == is_joined
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_quick_search_for_followed_units_agrees_with_counting_the_lags(seed):
+    rng = np.random.default_rng(seed)
+    seconds = 10 ** rng.uniform(1, 3.5)  # the longer ones wrap around the histogram
+    times_s = np.sort(rng.uniform(0, seconds, 200))
+    rows = np.zeros(60, UNIT_ROW)
+    rows["num_times"] = rng.integers(0, 200, 60)
+    rows["usual_rate_hz"] = rows["num_times"] / seconds
+    others_s = np.zeros((60, 200))
+    expected = []
+    for row, other_s in zip(rows, others_s):
+        count = row["num_times"]
+        leading_s = rng.choice(times_s, count, replace=False) - rng.uniform(-0.005, 0.01, count)
+        other_s[:count] = np.sort(np.where(rng.random(count) < rng.random(), leading_s, rng.uniform(0, seconds, count)))
+        lags_s, num_seen = lags_from(times_s, other_s[:count], PART_LAGS_S)
+        chance = 1 - np.exp(-row["usual_rate_hz"] * np.ptp(PART_LAGS_S))
+        expected.append((len(lags_s) - chance * num_seen) / max(num_seen, 10) > 0.12)
+    assert 0 < sum(expected) < 60
+    assert _are_followed(times_s, rows, others_s, np.arange(60), 0.12).tolist() == expected
