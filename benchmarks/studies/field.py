@@ -184,8 +184,9 @@ STUDY = study(
         Sweep(
             name="field-live",
             measure=live,
-            grid=_CASES | {"dataset": ("hour", *MOVING)},
+            grid=_TEN_SEEDS | {"dataset": ("hour", *MOVING)},
             rows=["dataset"],
+            skip=lambda dataset, seed: seed not in SEEDS and dataset not in ("hour", "jumps"),
             formats=_GRADE | {"ids_kept_after_jumps": "{:.0%}"},
         ),
         Sweep(

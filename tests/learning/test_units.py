@@ -11,6 +11,7 @@ from spikeinterface_nss.learning.review.births import create_unit
 from spikeinterface_nss.learning.review.duplicates import _are_followed
 from spikeinterface_nss.learning.review.identity import identify
 from spikeinterface_nss.learning.review.ids import give_id, report_with
+from spikeinterface_nss.learning.review.judging import judge_unit
 from spikeinterface_nss.learning.review.merge import merge_units, try_merge
 from spikeinterface_nss.learning.review.oversplits import UnitPair
 from spikeinterface_nss.learning.review.review import finish_units, review_units
@@ -255,3 +256,22 @@ def test_the_quick_search_for_followed_units_agrees_with_counting_the_lags(seed)
         expected.append((len(lags_s) - chance * num_seen) / max(num_seen, 10) > 0.12)
     assert 0 < sum(expected) < 60
     assert _are_followed(times_s, rows, others_s, np.arange(60), 0.12).tolist() == expected
+
+
+@pytest.mark.parametrize(
+    "size, rate_hz, matched, is_live, gets_id",
+    [
+        (0.45, 0.8, 20, True, False),
+        (0.45, 0.8, 30, True, True),
+        (0.45, 0.8, 20, False, True),
+        (0.45, 3.0, 20, True, True),
+        (1.0, 0.8, 20, True, True),
+    ],
+)
+def test_live_a_faint_and_rare_unit_waits_longer_for_its_id(size, rate_hz, matched, is_live, gets_id):
+    learner = learner_on(np.zeros((4, 3)))
+    unit = create_unit(learner, 0, spikes([size * A] * 50), may_move=False)
+    unit.num_spikes = matched
+    unit.usual_rate_hz = rate_hz
+    judge_unit(learner, unit, Settings(), is_last=False, is_live=is_live)
+    assert (unit.unit_id >= 0) == gets_id

@@ -15,7 +15,7 @@ from ...curation.bursts import UNCLEAN_ERRORS, fires_only_in_bursts, rings
 from ...curation.reasons import QUALITIES, Reason
 from ...curation.refractory import CENSORED_S
 from ...curation.remains import is_part
-from ...curation.verdict import CONFUSION, GOOD_ERRORS, error_rates, quality_of
+from ...curation.verdict import CONFUSION, GOOD_ERRORS, MIN_JUDGED_SPIKES, error_rates, quality_of
 from ...matching.shapes import BUNDLE_CHANNELS
 from ...parameters import Settings
 from ..model.background import errors_by_noise
@@ -46,6 +46,8 @@ MAX_ERRORS_TO_GET_ID = 0.9
 MAX_ERRORS_TO_KEEP_ID = 1.0
 #: The spikes that it takes to be given an id, which is twice its seed spikes.
 PROOF_SPIKES = 12
+#: Under this rate, a faint unit is more often a coincidence among the hash than a neuron.
+RARE_HZ = 1.5
 #: Until it has this many, a template is too rough to show that it is no artefact.
 ROUGH_SPIKES = 40
 #: At the end of a recording, a unit of this energy gets an id with fewer spikes.
@@ -58,15 +60,16 @@ USUAL_TEMPLATE_NOISE = 0.1
 WORST_TEMPLATE_NOISE = 0.4
 
 
-def judge_unit(state: LearnerState, unit: Unit, settings: Settings, is_last: bool) -> None:
-    """With ``is_last``, no more spikes will come."""
+def judge_unit(state: LearnerState, unit: Unit, settings: Settings, is_last: bool, is_live: bool) -> None:
+    """With ``is_last``, no more spikes will come. With ``is_live``, an id is announced at once, so it takes more."""
     if not unit.adopted and unit.owner_id < 0:
         reason = _why_no_neuron(state, unit, settings, is_last)
         if reason is not None:
             call_noise(state, unit, reason)
         elif unit.unit_id < 0:
             call_noise(state, unit, Reason.ON_TRIAL)
-            if unit.former_id >= 0 or _earns_id(unit, state.clock_s, is_last):
+            must_wait = is_live and _may_be_coincidence(unit)
+            if unit.former_id >= 0 or (_earns_id(unit, state.clock_s, is_last) and not must_wait):
                 give_id(state, unit)
     give_verdict(state, unit)
 
@@ -155,6 +158,12 @@ def _waveform_of(unit: Unit, transform: WhiteningTransform, noise_variance: floa
     locations = neighbourhoods.locations[channels[is_good]] if is_probe else None
     is_unclear = unit.signal_energy < CLEAR_ENERGY and unit.false_positive_rate + unit.miss_rate > GOOD_ERRORS
     return Waveform(values, scales[is_good], locations, noise_variance, not is_unclear)
+
+
+def _may_be_coincidence(unit: Unit) -> bool:
+    """Whether it is faint and rare, and has too few spikes for a verdict."""
+    is_faint_and_rare = unit.signal_energy <= CLEAR_ENERGY and unit.usual_rate_hz <= RARE_HZ
+    return bool(is_faint_and_rare and unit.num_spikes < MIN_JUDGED_SPIKES)
 
 
 def _earns_id(unit: Unit, clock_s: float, is_last: bool) -> bool:

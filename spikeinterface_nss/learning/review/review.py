@@ -56,7 +56,7 @@ def review_units(state: LearnerState, settings: Settings, is_live: bool = False,
     if state.is_behind:
         due.sort(key=lambda unit: unit.reviewed_s)
     reviews_deadline = began + max(seconds - BIRTHS_S, seconds / 2)
-    _review_together(state, due, settings, threads, reviews_deadline)
+    _review_together(state, due, settings, threads, reviews_deadline, is_live)
     state.is_behind = time.monotonic() > reviews_deadline
     try_births(state, threads, began + seconds)
     if settings.motion and state.clock_s >= state.pulsation_due_s:
@@ -64,7 +64,9 @@ def review_units(state: LearnerState, settings: Settings, is_live: bool = False,
     update_priors(state)
 
 
-def _review_together(state: LearnerState, units: list[Unit], settings: Settings, threads: int, deadline: float) -> None:
+def _review_together(
+    state: LearnerState, units: list[Unit], settings: Settings, threads: int, deadline: float, is_live: bool
+) -> None:
     """Their splits are proposed at once, and then they are reviewed in order. So no result depends on the threads."""
     awake = [unit for unit in units if not unit.asleep]
     for unit in awake:
@@ -73,7 +75,7 @@ def _review_together(state: LearnerState, units: list[Unit], settings: Settings,
     if threads > 1:
         proposals = dict(zip(awake, share(partial(propose_split, state), awake, threads)))
     for unit in units:
-        _make_moves(state, unit, settings, False, proposals.get(unit))
+        _make_moves(state, unit, settings, proposals.get(unit), is_live=is_live)
         if time.monotonic() > deadline:
             break
 
@@ -85,7 +87,7 @@ def review_unit(state: LearnerState, unit: Unit, settings: Settings, is_last: bo
     """
     if unit in state.units and not unit.asleep:
         _bring_up_to_date(state, unit)
-    _make_moves(state, unit, settings, is_last, None)
+    _make_moves(state, unit, settings, None, is_last=is_last)
 
 
 def _bring_up_to_date(state: LearnerState, unit: Unit) -> None:
@@ -96,7 +98,14 @@ def _bring_up_to_date(state: LearnerState, unit: Unit) -> None:
     recentre(state, unit)
 
 
-def _make_moves(state: LearnerState, unit: Unit, settings: Settings, is_last: bool, proposal: Proposal | None) -> None:
+def _make_moves(
+    state: LearnerState,
+    unit: Unit,
+    settings: Settings,
+    proposal: Proposal | None,
+    is_last: bool = False,
+    is_live: bool = False,
+) -> None:
     if unit not in state.units:  # an earlier review has merged it
         return
     if unit.asleep:
@@ -113,7 +122,7 @@ def _make_moves(state: LearnerState, unit: Unit, settings: Settings, is_last: bo
     if not is_last:
         try_split(state, unit, proposal)
     release_if_other_neuron(state, unit)
-    judge_unit(state, unit, settings, is_last)
+    judge_unit(state, unit, settings, is_last, is_live)
 
 
 def split_due_units(state: LearnerState) -> None:
