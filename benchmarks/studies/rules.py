@@ -56,7 +56,7 @@ RULES = {
     "Join units that take turns": Rule("learning.review.oversplits.UnitPair.take_turns", False),
     "Join like units at the end": Rule("learning.review.oversplits.UnitPair.are_alike", False),
     "Join units on a slow wave": Rule("learning.review.oversplits.UnitPair.differ_by_field_potential", False),
-    "Live, a faint and rare unit waits for its id": Rule("learning.review.judging._may_be_coincidence", False),
+    "Live, a small, rare unit waits after a jump": Rule("learning.review.judging._may_be_coincidence", False),
     "Noise: hash": Rule("learning.review.judging._is_hash", False),
     "Noise: part of a larger spike": Rule("learning.review.judging.is_part", False),
     "Noise: copy of a far unit": Rule("learning.review.judging.is_distant_copy", False),

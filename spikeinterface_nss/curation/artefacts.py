@@ -169,7 +169,7 @@ def _is_nothing(energy: float, waveform: Waveform) -> bool:
 
 def shape_marks(course: Array, noise_share: float, freq_min: float, is_clear: bool) -> int:
     """For a ``course`` in time, of unit norm, that is under the spike band, or is a step or a pulse."""
-    median_hz = _median_hz(course, freq_min)
+    median_hz = _scaled_median_hz(course, freq_min)
     step_share = np.square(_steps(freq_min) @ course).max() + noise_share
     pulse_share = np.square(_pulses(freq_min) @ course).max()
     slow = sum(median_hz < limit for limit in SLOW_HZ)
@@ -185,14 +185,14 @@ def without_field_potential(values: Array, freq_min: float) -> Array | None:
     if not values.any():
         return None
     course, _, _ = _main_course(np.ascontiguousarray(values, np.float32))
-    if _median_hz(course, freq_min) >= FIELD_HZ:
+    if _scaled_median_hz(course, freq_min) >= FIELD_HZ:
         return None
     cosines = dct(values, norm="ortho")
     cosines[:, :FIELD_COSINES] = 0
     return idct(cosines, norm="ortho")
 
 
-def _median_hz(course: Array, freq_min: float) -> float:
+def _scaled_median_hz(course: Array, freq_min: float) -> float:
     """The median frequency, as if the band began at 300 Hz. A lower band leaves spikes slower."""
     power = np.cumsum(np.abs(np.fft.rfft(course, 16 * LENGTH)) ** 2)
     return float(np.searchsorted(power, power[-1] / 2) * RATE / (16 * LENGTH) / min(freq_min / 300, 1.0))

@@ -235,6 +235,11 @@ for _name in _FIELDS:
     setattr(Unit, _name, _row_property(_name))
 
 
+def _columns_of(rows: Array) -> dict[str, Array]:
+    """Views of each field, which are quicker to read than a row's."""
+    return {name: rows[name] for name in _FIELDS}
+
+
 class UnitTable:
     """A group's arrays, and which of their slots are in use."""
 
@@ -257,9 +262,15 @@ class UnitTable:
             spike_times=np.zeros((num_slots, MAX_SPIKE_TIMES)),
         )
         self.rows = self.arrays.rows
-        self._columns = {name: self.rows[name] for name in _FIELDS}  # these views are quicker to read than a row
+        self._columns = _columns_of(self.rows)
         self.slots = np.zeros(0, np.int64)  # those in use, the oldest unit's first
         self._views: dict[int, Unit] = {}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A deep copy needs views of its own rows."""
+        vars(self).update(state)
+        self._columns = _columns_of(self.rows)
+        self._views = {slot: Unit(self.arrays, self._columns, slot) for slot in self._views}
 
     def __len__(self) -> int:
         return len(self.slots)

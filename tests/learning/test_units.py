@@ -259,17 +259,20 @@ def test_the_quick_search_for_followed_units_agrees_with_counting_the_lags(seed)
 
 
 @pytest.mark.parametrize(
-    "size, rate_hz, matched, is_live, gets_id",
+    "size, rate_hz, matched, is_live, has_jumped, gets_id",
     [
-        (0.45, 0.8, 20, True, False),
-        (0.45, 0.8, 30, True, True),
-        (0.45, 0.8, 20, False, True),
-        (0.45, 3.0, 20, True, True),
-        (1.0, 0.8, 20, True, True),
+        (0.45, 0.8, 20, True, True, False),
+        (0.45, 0.8, 30, True, True, True),
+        (0.45, 0.8, 20, False, True, True),
+        (0.45, 0.8, 20, True, False, True),
+        (0.45, 3.0, 20, True, True, True),
+        (1.0, 0.8, 20, True, True, True),
     ],
 )
-def test_live_a_faint_and_rare_unit_waits_longer_for_its_id(size, rate_hz, matched, is_live, gets_id):
+def test_live_a_small_and_rare_unit_waits_after_a_jump(size, rate_hz, matched, is_live, has_jumped, gets_id):
     learner = learner_on(np.zeros((4, 3)))
+    if has_jumped:
+        learner.jumped_at_s = 10.0
     unit = create_unit(learner, 0, spikes([size * A] * 50), may_move=False)
     unit.num_spikes = matched
     unit.usual_rate_hz = rate_hz

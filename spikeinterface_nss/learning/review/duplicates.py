@@ -60,7 +60,7 @@ def _are_followed(times_s: Array, rows: Array, spike_times: Array, slots: Array,
     followers = np.zeros(_NUM_BINS, np.int16)
     for time_s in times_s:
         for index in range(_bin_of(time_s - latest_s), _bin_of(time_s - earliest_s) + 1):
-            followers[index & _NUM_BINS - 1] += 1
+            followers[index & (_NUM_BINS - 1)] += 1
 
     lags_s = np.empty(len(times_s))
     for i in range(len(slots)):
@@ -69,7 +69,7 @@ def _are_followed(times_s: Array, rows: Array, spike_times: Array, slots: Array,
             continue
         most_following = 0
         for k in range(_count_before(theirs, times_s[0] - latest_s), len(theirs)):
-            most_following += followers[_bin_of(theirs[k]) & _NUM_BINS - 1]
+            most_following += followers[_bin_of(theirs[k]) & (_NUM_BINS - 1)]
         num_seen = len(times_s) - _count_before(times_s, theirs[0] + earliest_s)
         chance = 1 - np.exp(rows[slots[i]].usual_rate_hz * (earliest_s - latest_s))
         needed = chance * num_seen + min_share * max(num_seen, 2 * MIN_LAGS)

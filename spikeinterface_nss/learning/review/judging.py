@@ -46,11 +46,11 @@ MAX_ERRORS_TO_GET_ID = 0.9
 MAX_ERRORS_TO_KEEP_ID = 1.0
 #: The spikes that it takes to be given an id, which is twice its seed spikes.
 PROOF_SPIKES = 12
-#: Under this rate, a faint unit is more often a coincidence among the hash than a neuron.
+#: Under this rate, a small unit may be no more than what the peeling of other units leaves now and then.
 RARE_HZ = 1.5
 #: Until it has this many, a template is too rough to show that it is no artefact.
 ROUGH_SPIKES = 40
-#: At the end of a recording, a unit of this energy gets an id with fewer spikes.
+#: A unit of more energy stands well clear of the hash, and needs less proof.
 CLEAR_ENERGY = 100.0
 #: In a longer recording than this, a unit has had time to match other spikes than its seeds.
 SHORT_RECORDING_S = 30.0
@@ -68,7 +68,7 @@ def judge_unit(state: LearnerState, unit: Unit, settings: Settings, is_last: boo
             call_noise(state, unit, reason)
         elif unit.unit_id < 0:
             call_noise(state, unit, Reason.ON_TRIAL)
-            must_wait = is_live and _may_be_coincidence(unit)
+            must_wait = is_live and _may_be_coincidence(state, unit)
             if unit.former_id >= 0 or (_earns_id(unit, state.clock_s, is_last) and not must_wait):
                 give_id(state, unit)
     give_verdict(state, unit)
@@ -160,10 +160,11 @@ def _waveform_of(unit: Unit, transform: WhiteningTransform, noise_variance: floa
     return Waveform(values, scales[is_good], locations, noise_variance, not is_unclear)
 
 
-def _may_be_coincidence(unit: Unit) -> bool:
-    """Whether it is faint and rare, and has too few spikes for a verdict."""
-    is_faint_and_rare = unit.signal_energy <= CLEAR_ENERGY and unit.usual_rate_hz <= RARE_HZ
-    return bool(is_faint_and_rare and unit.num_spikes < MIN_JUDGED_SPIKES)
+def _may_be_coincidence(state: LearnerState, unit: Unit) -> bool:
+    """After a jump, shifted templates peel badly. What they leave makes small, rare units, which seldom last."""
+    has_jumped = state.jumped_at_s > -np.inf
+    is_small_and_rare = unit.signal_energy <= CLEAR_ENERGY and unit.usual_rate_hz <= RARE_HZ
+    return bool(has_jumped and is_small_and_rare and unit.num_spikes < MIN_JUDGED_SPIKES)
 
 
 def _earns_id(unit: Unit, clock_s: float, is_last: bool) -> bool:

@@ -80,7 +80,7 @@ class UnitPair:
 
         On a few wires, what is left without that wave is too little to tell two neurons apart.
         """
-        if len(self.template) <= BUNDLE_CHANNELS or self.odds_against >= MAX_ODDS_AGAINST:
+        if len(self.template) <= BUNDLE_CHANNELS or self.odds_against > 0:
             return False
         distance, lag = self._distance()
         if distance >= MAX_DISTANCE:
