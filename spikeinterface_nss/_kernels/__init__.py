@@ -24,6 +24,7 @@ from .simd import (
     maximum,
     minimum,
     padded,
+    prefetch,
     rescale,
     root,
     rotate4,
@@ -38,6 +39,6 @@ __all__ = [
     "Array", "LANES", "above", "absolute", "add_scaled", "compiling_s", "delay_by",
     "dot", "fill", "fill8", "floor", "fma",
     "gather8", "gram", "inlined", "inner", "item", "kernel", "largest", "lean_kernel", "let_go", "load", "load8",
-    "lowest_bit", "maximum", "minimum", "padded", "prompt_kernel", "rescale", "root", "rotate4",
+    "lowest_bit", "maximum", "minimum", "padded", "prefetch", "prompt_kernel", "rescale", "root", "rotate4",
     "rotate8", "store", "take_back", "total", "where_above", "zeros",
 ]  # fmt: skip

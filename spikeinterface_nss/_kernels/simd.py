@@ -167,8 +167,8 @@ def _rotation(by: int) -> Any:
 
 
 def delay_by(lag: int) -> Any:
-    """An operation on two vectors of 8 lanes in a row, which gives the 8 that end ``lag`` before the last."""
-    lanes = ir.Constant(ir.VectorType(_INDEX, 8), list(range(8 - lag, 16 - lag)))
+    """An operation on two vectors in a row, which gives the LANES values that end ``lag`` before the last."""
+    lanes = ir.Constant(ir.VectorType(_INDEX, LANES), list(range(LANES - lag, 2 * LANES - lag)))
     return _binary(lambda builder, earlier, later: builder.shuffle_vector(earlier, later, lanes))
 
 
@@ -183,6 +183,22 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.none(array, index, vector), generate) if _is_flat(array) else None
+
+
+@_intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to bring a value of a flat array into the cache. It is only a hint, so the index may lie beyond the end."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        for_reading, into_every_level, of_data = _INDEX(0), _INDEX(3), _INDEX(1)
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch")
+        builder.call(hint, [address, for_reading, into_every_level, of_data])
+        return context.get_dummy_value()
+
+    return (types.none(array, types.intp), generate) if _is_flat(array) else None
 
 
 @_intrinsic

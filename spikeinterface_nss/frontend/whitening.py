@@ -5,15 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._kernels import (
+    LANES,
     Array,
     absolute,
     delay_by,
+    fill,
     fill8,
     fma,
     inlined,
     item,
     kernel,
     largest,
+    load,
     load8,
     maximum,
     store,
@@ -76,18 +79,19 @@ def blanking(samples: Array, tick: int, scales: Array, left: int) -> int:
 
 
 @inlined
-def whiten_tick(whitener: Whitener, samples: Array, tick: int, lag_sums: Array, out: Array, column: int) -> None:
-    """Write one tick of ``samples``, whitened, to ``out[:, column:]``. The last call must have had the tick before.
+def whiten_two_ticks(whitener: Whitener, samples: Array, tick: int, lag_sums: Array) -> None:
+    """Whiten a ``tick`` and the next. The first is right only if the last call ended with the tick before.
 
     Each lag's sum over the neighbours is taken first, and only then moved by its lag, because loading the samples at
-    every lag takes longer than the arithmetic. ``lag_sums`` (channels, LAGS, TICK) keeps those for the next tick.
+    every lag takes longer than the arithmetic. ``lag_sums`` (channels, LAGS, 2 TICK) keeps those for the next call.
+    Lag 0 is not needed again, and its place holds the result.
     """
     count = whitener.neighbours.shape[1]
     weights = whitener.weights
-    for c in range(len(out)):
-        lag0 = lag1 = lag2 = lag3 = lag4 = lag5 = lag6 = fill8(0.0)
+    for c in range(len(lag_sums)):
+        lag0 = lag1 = lag2 = lag3 = lag4 = lag5 = lag6 = fill(0.0)
         for k in range(c * count, (c + 1) * count):
-            values = load8(samples, item(whitener.neighbours, k) * samples.shape[1] + LEAD + tick * TICK)
+            values = load(samples, item(whitener.neighbours, k) * samples.shape[1] + LEAD + tick * TICK)
             first = k * LAGS
             lag0 = fma(values, item(weights, first), lag0)
             lag1 = fma(values, item(weights, first + 1), lag1)
@@ -96,19 +100,25 @@ def whiten_tick(whitener: Whitener, samples: Array, tick: int, lag_sums: Array, 
             lag4 = fma(values, item(weights, first + 4), lag4)
             lag5 = fma(values, item(weights, first + 5), lag5)
             lag6 = fma(values, item(weights, first + 6), lag6)
-        at = c * LAGS * TICK
-        lag1 = late1(_exchange(lag_sums, at + TICK, lag1), lag1)
-        lag2 = late2(_exchange(lag_sums, at + 2 * TICK, lag2), lag2)
-        lag3 = late3(_exchange(lag_sums, at + 3 * TICK, lag3), lag3)
-        lag4 = late4(_exchange(lag_sums, at + 4 * TICK, lag4), lag4)
-        lag5 = late5(_exchange(lag_sums, at + 5 * TICK, lag5), lag5)
-        lag6 = late6(_exchange(lag_sums, at + 6 * TICK, lag6), lag6)
-        store(out, c * out.shape[1] + column, lag0 + ((lag1 + lag2) + (lag3 + lag4) + (lag5 + lag6)))
+        at = c * LAGS * LANES
+        lag1 = late1(_exchange(lag_sums, at + LANES, lag1), lag1)
+        lag2 = late2(_exchange(lag_sums, at + 2 * LANES, lag2), lag2)
+        lag3 = late3(_exchange(lag_sums, at + 3 * LANES, lag3), lag3)
+        lag4 = late4(_exchange(lag_sums, at + 4 * LANES, lag4), lag4)
+        lag5 = late5(_exchange(lag_sums, at + 5 * LANES, lag5), lag5)
+        lag6 = late6(_exchange(lag_sums, at + 6 * LANES, lag6), lag6)
+        store(lag_sums, at, lag0 + ((lag1 + lag2) + (lag3 + lag4) + (lag5 + lag6)))
+
+
+@inlined
+def whitened_tick(lag_sums: Array, channel: int, is_second: bool) -> Any:
+    """One of the two ticks that were whitened last."""
+    return load8(lag_sums, channel * LAGS * LANES + is_second * TICK)
 
 
 @inlined
 def _exchange(sums: Array, at: int, new: Any) -> Any:
-    old = load8(sums, at)
+    old = load(sums, at)
     store(sums, at, new)
     return old
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._kernels import LANES, Array, inner, let_go, prompt_kernel, take_back
-from .._kernels.threads import share
+from .._kernels.threads import THREAD_SPIKES, share_rows
 from ..frontend.conditioner import TICK
-from ..network.classifier import Classifiers, Stage, classify, show
+from ..network.classifier import Classifiers, Stage, classify, settle, show, winner_in
 from ..network.lca import Dynamics
 from .bank import Bank
 from .networks import CONSTANT
@@ -20,8 +20,6 @@ from .table import CORE_CHANNELS, LOWEST_AMPLITUDE
 VETO_ENERGY = 80.0
 #: This share of its own energy is added to that.
 VETO_SHARE = 0.5
-#: One thread classifies this many at a time.
-BATCH_SPIKES = 256
 #: This many take under 0.3 ms, so the GIL is kept.
 BRIEF_SPIKES = 64
 #: How like its unit's usual spikes a spike is. All are 0 where a network alone has found the spike.
@@ -71,17 +69,32 @@ class MatchClassifier(NamedTuple):
 
 @inner
 def classify_match(classifier: MatchClassifier, matches: Array, waveforms: Array, row: int, label: Any) -> None:
-    """Fill in a ``label`` for one of the matches. The network's input is left on the classifier's stage."""
+    """Fill in a ``label`` for one of the matches."""
+    _show_match(classifier, matches, waveforms, row, 0)
+    settle(classifier.classifiers, classifier.network_of[matches[row].unit], classifier.stage)
+    _label_match(classifier, matches[row], waveforms.shape[1], 0, label)
+
+
+@inner
+def _show_match(classifier: MatchClassifier, matches: Array, waveforms: Array, row: int, lane: int) -> None:
     match = matches[row]
     values = waveforms.shape[1] * waveforms.shape[2]
     network = classifier.network_of[match.unit]
-    energy = classifier.energies[match.unit]
     gain = 1.0
     if match.mean != 1 or match.amplitude_precision != AMPLITUDE_PRECISION:
         # The networks know one amplitude prior. This makes the spike as likely under that as it is under its own.
         deviation = (match.amplitude - match.mean) * math.sqrt(match.amplitude_precision / AMPLITUDE_PRECISION)
         gain = max(1 + deviation, LOWEST_AMPLITUDE) / match.amplitude
-    winner, label.cost = show(classifier.classifiers, network, classifier.stage, waveforms, row, values, gain, CONSTANT)
+    show(classifier.classifiers, network, classifier.stage, lane, waveforms, row, values, gain, CONSTANT)
+
+
+@inner
+def _label_match(classifier: MatchClassifier, match: Any, width: int, lane: int, label: Any) -> None:
+    """Once its network has settled. Its waveform has ``width`` channels."""
+    network = classifier.network_of[match.unit]
+    energy = classifier.energies[match.unit]
+    winner = winner_in(classifier.classifiers, network, classifier.stage, lane)
+    label.cost = classifier.stage.fired[lane]
     entry = classifier.rivals[network, winner]
     # A spike that peeling uncovered late is moved up to its tick, by under 0.4 ms, so that times always rise.
     label.time = max(match.place / PHASES, match.tick * TICK - BEHIND) + BEFORE
@@ -89,7 +102,7 @@ def classify_match(classifier: MatchClassifier, matches: Array, waveforms: Array
     size = match.amplitude + pull * (match.amplitude - match.mean)
     label.amplitude = size * classifier.entries[match.unit].snr
     usual = classifier.entries[match.unit].variation + TEMPLATE_ERROR * match.amplitude**2 * energy
-    label.misfit = (match.misfit - usual) / (math.sqrt(2 * LANES * min(waveforms.shape[1], CORE_CHANNELS)) + usual)
+    label.misfit = (match.misfit - usual) / (math.sqrt(2 * LANES * min(width, CORE_CHANNELS)) + usual)
     label.size = size / min(max(size, match.mean), 1.0)  # in a burst, it need not shrink as much as is usual
     label.size_spread = math.sqrt(1 / match.amplitude_precision + 1 / energy) / match.mean
     label.loudness = match.loudness
@@ -100,12 +113,27 @@ def classify_match(classifier: MatchClassifier, matches: Array, waveforms: Array
 
 
 @prompt_kernel
-def _classify(classifier: MatchClassifier, matches: Array, waveforms: Array, labels: Array, inputs: Array) -> None:
-    token = let_go(len(matches) > BRIEF_SPIKES)
-    for row in range(len(matches)):
-        classify_match(classifier, matches, waveforms, row, labels[row])
-        for i in range(inputs.shape[1]):
-            inputs[row, i] = classifier.stage.shown[i]
+def _classify(
+    classifier: MatchClassifier, matches: Array, waveforms: Array, rows: Array, labels: Array, inputs: Array
+) -> None:
+    """Those ``rows`` that follow each other and have one network share its lanes."""
+    token = let_go(len(rows) > BRIEF_SPIKES)
+    first = 0
+    while first < len(rows):
+        network = classifier.network_of[matches[rows[first]].unit]
+        count = 0
+        for row in rows[first : first + LANES]:
+            if classifier.network_of[matches[row].unit] != network:
+                break
+            _show_match(classifier, matches, waveforms, row, count)
+            for i in range(inputs.shape[1]):
+                inputs[row, i] = classifier.stage.shown[i]
+            count += 1
+        settle(classifier.classifiers, network, classifier.stage)
+        for lane in range(count):
+            row = rows[first + lane]
+            _label_match(classifier, matches[row], waveforms.shape[1], lane, labels[row])
+        first += count
     take_back(token)
 
 
@@ -117,14 +145,15 @@ def classify_matches(evidence: Evidence, dynamics: Dynamics, threads: int = 1, t
     waveforms = np.ascontiguousarray(evidence.waveforms)
     labels = np.empty(len(matches), LABEL)
     inputs = np.empty((len(matches), networks.classifiers.atoms.shape[2] * tap), np.float32)
+    network_of = networks.network_of[matches["unit"]]
+    order = np.argsort(network_of, kind="stable")
 
-    def some(start: int) -> None:
-        rows = slice(start, start + BATCH_SPIKES)
-        _classify(MatchClassifier.of(bank, dynamics), matches[rows], waveforms[rows], labels[rows], inputs[rows])
+    def some(rows: slice) -> None:
+        _classify(MatchClassifier.of(bank, dynamics), matches, waveforms, order[rows], labels, inputs)
 
-    share(some, range(0, len(matches), BATCH_SPIKES), threads)
+    share_rows(some, len(matches), threads, THREAD_SPIKES)
     kept = labels["entry"] >= 0
-    return Classified(matches[kept], labels[kept], networks.network_of[matches["unit"][kept]], inputs[kept])
+    return Classified(matches[kept], labels[kept], network_of[kept], inputs[kept])
 
 
 def classify_aligned(bank: Bank, waveforms: Array, dynamics: Dynamics) -> Array:

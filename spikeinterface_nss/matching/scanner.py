@@ -16,6 +16,7 @@ from .._kernels import (
     let_go,
     load,
     load8,
+    prefetch,
     prompt_kernel,
     store,
     take_back,
@@ -24,11 +25,11 @@ from .._kernels import (
 from .._kernels.threads import share
 from ..frontend.conditioner import TICK, Signal
 from ..frontend.filters import BRIEF_VALUES
-from ..frontend.whitening import LAGS, Whitener, blanking, whiten_tick
+from ..frontend.whitening import LAGS, Whitener, blanking, whiten_two_ticks, whitened_tick
 from .bank import Bank
 from .loudness import CLEAN, LEFT_OUT, NOISY_TICK, Scratch, follow, judge, stands_out, tick_energy  # noqa: F401
 from .pursuit import ALTERNATIVES, BACK, SPIKE, Window, Workspace, add_spike, explain, get, misfit
-from .screening import PRIOR, expect, screening_score
+from .screening import PRIOR, expect, is_stale, passes_coarse, screening_score
 from .shapes import BEFORE, LENGTH, PHASES, interpolate
 from .table import STRIDE, Table
 from .tails import RING, take_out
@@ -48,6 +49,8 @@ MAX_STRETCHES = 8
 STRETCH_TICKS = 250
 #: Each starts this many ticks early. That is longer than a spike and its tail, but may miss the start of a burst.
 RUN_UP = 28
+#: The processor cannot foresee so many rows, and is asked for each one this far ahead.
+PREFETCH_TICKS = 6
 LONG_AGO = -(1 << 40)
 MATCH = np.dtype(
     [
@@ -129,7 +132,7 @@ class Scanner:
     _workspace: Workspace | None = None
 
     def __post_init__(self) -> None:
-        self.scratch = Scratch.empty(), zeros(len(self.residual), LAGS, TICK)  # the last two of a Scan
+        self.scratch = Scratch.empty(), zeros(len(self.residual), LAGS, 2 * TICK)  # the last two of a Scan
 
     @classmethod
     def at_rest(cls, channels: int, ticks: int = 0) -> "Scanner":
@@ -244,12 +247,20 @@ def _slide(workspace: Workspace, end: int) -> None:
 @inlined
 def _screen_all(table: Table, workspace: Workspace, column: int) -> int:
     """List among the candidates the units that may start in the tick at ``column``, and count them."""
-    count = 0
+    # Which units pass the coarse screen cannot be foreseen, so they are listed without a branch.
+    num_listed = 0
     for unit in range(len(workspace.priors)):
         prior = workspace.priors[unit]
-        if table.figures[unit].shrinkage > 0 or prior.amplitude_precision == 0:
-            expect(table.figures[unit], prior, column * PHASES - workspace.latest[unit])
-        score = screening_score(table, prior, workspace.residual, unit, column)
+        interval = column * PHASES - workspace.latest[unit]
+        if is_stale(table.figures[unit], prior, interval):
+            expect(table.figures[unit], prior, interval)
+        workspace.candidates[np.uint64(num_listed)].unit = unit
+        num_listed += passes_coarse(table, prior, workspace.residual, unit, column)
+
+    count = 0
+    for i in range(num_listed):
+        unit = workspace.candidates[i].unit
+        score = screening_score(table, workspace.priors[unit], workspace.residual, unit, column)
         if score > 0:
             workspace.candidates[count].gain = score
             workspace.candidates[count].unit = unit
@@ -357,16 +368,20 @@ def scan(
         if now.end + TICK + AHEAD > STRIDE:
             _slide(workspace, now.end)
             now.end = KEPT
+        for c in range(tick % 2, len(residual), 2):  # a cache line holds two ticks
+            prefetch(signal.samples, c * signal.samples.shape[1] + (tick + PREFETCH_TICKS) * TICK)
+            prefetch(out.residual, c * out.residual.shape[1] + (tick + PREFETCH_TICKS) * TICK)
         now.blank = blanking(signal.samples, tick, whitener.scales, max(now.blank - 1, 0))
         left_out = now.blank > 0 or not signal.valid[tick]
         if left_out:
             for c in range(len(residual)):
                 store(residual, c * STRIDE + now.end, fill8(0.0))
         else:
-            # Where the tick before was not whitened, it is now, only to fill the lag sums.
-            for needed in range(max(last_whitened + 1, tick - 1), tick + 1):
-                whiten_tick(whitener, signal.samples, needed, out.lag_sums, residual, now.end)
-            last_whitened = tick
+            if tick > last_whitened:  # where the tick before was not whitened, it is now, only to fill the lag sums
+                last_whitened = tick + 1 if tick == last_whitened + 1 else tick
+                whiten_two_ticks(whitener, signal.samples, last_whitened - 1, out.lag_sums)
+            for c in range(len(residual)):
+                store(residual, c * STRIDE + now.end, whitened_tick(out.lag_sums, c, tick == last_whitened))
         if now.owing:
             for c in range(len(residual)):
                 at = c * RING + now.ticks * TICK % RING

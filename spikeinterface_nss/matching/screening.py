@@ -21,6 +21,7 @@ LOWEST_SCREEN = 3.0
 #: The coarse screen may fall short by this many noise levels.
 COARSE_MARGIN = 0.4
 RECOVERY_S = 15e-3  # the time constant with which a spike regains its size
+RECOVERED_S = 18 * RECOVERY_S  # what is still lacking then is too little for float32
 SOONEST_S = 2e-3  # no burst is faster; what comes sooner and is small is the rest of the same spike
 SPREAD_OF_SHRINKAGE = 0.5  # the amplitude's added standard deviation, over the share of it that is expected to be lost
 #: What is expected of a unit's next spike. Its amplitude is N(mean, 1 / amplitude_precision), and its product with the
@@ -42,6 +43,13 @@ def thresholds(figures: Any, product: float) -> tuple[float, float]:
     return PASS_SHARE * product * figures.coarse - COARSE_MARGIN, max(
         LOWEST_SCREEN, PASS_SHARE * product * figures.screen
     )
+
+
+@inlined
+def is_stale(figures: Any, prior: Any, interval: int) -> bool:
+    """Whether ``expect`` would change the ``prior``."""
+    is_recovering = figures.shrinkage > 0 and (prior.mean != 1 or interval < RECOVERED_S * RATE * PHASES)
+    return prior.amplitude_precision == 0 or is_recovering
 
 
 @inlined
@@ -83,6 +91,12 @@ def _correlate_tick(taps: Array, start: int, stop: int, residual: Array, column:
         even = fma(load8(residual, one.offset + column), one.weight, even)
         odd = fma(load8(residual, two.offset + column), two.weight, odd)
     return even + odd
+
+
+@inlined
+def passes_coarse(table: Table, prior: Any, residual: Array, unit: int, column: int) -> bool:
+    start = unit * SCREEN_TAPS
+    return above(_correlate_tick(table.taps, start, start + COARSE_TAPS, residual, column), prior.coarse) != 0
 
 
 @inlined

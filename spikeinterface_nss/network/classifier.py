@@ -27,15 +27,16 @@ from .._kernels import (
     padded,
     rescale,
     store,
-    total,
     where_above,
     zeros,
 )
 from .lca import (
     CARRY,
     CODE,
+    CURRENT,
     DRIVE,
     LIF,
+    OUTPUT,
     POTENTIAL,
     READOUT_STEPS,
     STATE_ROWS,
@@ -85,17 +86,18 @@ class Classifiers(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """Room for one presentation."""
+    """Room to show one network LANES inputs at once. Each has a lane of every vector, and none affects another."""
 
     dynamics: Dynamics
-    shown: Array  # (inputs,)
-    state: Array
+    shown: Array  # (inputs,): the last one
+    layer1: Array  # (STATE_ROWS, pairs of atoms, LANES)
+    layer2: Array  # (STATE_ROWS, rivals, LANES)
+    fired: Array  # (LANES,): the spikes of both layers
 
     @classmethod
     def of(cls, stack: Classifiers, dynamics: Dynamics) -> "Stage":
-        _, size1, length = stack.atoms.shape
-        state = np.empty((STATE_ROWS + dynamics.steps, size1 + stack.forward.shape[2]), np.float32)
-        return cls(dynamics, np.empty(length, np.float32), state)
+        layer1, layer2 = zeros(2, STATE_ROWS, stack.forward.shape[2], LANES)
+        return cls(dynamics, zeros(stack.atoms.shape[2]), layer1, layer2, zeros(LANES))
 
 
 def dynamics_of(neuron: str, bit_width: int) -> Dynamics:
@@ -155,21 +157,46 @@ def show(
     stack: Classifiers,
     network: int,
     stage: Stage,
+    lane: int,
     waveforms: Array,
     row: int,
     values: int,
     gain: float,
     constant: float,
-) -> tuple[int, int]:
-    """Show a network one of ``waveforms``, of so many ``values``, times ``gain``. Returns its winner and its spikes."""
+) -> None:
+    """Drive a network's ``lane`` with one of ``waveforms``, of so many ``values``, times ``gain``."""
     shown = stage.shown
     length = len(stage.shown)
     _copy(shown, 0, waveforms, row * values, values, gain)
     store(shown, values, fill(0.0))
     shown[values] = constant
     rescale(shown, 0, length, 1 / math.sqrt(dot(shown, 0, shown, 0, length)))
-    fired = _present(stack, network, stage.dynamics, shown, stage.state)
-    return winner(stage.state, stack.atoms.shape[1], stack.sizes[network]), fired
+    for pair in range(stack.sizes[network]):
+        atom = network * stack.atoms.shape[1] + 2 * pair
+        stage.layer1[DRIVE, pair, lane] = dot(stack.atoms, atom * length, shown, 0, length)
+
+
+@inner
+def settle(stack: Classifiers, network: int, stage: Stage) -> None:
+    """Run all lanes from rest, as ``lca.present`` runs one input. Sums keep their order, and so every bit."""
+    size = stack.sizes[network]
+    row = stage.layer1.shape[1] * LANES
+    for at in range(POTENTIAL * row, STATE_ROWS * row, LANES):
+        store(stage.layer1, at, fill(0.0))
+        store(stage.layer2, at, fill(0.0))
+    fired = fill(0.0)
+    for step in range(stage.dynamics.steps):
+        readout = 1 / READOUT_STEPS if step >= stage.dynamics.steps - READOUT_STEPS else 0.0
+        fired = fired + _step_layer1(stage, size)
+        _sum_currents(stack, network, stage)
+        fired = fired + _step_layer2(stage, size, readout)
+    store(stage.fired, 0, fired)
+
+
+@inner
+def winner_in(stack: Classifiers, network: int, stage: Stage, lane: int) -> int:
+    """The rival that has won in a lane of a settled network, or -1."""
+    return winner(stage.layer2[:, :, lane], 0, stack.sizes[network])
 
 
 def classify(stack: Classifiers, dynamics: Dynamics, waveforms: Array, constant: float) -> tuple[Array, Array, Array]:
@@ -184,67 +211,87 @@ def classify(stack: Classifiers, dynamics: Dynamics, waveforms: Array, constant:
 def _classify(
     stack: Classifiers, stage: Stage, waveforms: Array, constant: float, winners: Array, fired: Array, inputs: Array
 ) -> None:
-    for row in range(len(waveforms)):
-        winners[row], fired[row] = show(stack, 0, stage, waveforms, row, waveforms.shape[1], 1.0, constant)
-        _copy(inputs, row * len(stage.shown), stage.shown, 0, len(stage.shown), 1.0)
+    for first in range(0, len(waveforms), LANES):
+        count = min(LANES, len(waveforms) - first)
+        for lane in range(count):
+            show(stack, 0, stage, lane, waveforms, first + lane, waveforms.shape[1], 1.0, constant)
+            _copy(inputs, (first + lane) * len(stage.shown), stage.shown, 0, len(stage.shown), 1.0)
+        settle(stack, 0, stage)
+        for lane in range(count):
+            winners[first + lane] = winner_in(stack, 0, stage, lane)
+            fired[first + lane] = stage.fired[lane]
 
 
 @inlined
-def _step(potential: Any, carry: Any, pull: Any, dynamics: Dynamics) -> tuple[Any, Any, Any]:
-    """Equation 2, for a vector of neurons whose drive and current sum to ``pull``. The last result is their output."""
+def _step(layer: Array, at: int, pull: Any, dynamics: Dynamics) -> Any:
+    """Equation 2, for the neuron whose lanes begin ``at`` in each row, and whose drive and current sum to ``pull``."""
+    row = layer.shape[1] * LANES
+    potential = load(layer, POTENTIAL * row + at)
+    carry = load(layer, CARRY * row + at)
     potential = fma(pull - potential, dynamics.leak, potential)
     output = maximum(potential - dynamics.threshold, 0.0)
     if dynamics.neuron == TDQ:
         output, carry = tdq(output, carry, dynamics.height)
     elif dynamics.neuron == LIF:
         output, carry = lif(potential, carry, dynamics.leak)
-    return potential, carry, output
+    store(layer, POTENTIAL * row + at, potential)
+    store(layer, CARRY * row + at, carry)
+    return output
 
 
 @inlined
-def _present(stack: Classifiers, network: int, dynamics: Dynamics, shown: Array, state: Array) -> int:
-    """What ``lca.present`` leaves of layer 2 in ``state``, and both layers' spikes, sooner.
-
-    Of two opposite atoms only one can fire, and layer 1 has no inhibition, so each pair runs all of its steps alone.
-    Each step's outputs, with the atom's sign, go in a row after STATE_ROWS. Sums keep their order, and so every bit.
-    """
-    size1 = stack.atoms.shape[1]
-    size2 = stack.forward.shape[2]
-    length = shown.size
-    width = state.shape[1]
-    size = stack.sizes[network]
-    spikes = fill(0.0)
-    zero = fill(0.0)
-    for i in range(0, STATE_ROWS * width, LANES):
-        store(state, i, zero)
-    for d in range(size):
-        state[DRIVE, d] = dot(stack.atoms, (network * size1 + 2 * d) * length, shown, 0, length)
-    for i in range(0, size, LANES):
-        drive = load(state, DRIVE * width + i)
-        potential = zero
-        carry = zero
+def _step_layer1(stage: Stage, size: int) -> Any:
+    """Of two opposite atoms only one can fire, so each pair is one neuron whose output has a sign. Counts spikes."""
+    layer = stage.layer1
+    row = layer.shape[1] * LANES
+    fired = fill(0.0)
+    for at in range(0, size * LANES, LANES):
+        drive = load(layer, DRIVE * row + at)
         sign = where_above(drive, 0.0, 1.0, -1.0)
-        for step in range(dynamics.steps):
-            potential, carry, output = _step(potential, carry, drive * sign, dynamics)
-            store(state, (STATE_ROWS + step) * width + i, output * sign)
-            spikes = spikes + where_above(output, 0.0, 1.0, 0.0)
-    for step in range(dynamics.steps):
-        readout = 1 / READOUT_STEPS if step >= dynamics.steps - READOUT_STEPS else 0.0
-        now = (STATE_ROWS + step) * width
-        for i in range(0, size, LANES):
-            at = size1 + i
-            pull = zero
-            for d in range(size if step else 0):
-                weights = load(stack.lateral2, (network * size2 + d) * size2 + i)
-                pull = fma(weights, -item(state, now - width + size1 + d), pull)
-            for d in range(size):
-                pull = fma(load(stack.forward, (network * size1 + 2 * d) * size2 + i), item(state, now + d), pull)
-            potential, carry, output = _step(
-                load(state, POTENTIAL * width + at), load(state, CARRY * width + at), pull, dynamics
-            )
-            store(state, POTENTIAL * width + at, potential)
-            store(state, CARRY * width + at, carry)
-            store(state, now + at, output)
-            store(state, CODE * width + at, fma(output, readout, load(state, CODE * width + at)))
-            spikes = spikes + where_above(output, 0.0, 1.0, 0.0)
-    return int(total(spikes))
+        output = _step(layer, at, drive * sign, stage.dynamics)
+        store(layer, OUTPUT * row + at, output * sign)
+        fired = fired + where_above(output, 0.0, 1.0, 0.0)
+    return fired
+
+
+@inlined
+def _sum_currents(stack: Classifiers, network: int, stage: Stage) -> None:
+    """Into layer 2: inhibition by its own last outputs, and excitation by layer 1's new ones."""
+    size = stack.sizes[network]
+    _, size1, size2 = stack.forward.shape
+    row = size2 * LANES
+    for neuron in range(0, size, 4):  # four sums at once, since each addition must wait for the last
+        zero = fill(0.0)
+        sums = zero, zero, zero, zero
+        for sender in range(size):
+            output = zero - load(stage.layer2, OUTPUT * row + sender * LANES)
+            sums = _add_weighted(sums, output, stack.lateral2, (network * size2 + sender) * size2 + neuron)
+        for sender in range(size):
+            output = load(stage.layer1, OUTPUT * row + sender * LANES)
+            sums = _add_weighted(sums, output, stack.forward, (network * size1 + 2 * sender) * size2 + neuron)
+        for i in range(4):
+            store(stage.layer2, CURRENT * row + (neuron + i) * LANES, sums[i])
+
+
+@inlined
+def _add_weighted(sums: Any, output: Any, weights: Array, at: int) -> Any:
+    return (
+        fma(output, item(weights, at), sums[0]),
+        fma(output, item(weights, at + 1), sums[1]),
+        fma(output, item(weights, at + 2), sums[2]),
+        fma(output, item(weights, at + 3), sums[3]),
+    )
+
+
+@inlined
+def _step_layer2(stage: Stage, size: int, readout: float) -> Any:
+    """Its outputs count towards the code with the weight ``readout``. Counts spikes."""
+    layer = stage.layer2
+    row = layer.shape[1] * LANES
+    fired = fill(0.0)
+    for at in range(0, size * LANES, LANES):
+        output = _step(layer, at, load(layer, CURRENT * row + at), stage.dynamics)
+        store(layer, OUTPUT * row + at, output)
+        store(layer, CODE * row + at, fma(output, readout, load(layer, CODE * row + at)))
+        fired = fired + where_above(output, 0.0, 1.0, 0.0)
+    return fired
