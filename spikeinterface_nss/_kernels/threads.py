@@ -11,9 +11,9 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 #: Fewer spikes than this take less time than waking a thread for them.
-THREAD_SPIKES = 1000
+THREAD_SPIKES = 400
 #: Likewise for units, or channels.
-THREAD_UNITS = 32
+THREAD_UNITS = 16
 
 
 def background(name: str, threads: int = 1) -> ThreadPoolExecutor:

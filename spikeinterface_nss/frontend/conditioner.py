@@ -30,6 +30,7 @@ from .._kernels import (
     where_above,
     zeros,
 )
+from .._kernels.recycling import scratch
 from .filters import BRIEF_VALUES, RESAMPLING_PHASES, TICK
 from .mains import GLIMPSE, Mains
 
@@ -216,6 +217,13 @@ def condition(
     take_back(token)
 
 
+def _compact(frames: Array) -> Array:
+    """NumPy is slow to copy a few columns out of many, unless each frame's values are taken as one item."""
+    if frames.flags.c_contiguous or frames.strides[1] != frames.itemsize:
+        return frames
+    return frames.view((np.void, frames.shape[1] * frames.itemsize)).copy().view(frames.dtype)
+
+
 @dataclass
 class Conditioner:
     """Filters one group of channels. Working sample n lies at input sample n × step: the filters add no delay."""
@@ -252,7 +260,7 @@ class Conditioner:
         channels = self.held.shape[1]
         reach = design.taps.shape[1] // 2
         ticks = self._ticks(self.received + len(chunk), design)
-        out = Signal(np.empty((channels, LEAD + ticks * TICK + SPARE_COLUMNS), np.float32), np.empty(ticks, np.bool_))
+        out = Signal(scratch(channels, LEAD + ticks * TICK + SPARE_COLUMNS), np.empty(ticks, np.bool_))
         out.samples[:, :LEAD] = self.lead
         out.samples[:, -SPARE_COLUMNS:] = 0
         step = max(PART_VALUES // channels, 8 * reach)
@@ -264,7 +272,7 @@ class Conditioner:
             raw[-LANES:] = 0
             table = raw[:-LANES].reshape(-1, channels)
             table[:held] = self.held
-            table[held:] = part
+            table[held:] = _compact(part)
             first = self.received - held
             done = self.produced - origin
             self.received += len(part)

@@ -138,7 +138,7 @@ def _classify(
 
 
 def classify_matches(evidence: Evidence, dynamics: Dynamics, threads: int = 1, tap: bool = False) -> Classified:
-    """With ``tap``, the networks' inputs are kept."""
+    """With ``tap``, the networks' inputs are kept. A match of the unit -1 is left out."""
     bank = evidence.bank
     matches = evidence.matches
     networks = evidence.bank.networks
@@ -147,11 +147,13 @@ def classify_matches(evidence: Evidence, dynamics: Dynamics, threads: int = 1, t
     inputs = np.empty((len(matches), networks.classifiers.atoms.shape[2] * tap), np.float32)
     network_of = networks.network_of[matches["unit"]]
     order = np.argsort(network_of, kind="stable")
+    order = order[matches["unit"][order] >= 0]
+    labels["entry"] = -1
 
     def some(rows: slice) -> None:
         _classify(MatchClassifier.of(bank, dynamics), matches, waveforms, order[rows], labels, inputs)
 
-    share_rows(some, len(matches), threads, THREAD_SPIKES)
+    share_rows(some, len(order), threads, THREAD_SPIKES)
     kept = labels["entry"] >= 0
     return Classified(matches[kept], labels[kept], network_of[kept], inputs[kept])
 

@@ -1,5 +1,6 @@
 """Slides the matcher along the stream, one tick at a time, and cuts out each spike with the others peeled off."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from .._kernels import (
     take_back,
     zeros,
 )
+from .._kernels.recycling import scratch
 from .._kernels.threads import share
 from ..frontend.conditioner import TICK, Signal
 from ..frontend.filters import BRIEF_VALUES
@@ -179,7 +181,7 @@ class Scanner:
         channels = len(self.residual)
         ticks = len(signal.valid)
         first = int(self.state["ticks"][0])
-        left = np.empty((channels, ticks * TICK if keep_residual else 0), np.float32)
+        left = scratch(channels, ticks * TICK if keep_residual else 0)
         count = min(MAX_STRETCHES, ticks // STRETCH_TICKS // 2 * 2) if threads and channels >= DIVIDED_CHANNELS else 0
         if not count:
             return Evidence(bank, *self.go(signal, bank, 0, ticks, left, np.zeros(ticks, np.uint8)), left, first)
@@ -194,7 +196,7 @@ class Scanner:
 
         matches, waveforms, kinds = zip(*share(stretch, range(count), threads))
         self._take_over(scanners[-1])
-        return Evidence(bank, np.concatenate(matches), np.concatenate(waveforms), np.max(kinds, axis=0), left, first)
+        return Evidence(bank, np.concatenate(matches), _joined(waveforms, threads), np.max(kinds, axis=0), left, first)
 
     def _take_over(self, other: "Scanner") -> None:
         self.residual = other.residual
@@ -213,7 +215,7 @@ class Scanner:
     def room(self, bank: Bank, ticks: int, residual: Array, kinds: Array) -> Scan:
         """For the spikes that so many ticks are likely to hold."""
         count = likely_matches(len(self.residual), ticks)
-        waveforms = np.empty((count, bank.templates.shape[1], LENGTH), np.float32)
+        waveforms = scratch(count, bank.templates.shape[1], LENGTH)
         return Scan(np.empty(count, MATCH), waveforms, kinds, residual, *self.scratch)
 
     def go(
@@ -232,6 +234,15 @@ class Scanner:
             parts.append((out.matches[:count], out.waveforms[:count]))
         matches, waveforms = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts))
         return matches, waveforms, kinds
+
+
+def _joined(parts: Sequence[Array], threads: int) -> Array:
+    """``np.concatenate`` for waveforms, shared among threads."""
+    ends = np.cumsum([len(part) for part in parts])
+    whole = scratch(int(ends[-1]), *parts[0].shape[1:])
+    places = np.split(whole, ends[:-1])
+    share(lambda i: np.copyto(places[i], parts[i]), range(len(parts)), threads)
+    return whole
 
 
 @inner

@@ -149,7 +149,9 @@ def parts_of(whole: Any, counts: Any) -> list[Any]:
 def _bytes_apart(packed: Array) -> Section:
     """The two bytes of each value lie apart, because the high ones compress to nothing."""
     low = packed.astype(np.int8)
-    return {"steps": STEPS_PER_NOISE_LEVEL, "low": low, "high": ((packed - low) >> 8).astype(np.int8)}
+    high = packed - low
+    high >>= 8
+    return {"steps": STEPS_PER_NOISE_LEVEL, "low": low, "high": high.astype(np.int8)}
 
 
 def _bytes_together(section: Section) -> Array:

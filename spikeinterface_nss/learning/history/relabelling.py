@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..._kernels import LANES, Array, add_scaled, item, kernel, load, store
+from ..._kernels.recycling import scratch
 from ...matching.bank import Bank
 from ...matching.scanner import Evidence
 from ...matching.shapes import AMPLITUDE_PRECISION, LENGTH
@@ -73,8 +74,9 @@ def expected_losses(successors: Rivals, bank: Bank) -> Array:
 
 
 def relabel(stored: StoredMatches, successors: Rivals, bank: Bank) -> Evidence:
-    """As if ``bank`` had matched those spikes."""
-    waveforms = _unpack(stored.matches, stored.features, stored.templates, stored.components, TO_SAMPLES)
+    """As if ``bank`` had matched those spikes. One that is nobody's has the unit -1."""
+    waveforms = scratch(len(stored.matches), *bank.templates.shape[1:])
+    _unpack(stored.matches, stored.features, stored.templates, stored.components, TO_SAMPLES, waveforms)
     assigned = assign_spikes(
         stored.matches,
         waveforms,
@@ -83,6 +85,7 @@ def relabel(stored: StoredMatches, successors: Rivals, bank: Bank) -> Evidence:
         bank.templates,
         bank.entries,
         bank.neighbourhoods,
+        in_place=True,
     )
     matches = stored.matches.copy()
     matches["unit"] = assigned.rows
@@ -95,9 +98,7 @@ def relabel(stored: StoredMatches, successors: Rivals, bank: Bank) -> Evidence:
     pulls = matches["amplitude_precision"] / (bank.energies[assigned.rows] + matches["amplitude_precision"])
     matches["amplitude"] = assigned.sizes + pulls * (matches["mean"] - assigned.sizes)
 
-    is_assigned = assigned.rows >= 0
-    waveforms = assigned.waveforms if is_assigned.all() else assigned.waveforms[is_assigned]
-    return Evidence(bank, matches[is_assigned], waveforms, np.zeros(0), np.zeros(0))
+    return Evidence(bank, matches, waveforms, np.zeros(0), np.zeros(0))
 
 
 @kernel
@@ -122,10 +123,11 @@ def _pack(
 
 
 @kernel
-def _unpack(matches: Array, packed: Array, templates: Array, components: Array, to_samples: Array) -> Array:
+def _unpack(
+    matches: Array, packed: Array, templates: Array, components: Array, to_samples: Array, waveforms: Array
+) -> None:
     _, num_components, width = components.shape
     size = width * LENGTH
-    waveforms = np.empty((len(matches), width, LENGTH), np.float32)
     projected = np.empty((num_components, LENGTH), np.float32)
     features = np.empty((num_components, LANES), np.float32)
     for i in range(len(matches)):
@@ -141,4 +143,3 @@ def _unpack(matches: Array, packed: Array, templates: Array, components: Array, 
                 weight = components[unit, component, row]
                 if weight:
                     add_scaled(waveforms, i * size + row * LENGTH, projected, component * LENGTH, LENGTH, weight)
-    return waveforms

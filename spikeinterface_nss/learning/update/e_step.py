@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._kernels import Array, add_scaled, dot, kernel
+from ..._kernels.recycling import scratch
 from ..._kernels.threads import THREAD_SPIKES, share_rows
 from ...matching.shapes import LENGTH, Neighbourhoods, onto
 from ..model.memory import draw_from_time
@@ -43,12 +44,14 @@ def assign_spikes(
     neighbourhoods: Neighbourhoods,
     times_s: Array | None = None,
     threads: int = 1,
+    in_place: bool = False,
 ) -> Assignments:
     """Give spikes that were matched with one bank to the ``templates`` that are the ``rivals`` of its entries.
 
     ``matched_neighbourhoods`` are those of that bank's entries. ``rows`` describe the ``templates``.
     Each spike goes to the likeliest. Given their ``times_s``, each goes to one that is drawn by its chance: only then
-    are a unit's spikes a fair sample of its neuron's, where two neurons overlap.
+    are a unit's spikes a fair sample of its neuron's, where two neurons overlap. With ``in_place``, the ``waveforms``
+    are overwritten.
     """
     count = len(matches)
     out = Assignments(
@@ -56,7 +59,7 @@ def assign_spikes(
         lags=np.zeros(count, np.int64),
         sizes=np.ones(count),
         chances=np.zeros((count, MAX_RIVALS)),
-        waveforms=np.empty_like(waveforms),
+        waveforms=waveforms if in_place else scratch(*waveforms.shape),
     )
     priors = np.empty(len(rows), _PRIOR)
     for name in _PRIOR.names or ():

@@ -1,18 +1,20 @@
-"""Receives the learner's large arrays into the memory of earlier ones.
+"""Puts large arrays into the memory of earlier ones.
 
-A whole probe's update has over 100 MB. Faulting that in afresh, and giving it back, takes the system five times as long
-as the copy does, in steps of milliseconds during which no label gets that core.
+A whole probe's bank has over 100 MB, and so have a block's spikes. Faulting that in afresh, and giving it back, takes
+the system five times as long as a copy does, in steps of milliseconds during which no label gets that core.
 """
 
 import math
 import weakref
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from threading import Lock
 from typing import Any
 
 import numpy as np
 
-from ..._kernels import LANES, Array, zeros
+from .simd import LANES, Array, zeros
 
 #: The allocator reuses smaller pieces by itself.
 MIN_BYTES = 1 << 22
@@ -29,9 +31,10 @@ def allocate(shape: Sequence[int], dtype: Any) -> Array:
 
 
 class Recycler:
-    """For one thread, though its arrays may end on any."""
+    """Its arrays may be made, and may end, on any thread."""
 
     def __init__(self) -> None:
+        self._lock = Lock()
         self._free: list[Array] = []
         self._returned: deque[Array] = deque(maxlen=MAX_FREE)
 
@@ -40,7 +43,8 @@ class Recycler:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if size < MIN_BYTES:
             return allocate(shape, dtype)
-        piece = self._piece(size + ALIGNMENT_BYTES)
+        with self._lock:
+            piece = self._piece(size + ALIGNMENT_BYTES)
         start = -piece.ctypes.data % ALIGNMENT_BYTES
         # NumPy follows no buffer to its owner, so every view refers to this array and not to the piece.
         whole = np.frombuffer(piece[start : start + size].data, np.uint8)
@@ -48,7 +52,7 @@ class Recycler:
         return whole.view(dtype).reshape(shape)
 
     def stock_up(self, sizes: Iterable[int]) -> None:
-        """Fault in the memory for arrays of so many bytes. This may be called on another thread."""
+        """Fault in the memory for arrays of so many bytes."""
         for size in sizes:
             if size >= MIN_BYTES:
                 piece = np.empty(round(GROWTH_FACTOR * size), np.uint8)
@@ -63,3 +67,25 @@ class Recycler:
             return np.empty(round(GROWTH_FACTOR * size), np.uint8)
         _, smallest = min(fitting)
         return self._free.pop(smallest)
+
+
+#: One for each ``recycling`` that is under way.
+_recyclers: list[Recycler] = []
+
+
+@contextmanager
+def recycling() -> Iterator[None]:
+    """Meanwhile, ``scratch`` uses memory again, on every thread. Afterwards that memory goes back to the system."""
+    recycler = Recycler()
+    _recyclers.append(recycler)
+    try:
+        yield
+    finally:
+        _recyclers.remove(recycler)
+
+
+def scratch(*shape: int) -> Array:
+    """Room for float32 values that last no longer than a block, and are written before they are read."""
+    for recycler in _recyclers:
+        return recycler.allocate(shape, "<f4")
+    return allocate(shape, "<f4")

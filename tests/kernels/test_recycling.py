@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spikeinterface_nss.engine.process.recycling import MIN_BYTES, Recycler
+from spikeinterface_nss._kernels.recycling import MIN_BYTES, Recycler
 
 COUNT = MIN_BYTES // 4
 
