@@ -167,18 +167,13 @@ def best_lags(waveform: Array, others: Array) -> tuple[Array, Array]:
             interpolate(line, LANES + i % 2 * LENGTH, i // 2 * step, lines, at)
     lags = np.empty(len(others), np.int64)
     fits = np.empty(len(others), np.float32)
-    scores = np.empty(count, np.float32)
+    pair_scores = np.empty((2, count), np.float32)
     for j in range(len(others)):
+        if j % 2 == 0:
+            _correlate_two(lines, others, j, min(j + 1, len(others) - 1), pair_scores)
+        scores = pair_scores[j % 2]
         best = 0
         for i in range(count):
-            at = i % 2 * rows * 2 * LENGTH + LANES - LARGEST_LAG + i // 2
-            early = fill(0.0)
-            late = fill(0.0)
-            for other in range(j * rows * LENGTH, (j + 1) * rows * LENGTH, LENGTH):
-                early = fma(load(lines, at), load(others, other), early)
-                late = fma(load(lines, at + LANES), load(others, other + LANES), late)
-                at = at + 2 * LENGTH
-            scores[i] = total(early + late)
             if scores[i] > scores[best]:
                 best = i
         offset = 0.0
@@ -187,6 +182,24 @@ def best_lags(waveform: Array, others: Array) -> tuple[Array, Array]:
             offset, fits[j] = summit(scores[best - 1], scores[best], scores[best + 1])
         lags[j] = best * step - LARGEST_LAG * PHASES + round(offset * step)
     return lags, fits
+
+
+@inner
+def _correlate_two(lines: Array, others: Array, first: int, second: int, scores: Array) -> None:
+    """Two of the ``others``, at each lag. They share the loads from ``lines``, which are unaligned and slow."""
+    rows = lines.shape[1]
+    for i in range(scores.shape[1]):
+        at = i % 2 * rows * 2 * LENGTH + LANES - LARGEST_LAG + i // 2
+        first_early = first_late = second_early = second_late = fill(0.0)
+        for row in range(rows):
+            early = load(lines, at + row * 2 * LENGTH)
+            late = load(lines, at + row * 2 * LENGTH + LANES)
+            first_early = fma(early, load(others, (first * rows + row) * LENGTH), first_early)
+            first_late = fma(late, load(others, (first * rows + row) * LENGTH + LANES), first_late)
+            second_early = fma(early, load(others, (second * rows + row) * LENGTH), second_early)
+            second_late = fma(late, load(others, (second * rows + row) * LENGTH + LANES), second_late)
+        scores[0, i] = total(first_early + first_late)
+        scores[1, i] = total(second_early + second_late)
 
 
 @inner

@@ -7,7 +7,7 @@ template is a weighted sum of the nearest anchors, each shifted to the present d
 import numpy as np
 
 from ..._kernels import Array, add_scaled, dot, inner, kernel, rescale
-from ...matching.shapes import LENGTH
+from ...matching.shapes import BUNDLE_CHANNELS, LENGTH
 from ..motion.shifting import ShiftModel, shift_error_share, shift_waveforms
 from ..transform import WhiteningTransform
 from ..units import Unit, UnitArrays
@@ -149,9 +149,15 @@ def _choose_anchors(anchors: Array, unit: Array, chosen: Array, steps_um: Array)
         taken |= 1 << chosen[k]
 
 
-@kernel
-def estimate_templates(arrays: UnitArrays, slots: Array, noise_power: float, shift_model: ShiftModel) -> None:
+def estimate_templates(arrays: UnitArrays, slots: Array, transform: WhiteningTransform) -> None:
     """Make these units' templates anew. Each anchor is weighed by its noise, and by how far it has to be shifted."""
+    is_bundle = len(transform.neighbourhoods.nearest) <= BUNDLE_CHANNELS
+    _estimate_templates(arrays, slots, transform.noise.power, None if is_bundle else transform.shift_model)
+
+
+@kernel
+def _estimate_templates(arrays: UnitArrays, slots: Array, noise_power: float, shift_model: ShiftModel | None) -> None:
+    """Without a ``shift_model``, the kernels that shift are not even compiled."""
     width = arrays.templates.shape[1]
     size = width * LENGTH
     for slot in slots:
@@ -171,7 +177,8 @@ def estimate_templates(arrays: UnitArrays, slots: Array, noise_power: float, shi
             neighbourhoods[k] = anchors[chosen[k]].neighbourhood
             newest_s = max(newest_s, anchors[chosen[k]].time_s)
         energy = max(dot(means, 0, means, 0, size) - noise_power * size * anchors[chosen[0]].variance, 10.0)
-        means = shift_waveforms(shift_model, means, neighbourhoods, np.full(count, unit.neighbourhood), steps_um)
+        if shift_model is not None:
+            means = shift_waveforms(shift_model, means, neighbourhoods, np.full(count, unit.neighbourhood), steps_um)
 
         # Their errors have a covariance by shifting, and a variance by noise and drift.
         shift_errors = np.empty((count, count))
@@ -201,7 +208,7 @@ def estimate_templates(arrays: UnitArrays, slots: Array, noise_power: float, shi
 
 def estimate_template(unit: Unit, transform: WhiteningTransform) -> None:
     """``estimate_templates`` for one unit."""
-    estimate_templates(unit.arrays, np.array([unit.slot]), transform.noise.power, transform.shift_model)
+    estimate_templates(unit.arrays, np.array([unit.slot]), transform)
 
 
 @inner

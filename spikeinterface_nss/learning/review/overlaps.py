@@ -1,22 +1,23 @@
 """Whether a unit's spikes are no more than two other units' spikes at once."""
 
-from typing import NamedTuple
+from functools import cache
 
 import numpy as np
 
-from ..._kernels import Array, zeros
+from ..._kernels import Array, lean_kernel, zeros
 from ...frontend.conditioner import LEAD, TICK, Signal
 from ...frontend.noise import Noise
 from ...frontend.whitening import LAGS, Whitener
 from ...matching.bank import ENTRY, Bank
+from ...matching.pursuit import add_spike
 from ...matching.scanner import KEPT, match_alone
 from ...matching.shapes import AMPLITUDE_PRECISION, BEFORE, LENGTH, PHASES, Neighbourhoods, energy
+from ...matching.table import Table
 from ..model import memory
 from ..model.background import STRAY_S
 from ..model.split_test import SHAPE_VARIANCE
 from ..model.tails import LATE_SAMPLE
 from ..units import SETTLED_SPIKES, Unit
-from ..update.extraction import put_back
 from ..update.rates import cost_of
 
 #: A unit is judged on this many of its last spikes.
@@ -40,6 +41,16 @@ MIN_GAIN_SHARE = 0.001
 _SLOT = 64
 #: Each begins this far into its slot.
 _START = 2 * TICK
+#: How other units explain one waveform.
+_FIT = np.dtype(
+    [
+        ("num_matches", "i8"),
+        ("cost", "f8"),  # of those matches together
+        ("left", "f8"),  # the energy that they leave, with what their sizes cost
+        ("largest_lag", "i8"),  # between two that follow each other
+        ("largest_major_lag", "i8"),  # likewise, among those that count
+    ]
+)
 
 
 def is_needed(unit: Unit, others: Array, neighbourhoods: Neighbourhoods) -> bool:
@@ -65,50 +76,34 @@ def is_needed(unit: Unit, others: Array, neighbourhoods: Neighbourhoods) -> bool
 def _subtract_others_gains(
     gains: Array, waveforms: Array, unit: Unit, slots: Array, neighbourhoods: Neighbourhoods
 ) -> None:
-    count = len(waveforms)
-    rows = unit.arrays.rows[["neighbourhood", "usual_rate_hz"]][slots]
-    homes = np.ascontiguousarray(rows["neighbourhood"])
+    all_rates_hz = unit.columns["usual_rate_hz"][slots]
+    homes = unit.columns["neighbourhood"][slots]
     templates = neighbourhoods.gathered(unit.arrays.templates[slots], homes, unit.neighbourhood)
     profiles = np.sqrt(np.einsum("uct,uct->uc", templates, templates))
     likeness = profiles @ np.linalg.norm(unit.template, axis=1) / (np.linalg.norm(profiles, axis=1) + 1e-6)
     chosen = np.argsort(-likeness, kind="stable")[:MAX_OTHERS]
-    rates_hz = rows["usual_rate_hz"][chosen]
+    rates_hz = all_rates_hz[chosen]
     costs = cost_of(rates_hz)
-    fit = _match_each(waveforms, templates[chosen], costs)
+    templates = templates[chosen]
+    is_major = energy(templates) > MAJOR_SHARE * unit.energy
+    fits = _fit_each(waveforms, templates, costs, is_major)
 
-    num_matches = np.bincount(fit.waveforms, minlength=count)
-    has_several = num_matches > 1
+    has_several = fits["num_matches"] > 1
     own_cost = cost_of(unit.usual_rate_hz)
-    paid = np.bincount(fit.waveforms, costs[fit.templates], count)
-    are_apart = _largest_lags(fit.waveforms, fit.places, count) > TOGETHER_PHASES
-    paid = np.where(has_several, np.where(are_apart, own_cost, np.maximum(own_cost, paid - ANY_LAG_ODDS)), paid)
-    gains += (fit.left - energy(waveforms)) / 2 + paid
+    are_apart = fits["largest_lag"] > TOGETHER_PHASES
+    paid_by_several = np.where(are_apart, own_cost, np.maximum(own_cost, fits["cost"] - ANY_LAG_ODDS))
+    gains += (fits["left"] - energy(waveforms)) / 2 + np.where(has_several, paid_by_several, fits["cost"])
     gains -= has_several * SHAPE_VARIANCE * unit.energy  # two spikes that vary leave more than one
 
     # One other unit's spike is for the split test to decide. Several at once come far more rarely than a frequent unit.
-    is_major = energy(templates[chosen])[fit.templates] > MAJOR_SHARE * unit.energy
-    are_together = _largest_lags(fit.waveforms[is_major], fit.places[is_major], count) <= TOGETHER_PHASES
-    overlap_hz = STRAY_S * rates_hz.max() * rows["usual_rate_hz"].sum()
+    are_together = fits["largest_major_lag"] <= TOGETHER_PHASES
+    overlap_hz = STRAY_S * rates_hz.max() * all_rates_hz.sum()
     is_frequent = unit.usual_rate_hz > FREQUENT_FACTOR * overlap_hz
-    gains[(num_matches == 1) | (has_several & are_together & is_frequent)] = np.inf
+    gains[(fits["num_matches"] == 1) | (has_several & are_together & is_frequent)] = np.inf
 
 
-def _largest_lags(waveforms: Array, places: Array, count: int) -> Array:
-    """For each of ``count`` waveforms, the largest lag between two of its matches that follow each other."""
-    lags = np.zeros(count)
-    np.maximum.at(lags, waveforms[1:], np.diff(places) * (np.diff(waveforms) == 0))
-    return lags
-
-
-class _Fit(NamedTuple):
-    left: Array  # of each waveform: the energy that its matches leave, with what their sizes cost
-    waveforms: Array  # of each match
-    templates: Array  # of each match
-    places: Array  # of each match
-
-
-def _match_each(waveforms: Array, templates: Array, costs: Array) -> _Fit:
-    """Run the matcher on whitened waveforms."""
+def _fit_each(waveforms: Array, templates: Array, costs: Array, is_major: Array) -> Array:
+    """Run the matcher on whitened waveforms, and return a _FIT for each."""
     count, width, _ = waveforms.shape
     signal = Signal.blank(width, (count * _SLOT + 2 * KEPT) // TICK)
     signal.valid[:] = True
@@ -116,25 +111,50 @@ def _match_each(waveforms: Array, templates: Array, costs: Array) -> _Fit:
     slots[..., _START : _START + LENGTH] = waveforms.transpose(1, 0, 2)
     entries = np.zeros(len(templates), ENTRY)
     entries["cost"] = costs
-    bank = Bank(_white_noise(width), Neighbourhoods.bundle(width), entries, templates)
+    bank = Bank(*_white_bundle(width), entries, templates)
     evidence = match_alone(signal, bank)
 
-    # The end of a waveform is too little of a spike to be explained by one.
-    lags = (evidence.matches["place"] // PHASES - _START + LENGTH // 2) % _SLOT - LENGTH // 2
-    is_late = lags + BEFORE > LATE_SAMPLE
-    put_back(bank.table, evidence.residual, evidence.matches[is_late], 1.0)
-    matches = evidence.matches[~is_late]
-
+    fits = np.zeros(count, _FIT)
+    _sum_up_matches(bank.table, evidence.matches, evidence.residual, costs, is_major, fits)
     residuals = evidence.residual[:, KEPT : KEPT + count * _SLOT].reshape(width, count, _SLOT)
-    left = energy(residuals[..., _START : _START + LENGTH].transpose(1, 0, 2))
-    owners = np.clip((matches["place"] // PHASES + LENGTH // 2) // _SLOT, 0, count - 1)
-    size_costs = np.bincount(owners, AMPLITUDE_PRECISION * (matches["amplitude"] - 1) ** 2, count)
-    return _Fit(left + size_costs, owners, matches["unit"], matches["place"])
+    fits["left"] += energy(residuals[..., _START : _START + LENGTH].transpose(1, 0, 2))
+    return fits
 
 
-def _white_noise(width: int) -> Noise:
-    """A noise model whose whitening changes nothing."""
+@lean_kernel
+def _sum_up_matches(table: Table, matches: Array, residual: Array, costs: Array, is_major: Array, fits: Array) -> None:
+    """The end of a waveform is too little of a spike to be explained by one, so a match there is put back."""
+    last_place = 0
+    last_major_place = 0
+    last_major_owner = -1
+    for match in matches:
+        column = match.place // PHASES
+        lag = (column - _START + LENGTH // 2) % _SLOT - LENGTH // 2
+        if lag + BEFORE > LATE_SAMPLE:
+            if column + KEPT + LENGTH <= residual.shape[1]:
+                spike = 0.0, match.unit, match.place + KEPT * PHASES, np.float64(match.amplitude)
+                add_spike(table, residual, spike, 1.0)
+            continue
+
+        owner = min(max((column + LENGTH // 2) // _SLOT, 0), len(fits) - 1)
+        fit = fits[owner]
+        if fit.num_matches:
+            fit.largest_lag = max(fit.largest_lag, match.place - last_place)
+        last_place = match.place
+        if is_major[match.unit]:
+            if owner == last_major_owner:
+                fit.largest_major_lag = max(fit.largest_major_lag, match.place - last_major_place)
+            last_major_place = match.place
+            last_major_owner = owner
+        fit.num_matches += 1
+        fit.cost += costs[match.unit]
+        fit.left += AMPLITUDE_PRECISION * (match.amplitude - 1) * (match.amplitude - 1)
+
+
+@cache
+def _white_bundle(width: int) -> tuple[Noise, Neighbourhoods]:
+    """So many channels, with a noise model whose whitening changes nothing."""
     weights = zeros(width, 1, LAGS)
     weights[:, 0, 0] = 1
     whitener = Whitener(np.arange(width)[:, None].copy(), weights, zeros(width))
-    return Noise(whitener, np.ones(width), np.ones(width), 1.0, [])
+    return Noise(whitener, np.ones(width), np.ones(width), 1.0, []), Neighbourhoods.bundle(width)

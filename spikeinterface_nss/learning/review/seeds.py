@@ -32,9 +32,18 @@ def find_seeds(events: Waveforms, num_new: int, noise_power: float) -> tuple[lis
     for label in range(labels.max() + 1):
         rows = np.flatnonzero(labels == label)
         group = events[rows]
-        aligned = np.array([advanced(one, -lag)[0] for one, lag in zip(group.values, lags[rows, None])])
+        aligned = _aligned(group.values, lags[rows])
         groups.append(replace(Waveforms.of(aligned, group.times_s), shifts_um=group.shifts_um))
     return groups, events[labels < 0] if groups else events
+
+
+@kernel
+def _aligned(waveforms: Array, lags: Array) -> Array:
+    aligned = np.zeros(waveforms.shape, np.float32)
+    size = waveforms.shape[1] * LENGTH
+    for i in range(len(waveforms)):
+        add_scaled(aligned, i * size, advanced(waveforms[i], np.full(1, -lags[i])), 0, size, 1.0)
+    return aligned
 
 
 @kernel

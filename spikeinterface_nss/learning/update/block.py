@@ -1,7 +1,7 @@
 """Updates the existing units with one block's matches: extraction, the E-step, and the M-step."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 
@@ -95,8 +95,7 @@ def update_units(
 
     # All three only read the evidence. The first alone changes the units, and the second the feature noise.
     _, unassigned, _ = together([learn_from_spikes, search_residual, store], threads)
-    for neighbourhood, events in unassigned.items():
-        _keep_unassigned(state, neighbourhood, events, tracker)
+    _keep_unassigned(state, unassigned, tracker)
 
 
 def without_twins_spikes(state: LearnerState, signal: Signal, evidence: Evidence) -> Evidence:
@@ -188,15 +187,22 @@ def _keep_on_probation(state: LearnerState, slots: Array, spikes: Array, wavefor
         state.probation[unit.key] = new.appended_to(state.probation.get(unit.key), max(PROBATION_SPIKES, len(own)))
 
 
-def _keep_unassigned(state: LearnerState, neighbourhood: int, events: Waveforms, tracker: MotionTracker | None) -> None:
-    shift_um = 0.0
-    if tracker:
-        channel = state.neighbourhoods.channels[neighbourhood, 0]
-        shift_um = float(tracker.at(channel, tracker.applied_um))
-        events = replace(events, shifts_um=shift_um + tracker.beyond_templates(channel, events.times_s))
+def _keep_unassigned(state: LearnerState, unassigned: dict[int, Waveforms], tracker: MotionTracker | None) -> None:
+    """Add each neighbourhood's new events to its earlier ones, with the tissue's displacement at their times."""
+    shifts_um = [0.0] * len(unassigned)
+    if tracker and unassigned:
+        channels = state.neighbourhoods.channels[list(unassigned), 0]
+        shifts_um = tracker.at(channels, tracker.applied_um).tolist()
+        counts = [events.count for events in unassigned.values()]
+        times_s = np.concatenate([events.times_s for events in unassigned.values()])
+        at_events_um = np.repeat(shifts_um, counts) + tracker.beyond_templates(np.repeat(channels, counts), times_s)
+        for events, end in zip(unassigned.values(), accumulate(counts)):
+            events.shifts_um[:] = at_events_um[end - events.count : end]
+
     capacity = BUNDLE_UNASSIGNED if state.has_one_neighbourhood else PROBE_UNASSIGNED
-    state.unassigned[neighbourhood] = events.appended_to(state.unassigned.get(neighbourhood), capacity)
-    state.new_events[neighbourhood] = NewEvents(events.count, shift_um)
+    for (neighbourhood, events), shift_um in zip(unassigned.items(), shifts_um):
+        state.unassigned[neighbourhood] = events.appended_to(state.unassigned.get(neighbourhood), capacity)
+        state.new_events[neighbourhood] = NewEvents(events.count, shift_um)
 
 
 def _update_tail(state: LearnerState, unit: Unit, stretches: Array) -> None:

@@ -30,9 +30,9 @@ def refresh_templates(state: LearnerState, threads: int = 1) -> None:
     moved = units.slots[has_moved]
     before = arrays.templates[moved]
     stale = units.slots[has_moved | has_grown]
-    power = state.transform.noise.power
-    model = state.transform.shift_model
-    share_rows(lambda some: estimate_templates(arrays, stale[some], power, model), len(stale), threads, THREAD_UNITS)
+    transform = state.transform
+    _ = transform.shift_model  # made once, before the threads ask for it
+    share_rows(lambda some: estimate_templates(arrays, stale[some], transform), len(stale), threads, THREAD_UNITS)
     arrays.offsets[moved] += features_of(arrays.components[moved] @ (arrays.templates[moved] - before))
 
     for unit in units.where(has_stepped):
