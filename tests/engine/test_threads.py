@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from benchmarks import scenarios
+from spikeinterface_nss._kernels.recycling import Recycler
 from spikeinterface_nss._kernels.threads import ahead, share, share_rows
 from spikeinterface_nss.engine.model import Model
 from spikeinterface_nss.engine.offline.run import feed_recording
@@ -33,6 +34,12 @@ def test_one_dense_group_gives_the_same_spikes_on_any_number_of_threads(probe, s
     whole, divided = scanner.match(signal, bank, keep_residual=True), match_alone(signal, bank, threads=2)
     assert np.array_equal(whole.matches[["place", "unit"]], divided.matches[["place", "unit"]])
     assert np.allclose(whole.residual, divided.residual, atol=1e-3)
+
+
+def test_what_a_recycled_array_held_changes_no_spike(probe, sort, monkeypatch):
+    _, usual = sort(probe, n_jobs=1)
+    monkeypatch.setattr(Recycler, "allocate", lambda _, shape, dtype: np.full(shape, np.nan, dtype))
+    assert np.array_equal(usual.spikes, sort(probe, n_jobs=1)[1].spikes)
 
 
 def test_a_block_that_is_shared_out_however_small_teaches_the_same(probe, sort, monkeypatch):

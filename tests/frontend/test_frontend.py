@@ -32,6 +32,14 @@ def test_the_conditioner_equals_a_fir_and_then_a_high_pass(channels):
     assert np.allclose(condition(traces, design).body[:, 400:4000], expected[:, 400:4000], atol=1e-4)
 
 
+@pytest.mark.parametrize("dtype", ["<i2", ">i2", "f4", "f8"])
+@pytest.mark.parametrize("columns", [slice(4, 8), slice(3, 4), slice(0, 8, 2)])
+def test_some_columns_of_a_wide_array_are_filtered_as_their_copy_is(dtype, columns):
+    traces = (50 * np.random.default_rng(1).standard_normal((3000, 12))).astype(dtype)[:, columns]
+    design = Design(filters.low_pass_taps(24_000, 5000), 2.0, filters.high_pass_section(12_000, 300), False)
+    assert np.array_equal(condition(traces, design).body, condition(traces.copy(), design).body)
+
+
 def test_the_common_reference_removes_shared_noise_and_keeps_a_spike():
     rng = np.random.default_rng(2)
     traces = rng.standard_normal((6000, 64)) + 20 * rng.standard_normal((6000, 1))

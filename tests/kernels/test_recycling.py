@@ -1,10 +1,12 @@
 """Memory is used again, and never while an array still lies in it."""
 
+import weakref
+
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spikeinterface_nss._kernels.recycling import MIN_BYTES, Recycler
+from spikeinterface_nss._kernels.recycling import MIN_BYTES, Recycler, recycling, scratch
 
 COUNT = MIN_BYTES // 4
 
@@ -14,6 +16,13 @@ def test_an_array_takes_the_place_of_one_that_has_ended():
     place = memory.allocate((2, COUNT), "<f4").ctypes.data
     larger = memory.allocate((2, COUNT + 1000), "<f4")
     assert larger.ctypes.data == place and place % 64 == 0 and larger.flags.writeable
+
+
+def test_a_sort_uses_its_memory_again_and_gives_it_back_at_the_end():
+    with recycling():
+        piece = weakref.ref(scratch(2, COUNT).base.base.obj.base)
+        assert np.shares_memory(scratch(COUNT, 2), piece())
+    assert piece() is None
 
 
 @settings(derandomize=True, deadline=None, max_examples=25)

@@ -22,7 +22,8 @@ def test_a_probes_spike_is_kept_in_its_units_components_in_under_150_bytes():
     bank = Bank(None, None, np.zeros(3, ENTRY), templates)
 
     stored = store_matches(Evidence(bank, matches, waveforms, None, None), components)
-    restored = _unpack(matches, stored.features, stored.templates, stored.components, TO_SAMPLES)
+    restored = np.empty_like(waveforms)
+    _unpack(matches, stored.features, stored.templates, stored.components, TO_SAMPLES, restored)
 
     own = components[matches["unit"]]
     assert np.std(features_of(own @ (restored - waveforms))) < 0.1

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from spikeinterface_nss.frontend import whitening
-from spikeinterface_nss.frontend.conditioner import Signal
+from spikeinterface_nss.frontend.conditioner import TICK, Signal
 from spikeinterface_nss.frontend.noise import Noise, fit_noise
 from spikeinterface_nss.matching.bank import ENTRY, Bank
 from spikeinterface_nss.matching.classification import classify_matches
@@ -54,6 +54,40 @@ def test_the_stream_is_whitened_as_a_template_is():
     found, signal, noise = scan([], TEMPLATES[:0])
     expected = whitening.whiten(noise.whitener.on(np.arange(4)), signal.body)
     assert np.allclose(found.residual[:, KEPT:], expected[:, :-KEPT], atol=1e-4)
+
+
+@pytest.mark.parametrize("gap", [(101, 102), (100, 102), (100, 103)])
+@pytest.mark.parametrize("ticks", [1, 2, 3, 300])
+def test_whitening_goes_on_after_a_gap_whatever_the_chunks(gap, ticks):
+    found, signal, _ = scan([], TEMPLATES[:0])
+    signal.valid[slice(*gap)] = False
+    scanner = Scanner.at_rest(4)
+    parts = [scanner.match(signal.cut(at, at + ticks), found.bank, True).residual for at in range(0, 300, ticks)]
+    expected = found.residual[:, KEPT : 300 * TICK] * np.repeat(signal.valid[:300], TICK)[:-KEPT]
+    assert np.array_equal(np.hstack(parts)[:, KEPT:], expected)
+
+
+def test_a_spikes_label_does_not_depend_on_those_classified_with_it():
+    found = scan([(300.37 * (1 + i), i % 3, 0.8 + 0.01 * i) for i in range(40)])[0]
+    found.bank.entries["unit_id"] = [0, 1, 2]
+    found.matches["unit"][5] = -1
+
+    def labels_of(rows):
+        some = found._replace(matches=found.matches[rows], waveforms=found.waveforms[rows])
+        return classify_matches(some, dynamics_of("tdq", 2)).labels.tolist()
+
+    together = labels_of(slice(None))
+    assert len(together) == 39
+    assert together == [label for row in range(40) for label in labels_of(slice(row, row + 1))]
+
+
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_each_of_several_templates_gets_its_own_lag_and_product(count):
+    places = [-40, 24, 0, -8, 56][:count]
+    others = np.array([(1 + i) * advance(TEMPLATES[0], place) for i, place in enumerate(places)])
+    lags, products = best_lags(TEMPLATES[0], others)
+    assert np.abs(lags - places).max() <= 1
+    assert np.allclose(products, np.arange(1, count + 1) * np.square(TEMPLATES[0]).sum(), rtol=0.03)
 
 
 @pytest.mark.parametrize("place", [-40, -5, 0, 9, 37])
