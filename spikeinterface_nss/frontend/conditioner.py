@@ -14,6 +14,7 @@ from .._kernels import (
     fill,
     fma,
     gather8,
+    inlined,
     inner,
     item,
     let_go,
@@ -40,8 +41,9 @@ EQUAL_VALUES_IN_GAP = 12  # this many repeated values, over all channels, do not
 COARSE_SHARE = 0.25  # unless this share of the values around them are repeated too
 LARGEST_SAMPLE = 1e30  # anything beyond counts as not a number
 PART_VALUES = 1 << 18  # of a chunk, that are made float32 at a time; they stay in the cache
-TILE = 8 * TICK  # frames that are turned into rows together, so that whole cache lines are written
+TILE = 8 * TICK  # frames that are filtered and turned into rows together, so that whole cache lines are written
 _X1, _X2, _Y1, _Y2, _LIVE = range(5)
+_TILE_ROW = 1  # of a conditioner's ``work``
 
 
 class Design(NamedTuple):
@@ -127,53 +129,26 @@ def _is_coarse(raw: Array, start: int, stop: int, channels: int) -> bool:
 
 
 @inner
-def _remove_common(frame: Array, mask: Array, channels: int) -> None:
-    """Subtract a Huber mean over the channels: nearly the median, at a fraction of its cost."""
-    centre = np.float32(0)
-    for attempt in range(3):
-        spread = pull = fill(0.0)
-        for i in range(0, channels, LANES):
-            spread = fma(absolute(load(frame, i) - centre), load(mask, i), spread)
-        limit = total(spread) / channels if attempt else LARGEST_SAMPLE
-        for i in range(0, channels, LANES):
-            pull = fma(maximum(minimum(load(frame, i) - centre, limit), -limit), load(mask, i), pull)
-        centre += total(pull) * np.float32((1.5 if attempt else 1.0) / channels)
-    for i in range(0, channels, LANES):
-        value = load(frame, i)
-        store(frame, i, where_above(absolute(value), 0.0, value - centre, 0.0))
-
-
-@prompt_kernel
-def condition(
-    raw: Array, first: int, start: int, done: int, stop: int, design: Design, memory: Array, work: Array, out: Signal
-) -> None:
-    """Fill columns done..stop of ``out``, which begins at working sample ``start``.
-
-    ``raw`` holds flat frames from input sample ``first`` on.
-    """
-    channels = len(out.samples)
-    width = memory.shape[1]
+def _resample(raw: Array, first: int, start: int, num_frames: int, channels: int, design: Design, work: Array) -> None:
+    """Fill the tile with the frames from working sample ``start``, where a tick begins. A gap becomes NaN."""
     count = design.taps.shape[1]
     needed = min(max(2, (EQUAL_VALUES_IN_GAP + channels - 1) // channels), count - 1)
-    gain, a1, a2 = design.high_pass
-    frame = work[0]
-    mask = work[1]
     suspect = False
-    token = let_go((stop - done) * channels > BRIEF_VALUES)
-    for n in range(done, stop):
-        place = int((start + n) * design.step * RESAMPLING_PHASES + 0.5)
+    for frame in range(num_frames):
+        place = int((start + frame) * design.step * RESAMPLING_PHASES + 0.5)
         oldest = place // RESAMPLING_PHASES - count // 2 + 1 - first
         phase = place % RESAMPLING_PHASES
-        if n % TICK == 0:  # one look at all that the tick reads spares a look for each sample
-            end = int((start + n + TICK - 1) * design.step * RESAMPLING_PHASES + 0.5) // RESAMPLING_PHASES
+        if frame % TICK == 0:  # one look at all that the tick reads spares a look for each sample
+            end = int((start + frame + TICK - 1) * design.step * RESAMPLING_PHASES + 0.5) // RESAMPLING_PHASES
             suspect = _has_gap(raw, oldest, end + count // 2 + 1 - first, channels, needed)
         gap = suspect and _has_gap(raw, oldest, oldest + count, channels, needed)
-        alive = 0
         gap = gap and not _is_coarse(raw, oldest, oldest + count, channels)
         for c in range(0, channels, LANES):
             even = odd = fill(0.0)
             at = oldest * channels + c
-            if design.tetrode_taps.size:  # four frames fill a vector
+            if gap:
+                x = fill(np.nan)
+            elif design.tetrode_taps.size:  # four frames fill a vector
                 for k in range(0, 4 * count, LANES):
                     even = fma(load(raw, at + k), load(design.tetrode_taps, phase * 4 * count + k), even)
                 even = even + rotate8(even)
@@ -185,35 +160,81 @@ def condition(
                     odd = fma(
                         load(raw, at + (k + 1) * channels) - middle, item(design.taps, phase * count + k + 1), odd
                     )
-                x = even + odd + middle if gain else even + odd
-            live = where_above(0.0 if gap else LARGEST_SAMPLE, absolute(x), load(mask, c), 0.0)
-            y = x = where_above(live, 0.0, x, 0.0)
-            if gain:  # After a gap the filter starts at rest on the new level, so the step does not ring.
-                settled = live * load(memory, _LIVE * width + c)
-                x1 = where_above(settled, 0.0, load(memory, _X1 * width + c), x)
-                x2 = where_above(settled, 0.0, load(memory, _X2 * width + c), x)
-                y1 = settled * load(memory, _Y1 * width + c)
-                y2 = settled * load(memory, _Y2 * width + c)
-                y = fma(y1, -a1, fma(y2, -a2, ((x - x1) - (x1 - x2)) * gain))
-                y = where_above(absolute(y), 1 / LARGEST_SAMPLE, y, 0.0)  # denormal numbers are slow
-                store(memory, _X1 * width + c, x)
-                store(memory, _X2 * width + c, x1)
-                store(memory, _Y1 * width + c, y)
-                store(memory, _Y2 * width + c, y1)
-                store(memory, _LIVE * width + c, live)
-            alive |= above(live, 0.0)
-            store(frame, c, y)
-        if design.reference:
-            _remove_common(frame, mask, channels)
+                x = even + odd + middle if design.high_pass[0] else even + odd
+            store(work, (_TILE_ROW + frame) * work.shape[1] + c, x)
+
+
+@inlined
+def _high_pass(work: Array, at: int, design: Design, memory: Array) -> bool:
+    """Filter the frame that begins ``at``. What is not a number becomes 0. Returns whether any channel is live."""
+    width = memory.shape[1]
+    gain, a1, a2 = design.high_pass
+    alive = 0
+    for c in range(0, width, LANES):
+        x = load(work, at + c)
+        live = where_above(LARGEST_SAMPLE, absolute(x), load(work, c), 0.0)
+        y = x = where_above(live, 0.0, x, 0.0)
+        if gain:  # After a gap the filter starts at rest on the new level, so the step does not ring.
+            settled = live * load(memory, _LIVE * width + c)
+            x1 = where_above(settled, 0.0, load(memory, _X1 * width + c), x)
+            x2 = where_above(settled, 0.0, load(memory, _X2 * width + c), x)
+            y1 = settled * load(memory, _Y1 * width + c)
+            y2 = settled * load(memory, _Y2 * width + c)
+            y = fma(y1, -a1, fma(y2, -a2, ((x - x1) - (x1 - x2)) * gain))
+            y = where_above(absolute(y), 1 / LARGEST_SAMPLE, y, 0.0)  # denormal numbers are slow
+            store(memory, _X1 * width + c, x)
+            store(memory, _X2 * width + c, x1)
+            store(memory, _Y1 * width + c, y)
+            store(memory, _Y2 * width + c, y1)
+            store(memory, _LIVE * width + c, live)
+        alive |= above(live, 0.0)
+        store(work, at + c, y)
+    return alive != 0
+
+
+@inner
+def _remove_common(work: Array, at: int, channels: int) -> None:
+    """Subtract from the frame that begins ``at`` a Huber mean: nearly the median, at a fraction of its cost."""
+    centre = np.float32(0)
+    for attempt in range(3):
+        spread = pull = fill(0.0)
         for c in range(0, channels, LANES):
-            store(work, (2 + (n - done) % TILE) * width + c, load(frame, c))
-        out.valid[n // TICK] = alive != 0 and (n % TICK == 0 or out.valid[n // TICK])
-        if (n - done) % TILE == TILE - 1 or n == stop - 1:
-            filled = (n - done) % TILE + 1
-            for c in range(channels):
-                at = c * out.samples.shape[1] + LEAD + n + 1 - filled
-                for k in range(0, filled, TICK):
-                    store(out.samples, at + k, gather8(work, (2 + k) * width + c, width))
+            spread = fma(absolute(load(work, at + c) - centre), load(work, c), spread)
+        limit = total(spread) / channels if attempt else LARGEST_SAMPLE
+        for c in range(0, channels, LANES):
+            pull = fma(maximum(minimum(load(work, at + c) - centre, limit), -limit), load(work, c), pull)
+        centre += total(pull) * np.float32((1.5 if attempt else 1.0) / channels)
+    for c in range(0, channels, LANES):
+        value = load(work, at + c)
+        store(work, at + c, where_above(absolute(value), 0.0, value - centre, 0.0))
+
+
+@prompt_kernel
+def condition(
+    raw: Array, first: int, start: int, done: int, stop: int, design: Design, memory: Array, work: Array, out: Signal
+) -> None:
+    """Fill columns done..stop of ``out``, which are whole ticks. It begins at working sample ``start``.
+
+    ``raw`` holds flat frames from input sample ``first`` on. Each step takes a whole tile before the next, because
+    one frame's steps all wait for each other.
+    """
+    channels = len(out.samples)
+    width = memory.shape[1]
+    token = let_go((stop - done) * channels > BRIEF_VALUES)
+    for column in range(done, stop, TILE):
+        num_frames = min(TILE, stop - column)
+        _resample(raw, first, start + column, num_frames, channels, design, work)
+        for tick_start in range(0, num_frames, TICK):
+            is_valid = True
+            for frame in range(tick_start, tick_start + TICK):
+                is_valid &= _high_pass(work, (_TILE_ROW + frame) * width, design, memory)
+            out.valid[(column + tick_start) // TICK] = is_valid
+        for frame in range(num_frames if design.reference else 0):
+            _remove_common(work, (_TILE_ROW + frame) * width, channels)
+        for c in range(channels):
+            at = c * out.samples.shape[1] + LEAD + column
+            for frame in range(0, num_frames, TICK):
+                store(out.samples, at + frame, gather8(work, (_TILE_ROW + frame) * width + c, width))
     take_back(token)
 
 
@@ -250,9 +271,9 @@ class Conditioner:
 
     @cached_property
     def work(self) -> Array:
-        """Rows for one frame, for the mask of real channels, and for a tile."""
-        work = zeros(2 + TILE, self.memory.shape[1])
-        work[1, : len(self.lead)] = 1
+        """A row that is 1 for each real channel, and then a tile of frames."""
+        work = zeros(_TILE_ROW + TILE, self.memory.shape[1])
+        work[0, : len(self.lead)] = 1
         return work
 
     def filter(self, chunk: Array, design: Design) -> Signal:
