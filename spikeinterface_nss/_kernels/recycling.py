@@ -30,6 +30,13 @@ def allocate(shape: Sequence[int], dtype: Any) -> Array:
     return zeros(*shape, make=np.empty) if dtype == "<f4" else np.empty(shape, dtype)
 
 
+def _give_back(returned: "weakref.ref[deque[Array]]", piece: Array) -> None:
+    """The reference is weak, so that an array which outlives its recycler keeps no other piece alive."""
+    pieces = returned()
+    if pieces is not None:
+        pieces.append(piece)
+
+
 class Recycler:
     """Its arrays may be made, and may end, on any thread."""
 
@@ -48,7 +55,7 @@ class Recycler:
         start = -piece.ctypes.data % ALIGNMENT_BYTES
         # NumPy follows no buffer to its owner, so every view refers to this array and not to the piece.
         whole = np.frombuffer(piece[start : start + size].data, np.uint8)
-        weakref.finalize(whole, self._returned.append, piece)
+        weakref.finalize(whole, _give_back, weakref.ref(self._returned), piece)
         return whole.view(dtype).reshape(shape)
 
     def stock_up(self, sizes: Iterable[int]) -> None:
@@ -75,7 +82,7 @@ _recyclers: list[Recycler] = []
 
 @contextmanager
 def recycling() -> Iterator[None]:
-    """Meanwhile, ``scratch`` uses memory again, on every thread. Afterwards that memory goes back to the system."""
+    """Meanwhile, ``recycled`` uses memory again, on every thread. Afterwards that memory goes back to the system."""
     recycler = Recycler()
     _recyclers.append(recycler)
     try:
@@ -84,8 +91,8 @@ def recycling() -> Iterator[None]:
         _recyclers.remove(recycler)
 
 
-def scratch(*shape: int) -> Array:
-    """Room for float32 values that last no longer than a block, and are written before they are read."""
+def recycled(*shape: int) -> Array:
+    """Room for float32 values, which is not zeroed. It is used again once no view of it is left."""
     for recycler in _recyclers:
         return recycler.allocate(shape, "<f4")
     return allocate(shape, "<f4")

@@ -10,6 +10,7 @@ from .._kernels.threads import THREAD_SPIKES, share_rows
 from ..frontend.conditioner import TICK
 from ..network.classifier import Classifiers, Stage, classify, settle, show, winner_in
 from ..network.lca import Dynamics
+from ..network.lone_input import settle_alone
 from .bank import Bank
 from .networks import CONSTANT
 from .scanner import BEHIND, Evidence
@@ -71,7 +72,7 @@ class MatchClassifier(NamedTuple):
 def classify_match(classifier: MatchClassifier, matches: Array, waveforms: Array, row: int, label: Any) -> None:
     """Fill in a ``label`` for one of the matches."""
     _show_match(classifier, matches, waveforms, row, 0)
-    settle(classifier.classifiers, classifier.network_of[matches[row].unit], classifier.stage)
+    settle_alone(classifier.classifiers, classifier.network_of[matches[row].unit], classifier.stage)
     _label_match(classifier, matches[row], waveforms.shape[1], 0, label)
 
 
@@ -116,7 +117,7 @@ def _label_match(classifier: MatchClassifier, match: Any, width: int, lane: int,
 def _classify(
     classifier: MatchClassifier, matches: Array, waveforms: Array, rows: Array, labels: Array, inputs: Array
 ) -> None:
-    """Those ``rows`` that follow each other and have one network share its lanes."""
+    """Consecutive ``rows`` with the same network are settled together, up to LANES at a time."""
     token = let_go(len(rows) > BRIEF_SPIKES)
     first = 0
     while first < len(rows):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels import Array, lean_kernel
-from .._kernels.recycling import scratch
+from .._kernels.recycling import recycled
 from ..network.classifier import Classifiers
 from .shapes import AMPLITUDE_PRECISION, LENGTH, Neighbourhoods, onto
 
@@ -39,7 +39,7 @@ def build_networks(
     nearest = np.minimum(edges[:-1, None] + np.arange(sizes.max(initial=1)), edges[1:, None] - 1)
     rivals = others[np.lexsort((distances, networks))][nearest]
     width = templates.shape[1]
-    shapes = scratch(*rivals.shape, width, LENGTH)
+    shapes = recycled(*rivals.shape, width, LENGTH)
     _gather(np.ascontiguousarray(templates), homes, neighbourhoods.channels, used, rivals, shapes)
     odds = costs[rivals] - costs.min(initial=np.inf)
     return BankNetworks(

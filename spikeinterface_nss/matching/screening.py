@@ -47,7 +47,7 @@ def thresholds(figures: Any, product: float) -> tuple[float, float]:
 
 @inlined
 def is_stale(figures: Any, prior: Any, interval: int) -> bool:
-    """Whether ``expect`` would change the ``prior``."""
+    """Whether ``expect`` might change the ``prior``."""
     is_recovering = figures.shrinkage > 0 and (prior.mean != 1 or interval < RECOVERED_S * RATE * PHASES)
     return prior.amplitude_precision == 0 or is_recovering
 
@@ -95,6 +95,7 @@ def _correlate_tick(taps: Array, start: int, stop: int, residual: Array, column:
 
 @inlined
 def passes_coarse(table: Table, prior: Any, residual: Array, unit: int, column: int) -> bool:
+    """Whether a unit may start in the tick at ``column``, by its COARSE_TAPS largest samples alone."""
     start = unit * SCREEN_TAPS
     return above(_correlate_tick(table.taps, start, start + COARSE_TAPS, residual, column), prior.coarse) != 0
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._kernels import Array, dot, inner, item, kernel, lean_kernel
-from .._kernels.recycling import scratch
+from .._kernels.recycling import recycled
 from .shapes import AMPLITUDE_PRECISION, LENGTH, PHASES, REACH, interpolate
 from .tails import RING, in_lines
 
@@ -88,12 +88,12 @@ class Table(NamedTuple):
         figures["first_rival"] = edges[:-1]
         figures["last_rival"] = edges[1:]
 
-        shapes = scratch(count, PHASES, width, LENGTH)
+        shapes = recycled(count, PHASES, width, LENGTH)
         by_phase = np.empty((count, PHASES), np.float32)
         lines = np.zeros((count * width, LENGTH + 2 * REACH), np.float32)
         lines[:, REACH : REACH + LENGTH] = templates.reshape(-1, LENGTH)
         figures["tail"] = -1
-        later = scratch(len(tails), PHASES, width, RING)
+        later = recycled(len(tails), PHASES, width, RING)
         if tails:
             pieces = in_lines(tails, templates)
             long = np.array(list(tails))

@@ -93,11 +93,14 @@ class Stage(NamedTuple):
     layer1: Array  # (STATE_ROWS, pairs of atoms, LANES)
     layer2: Array  # (STATE_ROWS, rivals, LANES)
     fired: Array  # (LANES,): the spikes of both layers
+    lone_state: Array  # for ``settle_alone``: STATE_ROWS, then each step's outputs; layer 1's columns, then layer 2's
 
     @classmethod
     def of(cls, stack: Classifiers, dynamics: Dynamics) -> "Stage":
-        layer1, layer2 = zeros(2, STATE_ROWS, stack.forward.shape[2], LANES)
-        return cls(dynamics, zeros(stack.atoms.shape[2]), layer1, layer2, zeros(LANES))
+        size = stack.forward.shape[2]
+        layer1, layer2 = zeros(2, STATE_ROWS, size, LANES)
+        lone_state = zeros(STATE_ROWS + dynamics.steps, 2 * size)
+        return cls(dynamics, zeros(stack.atoms.shape[2]), layer1, layer2, zeros(LANES), lone_state)
 
 
 def dynamics_of(neuron: str, bit_width: int) -> Dynamics:
@@ -181,7 +184,7 @@ def settle(stack: Classifiers, network: int, stage: Stage) -> None:
     """Run all lanes from rest, as ``lca.present`` runs one input. Sums keep their order, and so every bit."""
     size = stack.sizes[network]
     row = stage.layer1.shape[1] * LANES
-    for at in range(POTENTIAL * row, STATE_ROWS * row, LANES):
+    for at in range((DRIVE + 1) * row, STATE_ROWS * row, LANES):  # all but the first row, which ``show`` has filled
         store(stage.layer1, at, fill(0.0))
         store(stage.layer2, at, fill(0.0))
     fired = fill(0.0)
@@ -223,17 +226,24 @@ def _classify(
 
 
 @inlined
-def _step(layer: Array, at: int, pull: Any, dynamics: Dynamics) -> Any:
-    """Equation 2, for the neuron whose lanes begin ``at`` in each row, and whose drive and current sum to ``pull``."""
-    row = layer.shape[1] * LANES
-    potential = load(layer, POTENTIAL * row + at)
-    carry = load(layer, CARRY * row + at)
+def integrate(potential: Any, carry: Any, pull: Any, dynamics: Dynamics) -> tuple[Any, Any, Any]:
+    """Equation 2, for a vector of neurons whose drive and current sum to ``pull``. The last result is their output."""
     potential = fma(pull - potential, dynamics.leak, potential)
     output = maximum(potential - dynamics.threshold, 0.0)
     if dynamics.neuron == TDQ:
         output, carry = tdq(output, carry, dynamics.height)
     elif dynamics.neuron == LIF:
         output, carry = lif(potential, carry, dynamics.leak)
+    return potential, carry, output
+
+
+@inlined
+def _step(layer: Array, at: int, pull: Any, dynamics: Dynamics) -> Any:
+    """Integrate the neuron whose lanes begin ``at`` in each row. Returns its output."""
+    row = layer.shape[1] * LANES
+    potential = load(layer, POTENTIAL * row + at)
+    carry = load(layer, CARRY * row + at)
+    potential, carry, output = integrate(potential, carry, pull, dynamics)
     store(layer, POTENTIAL * row + at, potential)
     store(layer, CARRY * row + at, carry)
     return output

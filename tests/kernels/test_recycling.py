@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spikeinterface_nss._kernels.recycling import MIN_BYTES, Recycler, recycling, scratch
+from spikeinterface_nss._kernels.recycling import MIN_BYTES, Recycler, recycled, recycling
 
 COUNT = MIN_BYTES // 4
 
@@ -20,9 +20,11 @@ def test_an_array_takes_the_place_of_one_that_has_ended():
 
 def test_a_sort_uses_its_memory_again_and_gives_it_back_at_the_end():
     with recycling():
-        piece = weakref.ref(scratch(2, COUNT).base.base.obj.base)
-        assert np.shares_memory(scratch(COUNT, 2), piece())
+        survivor = recycled(COUNT // 2, 16)
+        piece = weakref.ref(recycled(2, COUNT).base.base.obj.base)
+        assert np.shares_memory(recycled(COUNT, 2), piece())
     assert piece() is None
+    survivor[:] = 1
 
 
 @settings(derandomize=True, deadline=None, max_examples=25)

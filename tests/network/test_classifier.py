@@ -1,12 +1,14 @@
 """The adaptive preset's network names spikes as their likelihoods would."""
 
+import numba
 import numpy as np
 import pytest
 
 from spikeinterface_nss.engine.model import Model
 from spikeinterface_nss.engine.offline.run import feed_recording
-from spikeinterface_nss.network.classifier import Classifiers, classify, dynamics_of
+from spikeinterface_nss.network.classifier import Classifiers, Stage, classify, dynamics_of, show, winner_in
 from spikeinterface_nss.network.lca import respond
+from spikeinterface_nss.network.lone_input import settle_alone
 
 
 @pytest.mark.parametrize(
@@ -24,6 +26,28 @@ def test_winners_are_the_likeliest_templates(neuron, bits, least):
     assert np.array_equal(plain.winners, winners) and np.array_equal(plain.spikes.sum(axis=1), fired)
     likeliest = ((waveforms @ templates.T + 100) / np.sqrt((templates**2).sum(axis=1) + 100)).argmax(axis=1)
     assert np.mean(winners == likeliest) > least
+
+
+@numba.njit
+def classify_alone(stack, stage, waveforms, row):
+    show(stack, 0, stage, 0, waveforms, row, waveforms.shape[1], 1.0, 10.0)
+    settle_alone(stack, 0, stage)
+    return winner_in(stack, 0, stage, 0), stage.fired[0]
+
+
+@pytest.mark.parametrize("neuron", ["tdq", "lif"])
+@pytest.mark.parametrize("size", [1, 6, 17, 32])
+def test_a_lone_input_gets_what_it_would_among_others(neuron, size):
+    rng = np.random.default_rng(size)
+    templates = rng.normal(1, 0.5, (1, 32, 128)).astype("float32")
+    waveforms = (templates[0, rng.integers(size, size=100)] + rng.standard_normal((100, 128))).astype("float32")
+    stack = Classifiers.of(templates, np.array([size]), np.zeros((1, 32), "float32"), 10.0)
+    dynamics = dynamics_of(neuron, 2)
+    winners, fired, _ = classify(stack, dynamics, waveforms, 10.0)
+    stage = Stage.of(stack, dynamics)
+    alone = [classify_alone(stack, stage, waveforms, row) for row in range(100)]
+    assert alone == list(zip(winners, fired, strict=True))
+    assert len(set(winners)) > size / 2
 
 
 @pytest.mark.parametrize("preset", ["adaptive", "paper"])

@@ -123,7 +123,10 @@ def _fit_each(waveforms: Array, templates: Array, costs: Array, is_major: Array)
 
 @lean_kernel
 def _sum_up_matches(table: Table, matches: Array, residual: Array, costs: Array, is_major: Array, fits: Array) -> None:
-    """The end of a waveform is too little of a spike to be explained by one, so a match there is put back."""
+    """Add each match to the one of ``fits`` whose waveform it lies in.
+
+    The end of a waveform is too little of a spike to be explained by one, so a match there is put back instead.
+    """
     last_place = 0
     last_major_place = 0
     last_major_owner = -1
