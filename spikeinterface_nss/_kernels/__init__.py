@@ -10,6 +10,7 @@ from .simd import (
     add_scaled,
     delay_by,
     dot,
+    empty,
     fill,
     fill8,
     floor,
@@ -37,7 +38,7 @@ from .simd import (
 
 __all__ = [
     "Array", "LANES", "above", "absolute", "add_scaled", "compiling_s", "delay_by",
-    "dot", "fill", "fill8", "floor", "fma",
+    "dot", "empty", "fill", "fill8", "floor", "fma",
     "gather8", "gram", "inlined", "inner", "item", "kernel", "largest", "lean_kernel", "let_go", "load", "load8",
     "lowest_bit", "maximum", "minimum", "padded", "prefetch", "prompt_kernel", "rescale", "root", "rotate4",
     "rotate8", "store", "take_back", "total", "where_above", "zeros",

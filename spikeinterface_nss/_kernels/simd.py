@@ -31,8 +31,16 @@ def padded(count: int) -> int:
     return -(-count // LANES) * LANES
 
 
-def zeros(*shape: int, make: Any = np.zeros) -> Array:
-    """Aligned to a vector's width, because a vector that straddles two cache lines is slow."""
+def zeros(*shape: int) -> Array:
+    return _aligned(shape, np.zeros)
+
+
+def empty(*shape: int) -> Array:
+    return _aligned(shape, np.empty)
+
+
+def _aligned(shape: tuple[int, ...], make: Any) -> Array:
+    """Float32 values from a multiple of a vector's width, because a vector that straddles two cache lines is slow."""
     size = math.prod(shape)
     spare = make(size + LANES, np.float32)
     start = -spare.__array_interface__["data"][0] // 4 % LANES

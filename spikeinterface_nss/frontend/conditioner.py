@@ -11,6 +11,7 @@ from .._kernels import (
     Array,
     above,
     absolute,
+    empty,
     fill,
     fma,
     gather8,
@@ -31,7 +32,6 @@ from .._kernels import (
     where_above,
     zeros,
 )
-from .._kernels.recycling import recycled
 from .filters import BRIEF_VALUES, RESAMPLING_PHASES, TICK
 from .mains import GLIMPSE, Mains
 
@@ -281,7 +281,7 @@ class Conditioner:
         channels = self.held.shape[1]
         reach = design.taps.shape[1] // 2
         ticks = self._ticks(self.received + len(chunk), design)
-        out = Signal(recycled(channels, LEAD + ticks * TICK + SPARE_COLUMNS), np.empty(ticks, np.bool_))
+        out = Signal(empty(channels, LEAD + ticks * TICK + SPARE_COLUMNS), np.empty(ticks, np.bool_))
         out.samples[:, :LEAD] = self.lead
         out.samples[:, -SPARE_COLUMNS:] = 0
         step = max(PART_VALUES // channels, 8 * reach)

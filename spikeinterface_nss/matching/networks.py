@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels import Array, lean_kernel
-from .._kernels.recycling import recycled
+from .._kernels import Array, empty, lean_kernel
 from ..network.classifier import Classifiers
 from .shapes import AMPLITUDE_PRECISION, LENGTH, Neighbourhoods, onto
 
@@ -39,7 +38,7 @@ def build_networks(
     nearest = np.minimum(edges[:-1, None] + np.arange(sizes.max(initial=1)), edges[1:, None] - 1)
     rivals = others[np.lexsort((distances, networks))][nearest]
     width = templates.shape[1]
-    shapes = recycled(*rivals.shape, width, LENGTH)
+    shapes = empty(*rivals.shape, width, LENGTH)
     _gather(np.ascontiguousarray(templates), homes, neighbourhoods.channels, used, rivals, shapes)
     odds = costs[rivals] - costs.min(initial=np.inf)
     return BankNetworks(

@@ -10,6 +10,7 @@ from .._kernels import (
     LANES,
     Array,
     add_scaled,
+    empty,
     fill,
     fill8,
     inlined,
@@ -23,7 +24,6 @@ from .._kernels import (
     take_back,
     zeros,
 )
-from .._kernels.recycling import recycled
 from .._kernels.threads import share
 from ..frontend.conditioner import TICK, Signal
 from ..frontend.filters import BRIEF_VALUES
@@ -181,7 +181,7 @@ class Scanner:
         channels = len(self.residual)
         ticks = len(signal.valid)
         first = int(self.state["ticks"][0])
-        left = recycled(channels, ticks * TICK if keep_residual else 0)
+        left = empty(channels, ticks * TICK if keep_residual else 0)
         count = min(MAX_STRETCHES, ticks // STRETCH_TICKS // 2 * 2) if threads and channels >= DIVIDED_CHANNELS else 0
         if not count:
             return Evidence(bank, *self.go(signal, bank, 0, ticks, left, np.zeros(ticks, np.uint8)), left, first)
@@ -215,7 +215,7 @@ class Scanner:
     def room(self, bank: Bank, ticks: int, residual: Array, kinds: Array) -> Scan:
         """For the spikes that so many ticks are likely to hold."""
         count = likely_matches(len(self.residual), ticks)
-        waveforms = recycled(count, bank.templates.shape[1], LENGTH)
+        waveforms = empty(count, bank.templates.shape[1], LENGTH)
         return Scan(np.empty(count, MATCH), waveforms, kinds, residual, *self.scratch)
 
     def go(
@@ -239,7 +239,7 @@ class Scanner:
 def _joined(parts: Sequence[Array], threads: int) -> Array:
     """``np.concatenate`` for waveforms, shared among threads."""
     ends = np.cumsum([len(part) for part in parts])
-    whole = recycled(int(ends[-1]), *parts[0].shape[1:])
+    whole = empty(int(ends[-1]), *parts[0].shape[1:])
     places = np.split(whole, ends[:-1])
     share(lambda i: np.copyto(places[i], parts[i]), range(len(parts)), threads)
     return whole

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels import Array, dot, inner, item, kernel, lean_kernel
-from .._kernels.recycling import recycled
+from .._kernels import Array, dot, empty, inner, item, kernel, lean_kernel
 from .shapes import AMPLITUDE_PRECISION, LENGTH, PHASES, REACH, interpolate
 from .tails import RING, in_lines
 
@@ -88,12 +87,12 @@ class Table(NamedTuple):
         figures["first_rival"] = edges[:-1]
         figures["last_rival"] = edges[1:]
 
-        shapes = recycled(count, PHASES, width, LENGTH)
+        shapes = empty(count, PHASES, width, LENGTH)
         by_phase = np.empty((count, PHASES), np.float32)
         lines = np.zeros((count * width, LENGTH + 2 * REACH), np.float32)
         lines[:, REACH : REACH + LENGTH] = templates.reshape(-1, LENGTH)
         figures["tail"] = -1
-        later = recycled(len(tails), PHASES, width, RING)
+        later = empty(len(tails), PHASES, width, RING)
         if tails:
             pieces = in_lines(tails, templates)
             long = np.array(list(tails))

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from spikeinterface_nss._kernels.recycling import allocate
 from spikeinterface_nss.engine.process.changed_rows import with_known_rows, without_known_rows
 from spikeinterface_nss.engine.process.messages import bank_body
+from spikeinterface_nss.engine.process.recycling import allocate
 from spikeinterface_nss.matching.bank import ENTRY, Bank
 from spikeinterface_nss.matching.shapes import LENGTH, Neighbourhoods
 

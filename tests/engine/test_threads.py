@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from benchmarks import scenarios
-from spikeinterface_nss._kernels.recycling import Recycler
+from spikeinterface_nss._kernels import simd
 from spikeinterface_nss._kernels.threads import ahead, share, share_rows
 from spikeinterface_nss.engine.model import Model
 from spikeinterface_nss.engine.offline.run import feed_recording
@@ -36,9 +36,17 @@ def test_one_dense_group_gives_the_same_spikes_on_any_number_of_threads(probe, s
     assert np.allclose(whole.residual, divided.residual, atol=1e-3)
 
 
-def test_what_a_recycled_array_held_changes_no_spike(probe, sort, monkeypatch):
+def test_what_an_empty_array_held_changes_no_spike(probe, sort, monkeypatch):
     _, usual = sort(probe, n_jobs=1)
-    monkeypatch.setattr(Recycler, "allocate", lambda _, shape, dtype: np.full(shape, np.nan, dtype))
+    aligned = simd._aligned
+
+    def spoiled(shape, make):
+        array = aligned(shape, make)
+        if make is np.empty:
+            array[:] = np.nan
+        return array
+
+    monkeypatch.setattr(simd, "_aligned", spoiled)
     assert np.array_equal(usual.spikes, sort(probe, n_jobs=1)[1].spikes)
 
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._kernels.recycling import recycling
 from ..._kernels.threads import share
 from ...frontend.excerpts import Reader
 from ...presets.adaptive import Adaptive
@@ -65,7 +64,7 @@ def feed_recording(
     settings = model.settings
     checkpointer = Checkpointer(folder, model, read, num_samples, cleaning.description)
     read = cleaning.around(checkpointer.reader if folder else read)
-    with closing(checkpointer.spool), recycling():
+    with closing(checkpointer.spool):
         if not settings.causal and not checkpointer.has_resumed:
             checkpointer.progress.output.warnings += join_offline(model, read, num_samples)
         if settings.preset == "adaptive" and settings.learn and not settings.causal:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..._kernels import Array
-from ..._kernels.recycling import MIN_BYTES
 from ...matching.bank import Bank
 from ...storage.serialiser import Allocator
+from .recycling import MIN_BYTES
 
 #: Unless this share of the rows is unchanged, picking the rest out costs more than sending them all.
 MIN_KEPT_SHARE = 1 / 3

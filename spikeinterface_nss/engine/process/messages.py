@@ -3,7 +3,6 @@
 from typing import Any
 
 from ..._kernels import Array
-from ..._kernels.recycling import allocate
 from ...frontend.conditioner import Signal
 from ...frontend.layout import Group
 from ...frontend.noise import Noise
@@ -15,6 +14,7 @@ from ...matching.table import Table
 from ...network.classifier import Classifiers
 from ...storage.learner import learner_section, read_learner
 from ...storage.serialiser import Allocator, Message, by_name, from_bytes, read_message, to_bytes
+from .recycling import allocate
 
 _CLASSES = by_name([Signal, Table, BankNetworks, Classifiers])
 

@@ -7,7 +7,6 @@ from threading import Condition, Event, Thread, current_thread
 from typing import Any
 
 from ..._kernels import Array
-from ..._kernels.recycling import Recycler
 from ...presets.adaptive import LIVE_BLOCK_S
 from ...storage.container import PathLike
 from ...storage.serialiser import encode
@@ -16,6 +15,7 @@ from ..online.schedule import OnlineSchedule
 from .connection import ChildConnection, Request
 from .executor import MAX_WAITING_BLOCKS, ProcessExecutor
 from .messages import bank_body
+from .recycling import Recycler
 
 #: A group holds this many banks: the one in effect, the one before it, and the next.
 BANKS_HELD = 3

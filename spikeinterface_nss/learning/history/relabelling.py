@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from ..._kernels import LANES, Array, add_scaled, item, kernel, load, store
-from ..._kernels.recycling import recycled
+from ..._kernels import LANES, Array, add_scaled, empty, item, kernel, load, store
 from ...matching.bank import Bank
 from ...matching.scanner import Evidence
 from ...matching.shapes import AMPLITUDE_PRECISION, LENGTH
@@ -75,7 +74,7 @@ def expected_losses(successors: Rivals, bank: Bank) -> Array:
 
 def relabel(stored: StoredMatches, successors: Rivals, bank: Bank) -> Evidence:
     """As if ``bank`` had matched those spikes. One that is nobody's has the unit -1."""
-    waveforms = recycled(len(stored.matches), *bank.templates.shape[1:])
+    waveforms = empty(len(stored.matches), *bank.templates.shape[1:])
     _unpack(stored.matches, stored.features, stored.templates, stored.components, TO_SAMPLES, waveforms)
     assigned = assign_spikes(
         stored.matches,

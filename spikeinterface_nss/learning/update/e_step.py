@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels import Array, add_scaled, dot, kernel
-from ..._kernels.recycling import recycled
+from ..._kernels import Array, add_scaled, dot, empty, kernel
 from ..._kernels.threads import THREAD_SPIKES, share_rows
 from ...matching.shapes import LENGTH, Neighbourhoods, onto
 from ..model.memory import draw_from_time
@@ -59,7 +58,7 @@ def assign_spikes(
         lags=np.zeros(count, np.int64),
         sizes=np.ones(count),
         chances=np.zeros((count, MAX_RIVALS)),
-        waveforms=waveforms if in_place else recycled(*waveforms.shape),
+        waveforms=waveforms if in_place else empty(*waveforms.shape),
     )
     priors = np.empty(len(rows), _PRIOR)
     for name in _PRIOR.names or ():

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels import Array, add_scaled, dot, inner, kernel
-from ..._kernels.recycling import recycled
+from ..._kernels import Array, add_scaled, dot, empty, inner, kernel
 from ..._kernels.threads import THREAD_UNITS, share_rows
 from ...matching.shapes import AMPLITUDE_PRECISION, LENGTH, PHASES, Neighbourhoods, best_lags, interpolate, onto
 
@@ -53,7 +52,7 @@ def find_rivals(
         rows=np.full(size, -1),
         lags=np.zeros(size, np.int64),
         distances=np.full(size, np.inf),
-        aligned=recycled(*size, *templates.values.shape[1:]),
+        aligned=empty(*size, *templates.values.shape[1:]),
     )
 
     def find(some: slice) -> None:

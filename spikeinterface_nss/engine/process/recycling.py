@@ -1,20 +1,18 @@
-"""Puts large arrays into the memory of earlier ones.
+"""Receives the learner's large arrays into the memory of earlier ones.
 
-A whole probe's bank has over 100 MB, and so have a block's spikes. Faulting that in afresh, and giving it back, takes
-the system five times as long as a copy does, in steps of milliseconds during which no label gets that core.
+A whole probe's update has over 100 MB. Faulting that in afresh, and giving it back, takes the system five times as long
+as the copy does, in steps of milliseconds during which no label gets that core.
 """
 
 import math
 import weakref
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from threading import Lock
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from .simd import LANES, Array, zeros
+from ..._kernels import LANES, Array, empty
 
 #: The allocator reuses smaller pieces by itself.
 MIN_BYTES = 1 << 22
@@ -27,21 +25,13 @@ ALIGNMENT_BYTES = 4 * LANES
 
 def allocate(shape: Sequence[int], dtype: Any) -> Array:
     """Fresh memory, which is aligned for the kernels if it holds float32."""
-    return zeros(*shape, make=np.empty) if dtype == "<f4" else np.empty(shape, dtype)
-
-
-def _give_back(returned: "weakref.ref[deque[Array]]", piece: Array) -> None:
-    """The reference is weak, so that an array which outlives its recycler keeps no other piece alive."""
-    pieces = returned()
-    if pieces is not None:
-        pieces.append(piece)
+    return empty(*shape) if dtype == "<f4" else np.empty(shape, dtype)
 
 
 class Recycler:
-    """Its arrays may be made, and may end, on any thread."""
+    """For one thread, though its arrays may end on any."""
 
     def __init__(self) -> None:
-        self._lock = Lock()
         self._free: list[Array] = []
         self._returned: deque[Array] = deque(maxlen=MAX_FREE)
 
@@ -50,16 +40,15 @@ class Recycler:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if size < MIN_BYTES:
             return allocate(shape, dtype)
-        with self._lock:
-            piece = self._piece(size + ALIGNMENT_BYTES)
+        piece = self._piece(size + ALIGNMENT_BYTES)
         start = -piece.ctypes.data % ALIGNMENT_BYTES
         # NumPy follows no buffer to its owner, so every view refers to this array and not to the piece.
         whole = np.frombuffer(piece[start : start + size].data, np.uint8)
-        weakref.finalize(whole, _give_back, weakref.ref(self._returned), piece)
+        weakref.finalize(whole, self._returned.append, piece)
         return whole.view(dtype).reshape(shape)
 
     def stock_up(self, sizes: Iterable[int]) -> None:
-        """Fault in the memory for arrays of so many bytes."""
+        """Fault in the memory for arrays of so many bytes. This may be called on another thread."""
         for size in sizes:
             if size >= MIN_BYTES:
                 piece = np.empty(round(GROWTH_FACTOR * size), np.uint8)
@@ -74,25 +63,3 @@ class Recycler:
             return np.empty(round(GROWTH_FACTOR * size), np.uint8)
         _, smallest = min(fitting)
         return self._free.pop(smallest)
-
-
-#: One for each ``recycling`` that is under way.
-_recyclers: list[Recycler] = []
-
-
-@contextmanager
-def recycling() -> Iterator[None]:
-    """Meanwhile, ``recycled`` uses memory again, on every thread. Afterwards that memory goes back to the system."""
-    recycler = Recycler()
-    _recyclers.append(recycler)
-    try:
-        yield
-    finally:
-        _recyclers.remove(recycler)
-
-
-def recycled(*shape: int) -> Array:
-    """Room for float32 values, which is not zeroed. It is used again once no view of it is left."""
-    for recycler in _recyclers:
-        return recycler.allocate(shape, "<f4")
-    return allocate(shape, "<f4")
