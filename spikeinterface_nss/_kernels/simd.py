@@ -40,7 +40,7 @@ def empty(*shape: int) -> Array:
 
 
 def _aligned(shape: tuple[int, ...], make: Any) -> Array:
-    """Float32 values from a multiple of a vector's width, because a vector that straddles two cache lines is slow."""
+    """A float32 array, aligned to a vector's width because a vector that straddles two cache lines is slow."""
     size = math.prod(shape)
     spare = make(size + LANES, np.float32)
     start = -spare.__array_interface__["data"][0] // 4 % LANES

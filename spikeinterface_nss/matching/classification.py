@@ -91,7 +91,7 @@ def _show_match(classifier: MatchClassifier, matches: Array, waveforms: Array, r
 
 @inner
 def _label_match(classifier: MatchClassifier, match: Any, width: int, lane: int, label: Any) -> None:
-    """Once its network has settled. Its waveform has ``width`` channels."""
+    """Fill in the ``label`` from a ``lane`` of the settled network. The match's waveform has ``width`` channels."""
     network = classifier.network_of[match.unit]
     energy = classifier.energies[match.unit]
     winner = winner_in(classifier.classifiers, network, classifier.stage, lane)

@@ -51,7 +51,7 @@ MAX_STRETCHES = 8
 STRETCH_TICKS = 250
 #: Each starts this many ticks early. That is longer than a spike and its tail, but may miss the start of a burst.
 RUN_UP = 28
-#: The processor cannot foresee so many rows, and is asked for each one this far ahead.
+#: Samples are fetched into the cache this far ahead, because the processor cannot follow so many channels by itself.
 PREFETCH_TICKS = 6
 LONG_AGO = -(1 << 40)
 MATCH = np.dtype(
@@ -101,7 +101,7 @@ class Scan(NamedTuple):
     ticks: Array
     residual: Array
     loudness_scratch: Scratch
-    lag_sums: Array  # the whitener's scratch
+    lag_sums: Array  # the whitener's running sums, and the two ticks that it whitened last
 
 
 def _most_at_once(channels: int) -> int:

@@ -73,7 +73,7 @@ def expected_losses(successors: Rivals, bank: Bank) -> Array:
 
 
 def relabel(stored: StoredMatches, successors: Rivals, bank: Bank) -> Evidence:
-    """As if ``bank`` had matched those spikes. One that is nobody's has the unit -1."""
+    """As if ``bank`` had matched those spikes. A spike that goes to none of its units gets the unit -1."""
     waveforms = empty(len(stored.matches), *bank.templates.shape[1:])
     _unpack(stored.matches, stored.features, stored.templates, stored.components, TO_SAMPLES, waveforms)
     assigned = assign_spikes(

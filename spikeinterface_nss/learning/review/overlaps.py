@@ -48,7 +48,7 @@ _FIT = np.dtype(
         ("cost", "f8"),  # of those matches together
         ("left", "f8"),  # the energy that they leave, with what their sizes cost
         ("largest_lag", "i8"),  # between two that follow each other
-        ("largest_major_lag", "i8"),  # likewise, among those that count
+        ("largest_major_lag", "i8"),  # likewise, among templates with over MAJOR_SHARE of the unit's energy
     ]
 )
 
